@@ -23,6 +23,7 @@ from scipy.linalg import solve_continuous_lyapunov
 
 from spsa_jax._core import _checks, _flat, _random, _space, _tree
 from spsa_jax._core._base import Estimator, PyTree
+from spsa_jax._core._form import in_order
 from spsa_jax._core._result import Result
 from spsa_jax._theory import _integration, _root
 from spsa_jax._theory._field import CHUNK, Field, Moments
@@ -122,7 +123,7 @@ def predict(
         raise TypeError("`predict` works in NumPy; call it outside `jit`, `vmap` and `grad`.")
     with jax.enable_x64(True), np.errstate(all="ignore"):
         params = jax.tree.map(lambda leaf: np.asarray(leaf, float), _space.as_params(x0))
-        field = _field(fun, args, estimator, params, noise_std)
+        field = _field(fun, args, estimator, in_order(params, x0), noise_std)
         exploration, size, key = estimator.exploration, _tree.size(params), _random.key_data(key)
         fewest = _ROWS_PER_PARAMETER * size * _integration.REPLICATES
         if _checks.whole("samples", samples) < fewest:
@@ -246,7 +247,7 @@ def mean_field(
     with contextlib.nullcontext() if traced else jax.enable_x64(True):
         dtype = jax.dtypes.canonicalize_dtype(_tree.working_dtype(params) if traced else float)
         like = jax.tree.map(lambda leaf: np.zeros(leaf.shape, dtype), params)
-        field = _field(fun, args, estimator, like, noise_std)
+        field = _field(fun, args, estimator, in_order(like, x), noise_std)
         theta = jnp.concatenate([jnp.asarray(a, dtype).ravel() for a in jax.tree.leaves(params)])
         return _average_field(field, theta[None], samples, key, return_error)
 
@@ -288,7 +289,7 @@ def target_bias(
     paths = _flat.ravel(result.history.x, shape)
     with jax.enable_x64(True):
         like = jax.tree.map(lambda leaf: np.zeros(leaf.shape[len(shape) :]), result.history.x)
-        field = _field(fun, args, estimator, like, noise_std)
+        field = _field(fun, args, estimator, in_order(like, result.x), noise_std)
         return _average_field(field, paths[..., counted, :], samples, key, return_error)
 
 

@@ -28,6 +28,7 @@ def assert_identical(first, second):
     assert jax.tree.structure(first) == jax.tree.structure(second)
     for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
         np.testing.assert_array_equal(a, b, strict=True)
+        assert not np.isnan(a).any()
 
 
 def start_python(code, *args, **environment):

@@ -129,7 +129,7 @@ def test_directions_of_no_effect_do_not_run_away(axes, noise):
     matrix = axes * (np.arange(D) < D // 2)
     result = solve(15_000, ZERO.astype(np.float32), matrix=matrix, noise=noise)
     assert np.max(abs((result.x - BEST) @ matrix)) < 1e-4 + 5 * noise
-    assert error(result) < 1000
+    assert np.median(np.max(abs(result.x - BEST), axis=1)) < 100 and error(result) < 300
 
 
 @both_shapes

@@ -5,8 +5,9 @@ import json
 import subprocess
 import sys
 
-import matplotlib.image
+import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 from spsa_jax._cli import _main, _paper, _reproduce
 from spsa_jax._cli._paper import Size
@@ -19,13 +20,25 @@ def read(path):
         return list(csv.DictReader(file))
 
 
+def points_in_view(ax):
+    data = [line.get_xydata() for line in ax.lines if line.get_transform() == ax.transData]
+    points = np.vstack([np.empty((0, 2)), *data])
+    low, high = np.sort([ax.get_xlim(), ax.get_ylim()]).T
+    return np.sum(np.all((low <= points) & (points <= high), axis=1))
+
+
 def test_reproduce_writes_what_it_prints(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(_reproduce, "QUICK", TINY)
+    figures, savefig = [], Figure.savefig
+    monkeypatch.setattr(
+        Figure, "savefig", lambda f, *a, **k: figures.append(f) or savefig(f, *a, **k)
+    )
     assert _main.main(["reproduce", "--quick", "--seed", "3"]) == 0
     folder, printed = tmp_path / "results", capsys.readouterr().out
     assert {path.name for path in folder.iterdir()} == set(_reproduce.FILES)
-    assert all(matplotlib.image.imread(path).std() > 0.05 for path in folder.glob("*.png"))
+    assert len(figures) == len(list(folder.glob("*.png")))
+    assert all(points_in_view(ax) >= 8 for figure in figures for ax in figure.axes)
     assert printed.isascii()
 
     points, summary = (

@@ -1,4 +1,4 @@
-"""The CPU tuning computes what `jax.vmap` and the C library compute."""
+"""The CPU tuning computes what `jax.vmap` computes."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,6 @@ import pytest
 from cases import paper_method
 
 import spsa_jax as sj
-from spsa_jax._compiled import _vector_math
 from spsa_jax._compiled._lanewise import lanewise
 from spsa_jax._core import _staging
 
@@ -37,9 +36,7 @@ def test_lanewise_is_vmap(axis):
         rng.normal(size=(70, 3)).astype("float32"),
     )
     args = (matrix, np.moveaxis(x, 0, axis), np.arange(70, dtype=np.int32))
-    found = jax.jit(lanewise(mixed, axis, {"sin": _vector_math.sin, "cos": _vector_math.cos}))(
-        *args
-    )
+    found = jax.jit(lanewise(mixed, axis))(*args)
     expected = jax.jit(jax.vmap(mixed, (None, axis, axis), axis))(*args)
     for name in expected:
         np.testing.assert_allclose(found[name], expected[name], rtol=2e-5, atol=2e-6, strict=True)
@@ -48,21 +45,6 @@ def test_lanewise_is_vmap(axis):
 def test_the_objective_is_compiled_once():
     solve = lambda x0: sj.run(lambda x: x**2 + jnp.sin(x), x0, paper_method(), steps=99, runs=64)
     assert jax.jit(solve).lower(1.0).compile().as_text().count(" sine(") == 1
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("name", ["sin", "cos", "log"])
-def test_vector_math_is_accurate_everywhere(name, dtype, x64):
-    rng = np.random.default_rng(0)
-    magnitudes = 10 ** rng.uniform(-30, 30, 20_000)
-    zeros = np.pi / 2 * np.unique(np.geomspace(1, 1e7, 3000).round())
-    edges = [0, 1, np.inf, -np.inf, np.nan, np.finfo(dtype).max, np.finfo(dtype).tiny]
-    x = np.concatenate([rng.uniform(-20, 20, 20_000), magnitudes, -magnitudes, zeros, edges])
-    x = x.astype(dtype)
-    with np.errstate(all="ignore"):
-        expected = getattr(np, name)(x.astype(np.longdouble)).astype(dtype)
-    found = jax.jit(getattr(_vector_math, name))(x)
-    np.testing.assert_allclose(found, expected, rtol=2.5 * np.finfo(dtype).eps, strict=True)
 
 
 def test_staged_functions_are_equal_only_if_they_compute_the_same():

@@ -265,9 +265,12 @@ def test_an_exception_that_cannot_hold_the_result_still_arrives(tmp_path):
 
 
 def test_a_checkpoint_that_fails_late_does_not_cost_the_result(tmp_path):
-    block = lambda report: (tmp_path / "run.partial").mkdir(exist_ok=True)
+    def block(report):
+        (tmp_path / "folder").rename(tmp_path / "moved")
+        (tmp_path / "folder").touch()
+
     with pytest.raises(OSError) as caught:
-        sj.minimize(bowl, X0, 1, single(), checkpoint=tmp_path / "run", callback=block)
+        sj.minimize(bowl, X0, 1, single(), checkpoint=tmp_path / "folder" / "run", callback=block)
     assert caught.value.result.nfev == 1
 
 
@@ -304,7 +307,8 @@ def test_a_killed_process_is_resumed(tmp_path):
             process.kill()
     saved = sj.Optimizer.load(path, single()).result.nfev
     fun = Recorded()
-    result = sj.minimize(fun, X0, saved + 10, single(), checkpoint=path)
+    with pytest.warns(UserWarning, match="code of `fun`"):
+        result = sj.minimize(fun, X0, saved + 10, single(), checkpoint=path)
     assert saved > 0 and len(fun.points) == 10
     assert_same(result, sj.minimize(bowl, X0, saved + 10, single()))
 

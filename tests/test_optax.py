@@ -228,7 +228,7 @@ def test_chain_reports_half_precision_leaves_that_stall():
     run = lambda rate: train(with_adam(rate=rate.astype(jnp.bfloat16)), bowl, params, 120)
     ends, states = jax.vmap(run)(jnp.array([1e-3, 1e-1]))
     assert read(states, "status").tolist() == [sj.Status.STALLED, sj.Status.OK]
-    assert np.all(ends["large"][0] == 4) and np.any(ends["small"][0] != 0)
+    assert np.all(ends["large"][0] == 4) and np.any(abs(ends["small"][0]) > 0)
 
 
 @both_forms
@@ -257,7 +257,7 @@ def test_fixed_leaves_are_neither_perturbed_nor_updated(make, mask):
     state = tx.init(params)
     for _ in range(3):
         params, state = step(tx, loss, params, state)
-    assert loss(params) != 2
+    assert np.all(abs(params["free"]) > 0) and abs(loss(params) - 2) < 1
 
 
 def test_complex_and_python_parameters_train():

@@ -71,7 +71,7 @@ def test_jitted_step_donates_compiles_once_and_ignores_gradients(make, compilati
     again = some_steps(others)
     assert not compilations
     chex.assert_trees_all_equal(first, again)
-    assert bowl(first) != bowl(start())
+    assert abs(bowl(first) - bowl(start())) > 0
 
 
 @each
@@ -146,7 +146,7 @@ def test_injected_mask_function_must_be_static():
         optax.inject_hyperparams(sj.spsa)(0.02, mask=mask).init(start())
     tx = optax.inject_hyperparams(sj.spsa, static_args="mask")(0.02, mask=mask)
     params, _ = train(tx, bowl, start(), 5)
-    assert np.all(params["b"] == start()["b"]) and np.all(params["w"] != start()["w"])
+    assert np.all(params["b"] == start()["b"]) and np.all(abs(params["w"] - start()["w"]) > 0)
 
 
 def test_vmap_over_rates_matches_separate_runs():

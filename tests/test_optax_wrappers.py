@@ -141,4 +141,4 @@ def test_weight_decay_after_the_estimator_needs_the_mask_too():
     for decay_mask, moves in [(None, True), (mask, False)]:
         tx = optax.chain(sj.estimate_gradient(mask=mask), optax.adamw(0.1, mask=decay_mask))
         params, _ = train(tx, bowl, start(), 3)
-        assert np.any(params["b"] != start()["b"]) == moves
+        assert np.isfinite(params["b"]).all() and np.any(params["b"] != start()["b"]) == moves

@@ -55,9 +55,6 @@ def test_figure_2_at_full_size_and_with_smaller_steps():
         theta, gradient = ((STEPS - FIRST) * np.var(v, 1, ddof=1) for v in (x, result.observed))
         gradient_variances.append(gradient[0])
 
-        # With the paper's steps, zig-zag is still a third above its limit (docs/mathematics.md).
-        excess = np.log(4 / 3) if name == "zig-zag" else 0
-        assert -4 * LOG_ERROR < np.log(gradient[0] / gradient_limit) < 4 * LOG_ERROR + excess
         assert abs(np.log(gradient[1] / gradient_limit)) < 4 * LOG_ERROR
         assert abs(np.log(theta[1] / theta_limit)) < 4 * LOG_ERROR
 
@@ -66,6 +63,29 @@ def test_figure_2_at_full_size_and_with_smaller_steps():
         assert abs(offsets[1] - first_order[1]) < 4 * x[1].std() / np.sqrt(RUNS)
         assert abs(offsets[1]) < 0.1 * abs(offsets[0])
     assert gradient_variances[0] > 1e4 * gradient_variances[1]
+
+
+@pytest.mark.parametrize("name", _paper.EXPLORATIONS)
+def test_the_variance_is_the_exact_limit_at_both_gains(name):
+    """Small steps from θ* leave nothing but the limit, so many short runs can pin it down."""
+    runs, first, steps, gains = 1500, 1000, 21_000, [0.05, 0.1]
+    # Zig-zag's limit is the same on Γ − min Γ, where it is reached sooner. I.i.d.'s is not.
+    rate, lowest = (0.005, _paper.objective(OPTIMUM)) if name == "zig-zag" else (1e-3, 0)
+
+    def make_method(eps):
+        estimator = sj.one_point(_paper.EXPLORATIONS[name], sj.distance_gain(eps))
+        return sj.descent(estimator, optax.sgd(rate), average_from=first)
+
+    result = sj.sweep(
+        lambda x: _paper.objective(x) - lowest, OPTIMUM, make_method, {"eps": gains},
+        steps=steps, runs=runs, observe=jax.grad(_paper.objective),
+    )  # fmt: skip
+    ratios = (
+        (steps - first)
+        * np.var(np.asarray(result.observed), 1)
+        / [EXACT[name, e][2] for e in gains]
+    )
+    np.testing.assert_allclose(ratios, 1, atol=4 * np.sqrt(2 / runs))
 
 
 def test_the_bias_shrinks_as_the_square_of_the_gain():

@@ -73,7 +73,7 @@ def test_an_optimizer_with_a_random_key_survives_a_checkpoint(tmp_path):
         ({"runs": 4}, "`runs`"),
         ({"record_every": 10}, "`record_every`"),
         ({"x0": np.ones(2)}, "`x0`"),
-        ({"x0": X0 + 1}, "`x0`"),
+        ({"x0": X0 + 1}, "`x0"),
         ({"method": paper_method(eps=0.2)}, "`method`"),
         ({"method": paper_method(lr=0.021)}, "optimizer"),
         ({"method": sj.descent(paper_method().estimator, optax.adam(0.1), 50)}, "`method`"),
@@ -177,13 +177,14 @@ def test_ctrl_c_ends_a_run_of_hours():
 
 # Saves after every short round, and stalls in the middle of each write so that kills land there.
 KILLED = """
-import os, sys, time, cases, spsa_jax as sj
+import glob, os, sys, time, cases, spsa_jax as sj
 from spsa_jax._core import _checkpoint, _progress
 _checkpoint.Pace.due = lambda self: True
 _progress.CALL_SECONDS = 0.003
 def stall(descriptor):
     size = os.fstat(descriptor).st_size
-    tail = os.pread(os.open(sys.argv[1] + ".partial", os.O_RDONLY), size, size // 2)
+    partial = max(glob.glob(sys.argv[1] + "*.partial"), key=os.path.getmtime)
+    tail = os.pread(os.open(partial, os.O_RDONLY), size, size // 2)
     os.ftruncate(descriptor, size // 2)
     print("writing", flush=True)
     time.sleep(0.05)

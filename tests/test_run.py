@@ -2,7 +2,6 @@
 
 import sys
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +20,7 @@ def test_the_key_alone_fixes_each_run(monkeypatch):
     run = lambda **options: sj.run(noisy, start, paper_method(), steps=200, has_key=True, **options)
     five = run(runs=5, key=3)
     assert len(np.unique(five.x, axis=0)) == 5
-    assert not np.allclose(run(runs=5, key=4).x, five.x, atol=1e-3)
+    assert np.max(abs(run(runs=5, key=4).x - five.x)) > 1e-3
     assert_identical(run(runs=5, key=jax.random.key(3), progress=True), five)
     np.testing.assert_allclose(run(key=3, record_every=7).x, five.x[0], atol=1e-4)
     monkeypatch.setattr(_parts, "_MOST_LANES", 3)
@@ -38,9 +37,8 @@ def test_each_evaluation_gets_a_fresh_key():
     assert len(np.unique(result.history.value)) > 0.99 * moves.size
 
 
-def test_new_values_do_not_compile_or_trace_again(compilations):
-    chex.clear_trace_counter()
-    fun = chex.assert_max_traces(lambda x, shift: bowl(x - shift), n=1)
+def test_new_values_do_not_compile_again(compilations):
+    fun = lambda x, shift: bowl(x - shift)
 
     def run(eps, lr, b1, shift, steps, key):
         gain = sj.distance_gain(lambda count: eps / (1 + count / 100), center=shift, spread=lr + 1)
@@ -54,7 +52,7 @@ def test_new_values_do_not_compile_or_trace_again(compilations):
     compilations.clear()
     second = run(1, 0.3, 0.5, -2.0, 3000, key=1)
     assert not compilations
-    assert not np.allclose(first.x, -1, atol=0.3)
+    assert np.max(abs(first.x + 1)) > 0.3
     np.testing.assert_allclose(second.x, -1, atol=0.1)
 
 

@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+import optax
 import pytest
 import scipy.optimize
 from black_boxes import X0, Recorded, bowl, centered, paired
@@ -154,3 +155,44 @@ def test_a_qiskit_vqe_finds_the_ground_state(optimizer):
     ground = np.linalg.eigvalsh(hamiltonian.to_matrix())[0]
     assert result.eigenvalue == pytest.approx(ground, abs=1e-3)
     assert result.cost_function_evals == len(calls)
+
+
+def test_basinhopping_may_hop_outside_the_bounds():
+    fun = Recorded()
+    local = {"method": sj.scipy_method, "bounds": [(0, 2)] * 3, "options": {"maxfev": 300}}
+    result = scipy.optimize.basinhopping(fun, X0, 3, stepsize=5, minimizer_kwargs=local, rng=0)
+    assert result.fun < 1e-3 and np.min(fun.points) >= 0 and np.max(fun.points) <= 2
+
+
+def test_dual_annealing_polishes_with_it():
+    local = {"method": sj.scipy_method, "bounds": [(-5, 5)] * 3, "options": {"maxfev": 900}}
+    search = functools.partial(scipy.optimize.dual_annealing, bowl, [(-5, 5)] * 3, maxiter=2, rng=0)
+    assert search(minimizer_kwargs=local).fun < 1e-6 < search(no_local_search=True).fun
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        lambda: {"options": {"maxiter": np.inf, "maxfev": 600}},
+        lambda: {"options": {"maxiter": 599.0, "maxfev": np.inf}},
+        lambda: {"bounds": zip([-9] * 3, [9] * 3, strict=True)},
+        lambda: {"bounds": [(np.array([-9]), np.array([9]))] * 3},
+        lambda: {"bounds": scipy.optimize.Bounds(0, 2)},
+        lambda: {"constraints": {}},
+        lambda: {"constraints": iter([])},
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Method Powell cannot", "ignore:Initial guess")
+def test_what_scipys_own_methods_accept(spelling):
+    theirs = scipy.optimize.minimize(bowl, X0, method="Powell", **spelling())
+    np.testing.assert_allclose(solve(**spelling()).x, theirs.x, atol=1e-2)
+
+
+@pytest.mark.parametrize("spike", [50.0, 0.5, -50.0])
+def test_a_spike_on_the_last_call_is_not_the_value(spike):
+    assert abs(solve(Recorded(at={900: spike}), {"maxfev": 900}).fun) < 1e-6
+
+
+def test_the_value_between_wide_probes_is_no_spike():
+    method = sj.descent(sj.two_point(sj.iid("rademacher"), 0.5), optax.sgd(0.1))
+    assert solve(options={"maxfev": 900, "method": method}).fun < 1e-9

@@ -208,7 +208,7 @@ class Auto(Method):
         return growth * jax.lax.rsqrt(jnp.clip(age / 100, 1, max(d / NOMINAL_DIMENSION, 1)))
 
     def skip(
-        self, state: AutoState, params: PyTree, query: Query, streak: jax.Array, space: Space
+        self, state: AutoState, params: PyTree, streak: jax.Array, space: Space
     ) -> tuple[PyTree, AutoState]:
         misses = streak.astype(state.misses.dtype)
         return params, state._replace(misses=misses, miss_rate=0.95 * state.miss_rate + 0.05)

@@ -12,7 +12,8 @@ import numpy as np
 from spsa_jax._compiled import _lane
 from spsa_jax._compiled._lane import Lane, RunState
 from spsa_jax._core import _step
-from spsa_jax._core._base import PyTree
+from spsa_jax._core._base import Method, PyTree
+from spsa_jax._core._form import Form
 from spsa_jax._core._problem import Problem
 from spsa_jax._core._result import History, Result
 
@@ -31,6 +32,8 @@ class Batch:
 
     Attributes:
       problem: What the lanes share.
+      method: The staged method, for a sweep at the first point of the grid.
+      form: How the user wrote the parameters.
       x0: The start or its staged function; None when carrying on from `state`.
       key: The user's key, as two words.
       grid: Each hyperparameter's values, in the order of the axes. Empty for `run`.
@@ -43,6 +46,8 @@ class Batch:
     """
 
     problem: Problem
+    method: Method
+    form: Form
     x0: PyTree
     key: Any
     grid: dict[str, Any]
@@ -92,6 +97,14 @@ class Batch:
         every = self.record_every
         return range(0) if every is None else range((first // every + 1) * every, last + 1, every)
 
+    def ordered(self, result: Result) -> Result:
+        """Give the parameters in a result the user's order of keys."""
+        ordered, history = self.form.ordered, result.history
+        history = history and history._replace(x=ordered(history.x))
+        return dataclasses.replace(
+            result, x=ordered(result.x), last=ordered(result.last), history=history
+        )
+
     def result(self, step: Any, ending: Ending, history: History | None) -> Result:
         """Return the result after `step` steps."""
         lanes, outcome, observed = self.unflatten(ending)
@@ -106,7 +119,7 @@ class Batch:
             skipped=lanes.iterate.tally.skipped,
             observed=observed,
             history=history,
-            state=RunState(step, lanes, self.problem.space.dtypes),
+            state=RunState(step, lanes, self.problem.space.dtypes, self.form),
             grid=self.grid or None,
             axes=(*self.grid, *([] if self.runs is None else ["run"])),
         )

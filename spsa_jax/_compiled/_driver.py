@@ -17,7 +17,7 @@ import numpy as np
 from spsa_jax._compiled._batch import Batch, Ending
 from spsa_jax._compiled._hardware import Placement
 from spsa_jax._compiled._parts import Parts
-from spsa_jax._compiled._run_checkpoint import OPENING_STEPS, RunCheckpoint
+from spsa_jax._compiled._run_checkpoint import RunCheckpoint
 from spsa_jax._core import _progress
 from spsa_jax._core._base import PyTree
 from spsa_jax._core._result import History, Result, rescue
@@ -83,7 +83,7 @@ class _Driver:
     def drive(
         self, lanes: list[Any], step: int, checkpoint: RunCheckpoint | None, progress: bool | None
     ) -> None:
-        count = 1 if checkpoint is None else OPENING_STEPS
+        count = 1
         shown = progress if jax.process_index() == 0 else False
         with _progress.progress_bar(shown, self.batch.steps, step - self.first, "step") as bar:
             while self.standing is None or step < self.last:
@@ -105,7 +105,8 @@ class _Driver:
 
 def run_compiled(batch: Batch, checkpoint: RunCheckpoint | None, progress: bool | None) -> Result:
     """Run a batch on all the hardware there is."""
-    placement = Placement.for_lanes(batch.size)
+    # Calls into Python come from one thread, and for no lane of padding.
+    placement = Placement.for_lanes(1 if batch.problem.sequential else batch.size)
     pool = ThreadPoolExecutor(placement.threads)
     try:
         parts = Parts(batch, placement, pool)
@@ -113,7 +114,7 @@ def run_compiled(batch: Batch, checkpoint: RunCheckpoint | None, progress: bool 
             step, lanes = 0, parts.start()
         else:
             step = int(batch.state.step)
-            lanes = parts.split(batch.flatten(jax.device_get(batch.state.lanes)))
+            lanes = parts.resume(batch.flatten(jax.device_get(batch.state.lanes)))
         driver = _Driver(batch, placement, parts, step)
         if checkpoint is not None:
             step, lanes, records = checkpoint.resume(parts, placement, step, lanes)
@@ -126,7 +127,7 @@ def run_compiled(batch: Batch, checkpoint: RunCheckpoint | None, progress: bool 
             if driver.standing is not None and not placement.spans_hosts:
                 result = driver.result()
                 save = None if checkpoint is None else lambda: checkpoint.save(result)
-                rescue(error, result, save)
+                rescue(error, batch.ordered(result), save)
             raise
         return _on_devices(driver.result(), placement)
     finally:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from spsa_jax._core import _staging
+from spsa_jax._core import _jaxpr
 
 # The rough cost of each elementwise operation, in additions.
 _COSTS = {
@@ -79,13 +79,12 @@ def flatten(closed: Any, inputs: list[Value]) -> tuple[list[Operation], list[Val
     def call(closed: Any, inputs: list[Value]) -> list[Value]:
         constants = [Value(constant, False) for constant in closed.consts]
         literal = lambda atom: Value(atom.val, False)
-        return _staging.interpret(closed.jaxpr, [*constants, *inputs], note, literal)
+        return _jaxpr.interpret(closed.jaxpr, [*constants, *inputs], note, literal)
 
     def note(equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
         if equation.primitive.name in _CALLS:
             return call(equation.params[_CALLS[equation.primitive.name]], inputs)
-        mapped = any(value.mapped for value in inputs)
-        results = [Value(None, mapped) for _ in equation.outvars]
+        results = [Value(None, False) for _ in equation.outvars]
         operations.append(Operation(equation, inputs, results))
         return results
 

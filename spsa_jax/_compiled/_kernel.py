@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from spsa_jax._compiled import _lane, _vector_math
+from spsa_jax._compiled import _lane
 from spsa_jax._compiled._batch import Ending
 from spsa_jax._compiled._lane import Hyperparameters, Lane
 from spsa_jax._compiled._lanewise import lanewise
@@ -17,11 +18,29 @@ from spsa_jax._core import _tree
 from spsa_jax._core._base import PyTree
 from spsa_jax._core._problem import Problem
 
-start = jax.vmap(_lane.start, in_axes=(None, None, None, 0, 0))
+
+def over_lanes(function: Callable[..., PyTree], problem: Problem, *args: PyTree) -> PyTree:
+    """Map `function(problem, *args)` over the leading axis of `args`."""
+    return problem.over_points(functools.partial(function, problem))(*args)
 
 
-def lane_axis(lanes: Lane) -> int:
+def start(problem: Problem, x0: PyTree, key: jax.Array, runs: jax.Array, hyper: PyTree) -> Lane:
+    """Return the lanes before the first step."""
+    return problem.over_points(functools.partial(_lane.start, problem, x0, key))(runs, hyper)
+
+
+resume = functools.partial(over_lanes, _lane.resume)
+
+
+def in_turn(shared: PyTree, *args: PyTree) -> PyTree:
+    """Take `_lane.advance` with one lane after another."""
+    return over_lanes(lambda _, *lane: _lane.advance(shared, *lane), shared[0], *args)
+
+
+def lane_axis(problem: Problem, lanes: Lane) -> int:
     """Return where the lanes belong: last, unless the coordinates make the longer vector."""
+    if problem.sequential:
+        return 0
     count = len(lanes.key)
     return -1 if _tree.size(lanes.iterate.params) // count <= min(count, 64) else 0
 
@@ -38,23 +57,21 @@ def advance(
     lanes: Lane,
     *,
     rows: int,
-    cpus: int,
+    is_cpu: bool,
 ) -> tuple[Ending, PyTree]:
     """Take the lanes from one step to another, and return them with their records.
 
     Args:
       span: The first step, the last, and the spacing of the records.
       rows: The most records that the span can complete, or 0 for no history.
-      cpus: How many CPU devices share the lanes; 0 on an accelerator.
+      is_cpu: Whether the program is for a CPU.
     """
     first, last, every = span[0], span[1], span[2]
-    axis = lane_axis(lanes)
-    over_lanes = lambda function, *axes: jax.vmap(function, axes, axis)
-    record = functools.partial(over_lanes(_lane.record, None, axis), problem)
-    step_lanes: Any = over_lanes(_lane.advance, None, axis, axis, axis)
-    if cpus:
-        # The replacements look across all lanes, which devices would have to do together.
-        step_lanes = lanewise(_lane.advance, axis, _vector_math.replacements() if cpus == 1 else {})
+    axis = lane_axis(problem, lanes)
+    record = jax.vmap(functools.partial(_lane.record, problem), axis, axis)
+    step_lanes: Any = jax.vmap(_lane.advance, (None, axis, axis, axis), axis)
+    if problem.sequential or is_cpu:
+        step_lanes = in_turn if problem.sequential else lanewise(_lane.advance, axis)
     inner_hyper = move_axis(hyper, 0, axis)
 
     def body(step: jax.Array, carry: PyTree) -> PyTree:
@@ -67,11 +84,11 @@ def advance(
             records = jax.tree.map(write, records, record(lanes))
         return lanes, current, records
 
-    previous = over_lanes(_lane.draw, None, None, 0, 0)(problem, first, hyper, lanes)
+    previous = jax.vmap(_lane.draw, (None, None, 0, 0), axis)(problem, first, hyper, lanes)
     lanes = move_axis(lanes, 0, axis)
     allocate = lambda x: jnp.zeros((rows + 1, *x.shape), x.dtype)
     records = jax.tree.map(allocate, record(lanes)) if rows else None
     lanes, _, records = lax.fori_loop(first, last, body, (lanes, previous, records))
     lanes = move_axis(lanes, axis, 0)
-    ending = Ending(lanes, *jax.vmap(_lane.finish, (None, 0, 0))(problem, hyper, lanes))
+    ending = Ending(lanes, *over_lanes(_lane.finish, problem, hyper, lanes))
     return ending, move_axis(records, axis or 1, 0)

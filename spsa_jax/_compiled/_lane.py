@@ -11,6 +11,7 @@ import numpy as np
 from spsa_jax._core import _bounds, _random, _step, _tree
 from spsa_jax._core._average import Average
 from spsa_jax._core._base import PyTree, node, static
+from spsa_jax._core._form import Form
 from spsa_jax._core._problem import Problem
 from spsa_jax._core._staging import Staged
 from spsa_jax._core._status import Status
@@ -34,11 +35,13 @@ class RunState:
       step: The steps taken so far.
       lanes: The runs, with the batch's axes leading.
       dtypes: The dtype of each leaf of `x0`.
+      form: How the user wrote `x0`.
     """
 
     step: Any
     lanes: Lane
     dtypes: tuple[np.dtype, ...] = static()
+    form: Form = static()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -74,6 +77,12 @@ def start(
     return Lane(key, iterate, observed)
 
 
+def resume(problem: Problem, hyper: Hyperparameters, lane: Lane) -> Lane:
+    """Return a run of an earlier call, ready to carry on."""
+    method = problem.method_for(hyper)
+    return lane._replace(iterate=_step.resume(method, lane.iterate, problem.space))
+
+
 def shapes(problem: Problem, like: PyTree, hyper: Hyperparameters) -> Lane:
     """Return the shapes and dtypes of a lane."""
     return jax.eval_shape(start, problem, like, np.zeros(2, np.uint32), np.uint32(0), hyper)
@@ -102,12 +111,17 @@ def advance(
 
     def evaluate(point: PyTree, number: Any) -> jax.Array:
         words = _random.noise_words(lane.key, step, number) if problem.has_key else None
-        return problem.objective(point, words, problem.args)
+        call = lambda: problem.objective(point, words, problem.args)
+        if not problem.sequential:
+            return call()
+        # A call into Python is made only if it counts.
+        unknown = lambda: jnp.full_like(tally.latest, jnp.nan)
+        return jax.lax.cond((tally.status == 0) & active, call, unknown)
 
-    params, state, _ = lane.iterate
+    params, state, tally = lane.iterate
     current = draw(problem, step + 1, hyper, lane)
     xi = method.exploration.combine(previous, current)
-    sighting = _step.look(method, state, params, xi, step, space, evaluate)
+    sighting = _step.look(method, state, params, xi, step, space, evaluate, problem.over_points)
     iterate, moved = _step.settle(method, lane.iterate, sighting, step, space, active=active)
     observed = lane.observed
     if problem.observe is not None and observed is not None:

@@ -8,7 +8,7 @@ own, so the lanes can stay on the last axis; those without a rule go through `ja
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,21 +17,21 @@ from jax import lax
 
 from spsa_jax._compiled import _graph
 from spsa_jax._compiled._graph import Operation, Value
-from spsa_jax._core import _staging
+from spsa_jax._core import _jaxpr
 from spsa_jax._core._base import PyTree
 
-Replacements = Mapping[str, Callable[[jax.Array], jax.Array]]
 
-
-def lanewise(
-    function: Callable[..., PyTree], axis: int, replacements: Replacements
-) -> Callable[..., PyTree]:
-    """Map `function(shared, *args)` over `axis` (0 or -1) of `args`. Not for differentiation.
-
-    `replacements` gives functions to use in place of the unary operations that it names.
-    """
+def lanewise(function: Callable[..., PyTree], axis: int) -> Callable[..., PyTree]:
+    """Map `function(shared, *args)` over `axis` (0 or -1) of `args`. Not for differentiation."""
 
     def mapped(shared: PyTree, *args: PyTree) -> PyTree:
+        try:
+            # Under `jit`, a failed attempt leaves no operation behind.
+            return jax.jit(lambda *inputs: by_operation(*inputs), inline=True)(shared, *args)
+        except Exception:  # Whatever `jax.vmap` cannot do either, it will say itself.
+            return jax.vmap(functools.partial(function, shared), axis, axis)(*args)
+
+    def by_operation(shared: PyTree, *args: PyTree) -> PyTree:
         arrays = jax.tree.leaves(args)
         one_lane = lambda x: jax.ShapeDtypeStruct(x.shape[:-1] if axis else x.shape[1:], x.dtype)
         trace = jax.make_jaxpr(function, return_shape=True)
@@ -40,9 +40,11 @@ def lanewise(
         operations, outputs = _graph.flatten(closed, inputs + [Value(x, True) for x in arrays])
         lanes = arrays[0].shape[axis]
         kept = _graph.worth_keeping(operations, outputs, lanes)
-        mapper = _Mapper(lanes, axis, replacements)
+        mapper = _Mapper(lanes, axis)
         for operation in operations:
-            for value, array in zip(operation.outputs, mapper.perform(operation), strict=True):
+            results = zip(operation.outputs, *mapper.perform(operation), strict=True)
+            for value, array, is_mapped in results:
+                value.mapped = is_mapped
                 value.array = mapper.keep(array) if value in kept else array
         spread = lambda like, value: mapper.spread(value, like.shape)
         return jax.tree.map(spread, shapes, jax.tree.unflatten(jax.tree.structure(shapes), outputs))
@@ -51,8 +53,8 @@ def lanewise(
 
 
 class _Mapper:
-    def __init__(self, lanes: int, axis: int, replacements: Replacements) -> None:
-        self._lanes, self._axis, self._replacements = lanes, axis, replacements
+    def __init__(self, lanes: int, axis: int) -> None:
+        self._lanes, self._axis = lanes, axis
         self._hidden_one = functools.cache(lambda dtype: lax.optimization_barrier(dtype.type(1)))
 
     def _with_lanes(self, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -78,21 +80,39 @@ class _Mapper:
             axes = (0,) * value.mapped + tuple(axis + 1 for axis in axes)
         return lax.broadcast_in_dim(value.array, self._with_lanes(shape), axes)
 
-    def perform(self, operation: Operation) -> list[Any]:
-        """Perform one operation for all the lanes."""
+    def perform(self, operation: Operation) -> tuple[list[Any], list[bool]]:
+        """Perform one operation for all the lanes. Return its results, and which are mapped."""
         equation, inputs, name = operation.equation, operation.inputs, operation.name
         arrays = [value.array for value in inputs]
+        if not all(isinstance(atom.aval, jax.core.ShapedArray) for atom in equation.outvars):
+            raise NotImplementedError("A mutable array can be mapped only with all its uses.")
         if not any(value.mapped for value in inputs):
-            return _staging.bind(equation, arrays)
+            return _jaxpr.bind(equation, arrays), [False] * len(operation.outputs)
         if operation.is_elementwise:
             arrays = [self.spread(value, operation.shape) for value in inputs]
-            if name in self._replacements and arrays[0].dtype in ("float32", "float64"):
-                return [self._replacements[name](*arrays)]
-            return _staging.bind(equation, arrays)
+            return _jaxpr.bind(equation, arrays), [True]
         if name == "broadcast_in_dim":
             axes = equation.params["broadcast_dimensions"]
-            return [self.spread(inputs[0], operation.shape, axes)]
+            return [self.spread(inputs[0], operation.shape, axes)], [True]
         if name == "squeeze" or (name == "reshape" and equation.params["dimensions"] is None):
-            return [lax.reshape(arrays[0], self._with_lanes(operation.shape))]
-        in_axes = [self._axis if value.mapped else None for value in inputs]
-        return jax.vmap(functools.partial(_staging.bind, equation), (in_axes,), self._axis)(arrays)
+            return [lax.reshape(arrays[0], self._with_lanes(operation.shape))], [True]
+        return self._by_its_own_rule(operation, arrays)
+
+    def _by_its_own_rule(self, operation: Operation, arrays: list[Any]) -> tuple[Any, list[bool]]:
+        """Map with `jax.vmap`. A batching rule may leave a result unmapped, and mean it."""
+        flags: list[bool] = []
+
+        def apply(arrays: list[Any]) -> tuple[list[Any], list[Any]]:
+            results = _jaxpr.bind(operation.equation, arrays)
+            flags.extend(map(_is_mapped, results))
+            pairs = list(zip(results, flags, strict=True))
+            return [x for x, flag in pairs if flag], [x for x, flag in pairs if not flag]
+
+        in_axes = [self._axis if value.mapped else None for value in operation.inputs]
+        mapped, shared = map(iter, jax.vmap(apply, (in_axes,), (self._axis, None))(arrays))
+        return [next(mapped if flag else shared) for flag in flags], flags
+
+
+def _is_mapped(array: Any) -> bool:
+    """Tell whether the innermost `jax.vmap` maps an array. If this errs, that `vmap` raises."""
+    return getattr(array, "batch_dim", None) is not None

@@ -15,7 +15,7 @@ from spsa_jax._compiled._batch import Batch, Ending
 from spsa_jax._compiled._compile import lower
 from spsa_jax._compiled._hardware import Placement
 from spsa_jax._compiled._lane import Lane
-from spsa_jax._core import _staging, _tree
+from spsa_jax._core import _jaxpr, _tree
 from spsa_jax._core._base import PyTree
 
 # On a CPU, a part's largest array should stay in the core's cache.
@@ -23,6 +23,8 @@ _CACHED_NUMBERS = 2**15
 _MOST_LANES = 512
 # Elsewhere, a part may fill the device with this many copies of its largest array.
 _COPIES = 64
+# On a CPU, the scratch memory that a part may take if a smaller part would take less.
+_SCRATCH_BYTES = 2**28
 # A program's history buffer has at most this many rows and bytes.
 _MOST_ROWS = 1024
 _BUFFER_BYTES = 2**22
@@ -37,7 +39,30 @@ class Parts:
 
     def __init__(self, batch: Batch, placement: Placement, pool: Executor) -> None:
         self._batch, self._placement, self._pool = batch, placement, pool
-        size = _part_size(batch, placement)
+        size, needed = _part_size(batch, placement), math.inf
+        # The compiler may need far more than the objective's arrays suggest.
+        limit = placement.device_memory() // (2 * placement.threads)
+        allowed, devices = (
+            min(limit, _SCRATCH_BYTES) if placement.is_cpu else limit,
+            len(placement.devices),
+        )
+        while True:
+            self._compile(size)
+            memory = self._advance.memory_analysis()
+            before, needed = needed, memory.temp_size_in_bytes if memory else 0
+            helps = size > devices and needed < before / 2 and not batch.problem.sequential
+            if needed <= allowed or not helps:
+                break
+            size = _even_share(batch, placement, int(size / devices * allowed / needed))
+        if needed > 2 * limit:
+            raise MemoryError(
+                f"A step of {size} run(s) needs {needed / 1e9:,.1f} GB of scratch memory, and "
+                f"there is {2 * limit / 1e9:,.1f} GB. Make the arrays within the objective smaller."
+            )
+
+    def _compile(self, size: int) -> None:
+        """Make the programs for parts of `size` lanes."""
+        batch, placement, pool = self._batch, self._placement, self._pool
         self._lanes = [
             np.minimum(np.arange(begin, begin + size), batch.size - 1)
             for begin in range(0, batch.size, size)
@@ -56,10 +81,9 @@ class Parts:
             self._start = pool.submit(lower(_kernel.start, arguments, split).compile)
         stack = lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype, sharding=split)
         hyper, lanes = self._inputs[0][1], jax.tree.map(stack, batch.lane_shapes)
-        cpus = len(placement.devices) if placement.is_cpu else 0
         arguments = (self._problem, self._span(0, 0), hyper, lanes)
         self._advance = lower(
-            _kernel.advance, arguments, split, rows=self.rows, cpus=cpus
+            _kernel.advance, arguments, split, rows=self.rows, is_cpu=placement.is_cpu
         ).compile()
 
     def __len__(self) -> int:
@@ -70,10 +94,14 @@ class Parts:
         calls = [(self._problem, *self._origin, *inputs) for inputs in self._inputs]
         return self._map(self._start.result(), calls)
 
-    def split(self, lanes: Lane) -> list[Lane]:
-        """Cut up the lanes of the whole batch."""
+    def resume(self, lanes: Lane) -> list[Lane]:
+        """Cut up the lanes of the whole batch, as an earlier call left them."""
         take = lambda index: jax.tree.map(lambda x: x[index], lanes)
-        return self._placement.put(list(map(take, self._lanes)), split=True)
+        parts = self._placement.put(list(map(take, self._lanes)), split=True)
+        pairs = zip(self._inputs, parts, strict=True)
+        calls = [(self._problem, hyper, part) for (_, hyper), part in pairs]
+        program = lower(_kernel.resume, calls[0], self._placement.sharding(split=True))
+        return self._map(program.compile(), calls)
 
     def advance(self, parts: list[Lane], first: int, last: int) -> list[tuple[Ending, PyTree]]:
         """Take the leading parts from step `first` to `last`."""
@@ -92,9 +120,13 @@ class Parts:
         return self._placement.put(span, split=False)
 
     def _map(self, program: Any, calls: list[Any]) -> list[Any]:
+        x64 = jax.enable_x64.value
+
         def call(args: Any) -> Any:
-            outputs = program(*args)
-            jax.tree.leaves(outputs)[0].block_until_ready()
+            # Each thread has settings of its own, and a callback's result is read by them.
+            with jax.enable_x64(x64):
+                outputs = program(*args)
+                jax.tree.leaves(outputs)[0].block_until_ready()
             return outputs
 
         return list((self._pool.map if self._placement.threads > 1 else map)(call, calls))
@@ -107,17 +139,24 @@ def _part_size(batch: Batch, placement: Placement) -> int:
         (
             math.prod(getattr(variable.aval, "shape", ()))
             for function in filter(None, staged)
-            for equation in _staging.equations(function.program.jaxpr)
+            for equation in _jaxpr.equations(function.program.jaxpr)
             for variable in equation.outvars
         ),
         default=1,
     )
     carried = max(map(_tree.size, jax.tree.leaves(batch.lane_shapes)))
     widest = max(intermediate * batch.evaluations, carried)
-    if placement.is_cpu:
+    if batch.problem.sequential:
+        most = batch.size
+    elif placement.is_cpu:
         most = min(_MOST_LANES, _CACHED_NUMBERS // widest)
     else:
         most = placement.device_memory() // (_COPIES * 8 * widest)
+    return _even_share(batch, placement, most)
+
+
+def _even_share(batch: Batch, placement: Placement, most: int) -> int:
+    """Return the size of a part with at most `most` lanes on each device."""
     devices = len(placement.devices)
     workers = devices * placement.threads
     turns = math.ceil(batch.size / (workers * max(most, 1)))

@@ -15,7 +15,7 @@ from spsa_jax._compiled._driver import run_compiled
 from spsa_jax._compiled._lane import RunState
 from spsa_jax._compiled._run_checkpoint import RunCheckpoint
 from spsa_jax._compiled._traced_loop import run_traced
-from spsa_jax._core import _bounds, _checks, _problem, _random, _staging, _step, _tree
+from spsa_jax._core import _bounds, _checkpoint, _checks, _problem, _random, _staging, _step, _tree
 from spsa_jax._core._base import Method, PyTree
 from spsa_jax._core._checkpoint import PathLike
 from spsa_jax._core._descent import check_method
@@ -149,6 +149,7 @@ def _read_grid(grid: Mapping[str, Any]) -> dict[str, Any]:
     return read
 
 
+@jax.transfer_guard("allow")
 def _launch(
     fun: Callable[..., Any],
     x0: Any,
@@ -163,26 +164,26 @@ def _launch(
     progress: bool | None,
     **objective_options: Any,
 ) -> Result:
+    path = None if checkpoint is None else _checkpoint.read_path(checkpoint)
     steps = _checks.whole("steps", steps, minimum=0)
     runs = None if runs is None else _checks.whole("runs", runs)
     record_every = None if record_every is None else _checks.whole("record_every", record_every)
     if state is None:
-        x0, like = _problem.read_start(x0)
+        x0, like, form = _problem.read_start(x0)
     else:
         _checks.instance("state", state, RunState, "the `state` of a result of `run` or `sweep`")
-        x0, like = None, state.params_shapes()
+        x0, like, form = None, state.params_shapes(), state.form
         if runs is None and len(state.shape) > len(grid):
             runs = state.shape[-1]
 
     corner = {name: values[0] for name, values in grid.items()}
     sample = check_method(method(**corner)) if grid else method
     stage = lambda method: _staging.stage_parts(method, _problem.widened(like))
+    staged = first = stage(sample)
     if grid:
         make = lambda hyper: stage(method(**hyper))
         staged = _staging.stage(make, _problem.shapes_of(corner), lift_literals=True)
-    else:
-        staged = stage(method)
-    problem = _problem.make_problem(fun, like, staged, **objective_options)
+    problem = _problem.make_problem(fun, like, form, staged, **objective_options)
     if state is None and not isinstance(x0, _staging.Staged):
         _bounds.check_start(problem.space, x0)
 
@@ -190,18 +191,29 @@ def _launch(
     evaluations = _step.evaluations_per_step(sample)
     key = _random.key_data(key)
     batch = Batch(
-        problem, x0, key, grid, runs, state, steps, record_every, evaluations, lane_shapes
+        problem,
+        first,
+        form,
+        x0,
+        key,
+        grid,
+        runs,
+        state,
+        steps,
+        record_every,
+        evaluations,
+        lane_shapes,
     )
     _check_state(batch)
     _check_size(batch)
     if _is_in_charge((problem, x0, key, grid, state)):
-        saver = None if checkpoint is None else RunCheckpoint(checkpoint, batch, sample)
-        return run_compiled(batch, saver, progress)
-    if checkpoint is not None:
+        saver = None if path is None else RunCheckpoint(path, batch, sample)
+        return batch.ordered(run_compiled(batch, saver, progress))
+    if path is not None:
         raise ValueError(
             "`checkpoint` cannot be written inside jit, vmap, grad or a mesh; use `state`."
         )
-    return run_traced(batch)
+    return batch.ordered(run_traced(batch))
 
 
 def _is_in_charge(arguments: PyTree) -> bool:

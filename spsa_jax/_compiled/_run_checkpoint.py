@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import os
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,24 +12,21 @@ from spsa_jax._compiled._batch import Batch
 from spsa_jax._compiled._hardware import Placement
 from spsa_jax._compiled._lane import Lane
 from spsa_jax._compiled._parts import Parts
-from spsa_jax._core import _checkpoint, _staging
+from spsa_jax._core import _checkpoint, _fingerprint, _identity, _staging
 from spsa_jax._core._base import PyTree
 from spsa_jax._core._result import Result
+from spsa_jax._core._status import Status
 
-# The objective and the optimizer are functions, which cannot be compared. So a checkpoint keeps
-# where the first run stood after this many steps, and resuming takes them again.
-OPENING_STEPS = 3
 _KIND = "run"
 
 
 class RunCheckpoint:
     """The checkpoint of one batch. All hosts read it, and the first writes it."""
 
-    def __init__(self, path: _checkpoint.PathLike, batch: Batch, method: Any) -> None:
+    def __init__(self, path: Path, batch: Batch, method: Any) -> None:
         self._path, self._batch = path, batch
         self._pace = _checkpoint.Pace()
         self._first = 0 if batch.state is None else int(batch.state.step)
-        self._opening: tuple[Any, Any] | None = None
         paths = jax.tree.leaves_with_path(batch.lane_shapes.iterate.params)
         self._settings = {
             "x0": [
@@ -44,6 +41,17 @@ class RunCheckpoint:
             "record_every": batch.record_every,
             "state": self._first,
         }
+        digests = lambda tree: list(map(_fingerprint.digest, jax.tree.leaves(tree)))
+        start = batch.x0 if batch.state is None else batch.state.lanes.iterate.params
+        self._data = {
+            "args": digests(batch.problem.args),
+            "x0 or state": None if isinstance(start, _staging.Staged) else digests(start),
+            "labels of x0": batch.form.labels(),
+        }
+        if batch.state is not None:
+            start = jax.tree.map(lambda x: np.asarray(x)[0], batch.flatten(start))
+        methods = (batch.method, batch.problem.method) if batch.grid else batch.method
+        self._functions = _identity.functions_of(methods, batch.problem, start)
 
     def due(self) -> bool:
         """Tell whether it is time to save."""
@@ -52,28 +60,29 @@ class RunCheckpoint:
     def save(self, result: Result) -> None:
         """Write the batch as it stands."""
         step, lanes = result.state.step, self._batch.flatten(result.state.lanes)
-        if self._opening is None:
-            if step == self._first:
-                return
-            self._opening = (np.int32(step), _first_run(lanes))
         if jax.process_index() != 0:
             return
         records = None if result.history is None else self._batch.flatten(result.history[1:])
-        groups = {"step": step, "opening": self._opening, "state": lanes, "history": records}
+        groups = {"step": step, "state": lanes, "history": records}
         with self._pace.saving():
-            _checkpoint.save(self._path, _KIND, self._settings, groups)
+            settings = {**self._settings, **self._data, "functions": self._functions}
+            _checkpoint.save(self._path, _KIND, settings, groups)
 
     def resume(
         self, parts: Parts, placement: Placement, step: int, lanes: list[Lane]
     ) -> tuple[int, list[Lane], PyTree]:
         """Return the saved step, lanes and records, or the given start if nothing is saved."""
-        exists = os.path.exists(self._path)
+        _checkpoint.remove_abandoned(self._path)
+        exists = self._path.exists()
         if placement.agree(exists) != [exists]:
             raise _checkpoint.refuse(self._path, "must be on a file system that all hosts share")
         if not exists:
             return step, lanes, None
         batch, saved = self._batch, _checkpoint.load(self._path, _KIND)
         saved.require(self._settings)
+        if saved.version > 1:
+            saved.require(self._data)
+            _identity.require_functions(saved, self._functions)
         reached = int(saved.restore("step", np.int32(0)))
         if reached > step + batch.steps:
             taken = reached - step
@@ -85,19 +94,31 @@ class RunCheckpoint:
         rows = len(batch.recorded_steps(step, reached))
         state = saved.restore("state", stacked(batch.lane_shapes, batch.size))
         records = saved.restore("history", stacked(batch.row_shapes, batch.size, rows))
+        if saved.version == 1:
+            self._replay_opening(saved, parts, placement, step, lanes)
+        # Once every run had stopped, the steps that followed were never taken.
+        tally = state.iterate.tally
+        if np.all(tally.status != 0) and np.any(tally.status == Status.NOT_FINITE):
+            reached = max(step, int(tally.steps.max()))
+            rows = len(batch.recorded_steps(step, reached))
+            records = jax.tree.map(lambda x: x[:, :rows], records)
+        return reached, parts.resume(state), records
+
+    def _replay_opening(
+        self, saved: Any, parts: Parts, placement: Placement, step: int, lanes: list[Lane]
+    ) -> None:
+        """Format 1 has no digests, but where the first run stood after its first few steps."""
         begin = _first_run(placement.fetch(lanes[0]))
-        self._opening = opening_step, expected = saved.restore("opening", (np.int32(0), begin))
-        # An objective that calls out to Python may be noisy, or costly to call again.
-        operations = _staging.equations(batch.problem.objective.program.jaxpr)
-        if not any("callback" in operation.primitive.name for operation in operations):
-            ((ending, _),) = parts.advance(lanes[:1], step, int(opening_step))
-            if not all(map(_agree, _first_run(placement.fetch(ending.lanes)), expected, begin)):
-                raise _checkpoint.refuse(
-                    self._path,
-                    "does not match this call: its first steps went another way, "
-                    "so `fun`, `args`, `x0`, a schedule or the optimizer differs",
-                )
-        return reached, parts.split(state), records
+        opening_step, expected = saved.restore("opening", (np.int32(0), begin))
+        if self._batch.problem.objective.program.callbacks():
+            return
+        ((ending, _),) = parts.advance(lanes[:1], step, int(opening_step))
+        if not all(map(_agree, _first_run(placement.fetch(ending.lanes)), expected, begin)):
+            raise _checkpoint.refuse(
+                self._path,
+                "does not match this call: its first steps went another way, "
+                "so `fun`, `args`, `x0`, a schedule or the optimizer differs",
+            )
 
 
 def _first_run(lanes: Lane) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ from spsa_jax._compiled import _kernel, _lane
 from spsa_jax._compiled._batch import Batch, Ending
 from spsa_jax._compiled._lane import Hyperparameters, Lane
 from spsa_jax._compiled._lanewise import lanewise
-from spsa_jax._core import _checks, _tree
+from spsa_jax._core import _checks, _staging, _step, _tree
 from spsa_jax._core._base import PyTree
 from spsa_jax._core._problem import Problem
 from spsa_jax._core._result import History, Result
@@ -48,8 +48,10 @@ def _lane_jvp(structure: Any, primals: list[Any], dots: list[Any]) -> tuple[Any,
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _advance(axis: int, *args: Any) -> tuple[Lane, PyTree]:
     """Take `_lane.advance` over the lanes. Only the branch for the target platform is lowered."""
+    if args[0][0].sequential:
+        return _kernel.in_turn(*args)[:2]
     portable = jax.vmap(_lane.advance, (None, axis, axis, axis), axis)
-    tuned = lanewise(_lane.advance, axis, {})
+    tuned = lanewise(_lane.advance, axis)
     return lax.platform_dependent(*args, cpu=tuned, default=portable)[:2]
 
 
@@ -60,6 +62,11 @@ def _advance_jvp(axis: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
     dots = [None if is_zero(dot) else dot for dot in jax.tree.leaves(tangents)]
     shared = len(jax.tree.leaves(primals[0]))
     axes = [None] * shared + [axis] * (len(leaves) - shared)
+    if primals[0][0].sequential:
+        one_lane = lambda own, moves: _lane_jvp(
+            structure, leaves[:shared] + own, dots[:shared] + moves
+        )
+        return _step.one_by_one(one_lane)(leaves[shared:], dots[shared:])
     return jax.vmap(functools.partial(_lane_jvp, structure), (axes, axes), axis)(leaves, dots)
 
 
@@ -86,7 +93,7 @@ def _repeat(body: Any, carry: PyTree, length: int) -> tuple[PyTree, PyTree]:
     return carry, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:length], outputs)
 
 
-@functools.partial(jax.jit, static_argnames=("steps", "every", "phase"))
+@functools.partial(jax.jit, static_argnames=("steps", "every", "phase", "rules"))
 def _run_lanes(
     problem: Problem,
     first: jax.Array,
@@ -96,11 +103,15 @@ def _run_lanes(
     steps: int,
     every: int | None,
     phase: int,
+    rules: Any,
 ) -> tuple[Ending, PyTree]:
-    """Take `steps` steps, recording whenever `phase` plus the steps taken divides by `every`."""
+    """Take `steps` steps, recording whenever `phase` plus the steps taken divides by `every`.
+
+    `rules` only tells the cache of `jit` which custom derivatives the problem has.
+    """
     period = every or max(steps, 1)
 
-    axis = _kernel.lane_axis(lanes)
+    axis = _kernel.lane_axis(problem, lanes)
     inner_hyper = _kernel.move_axis(hyper, 0, axis)
     record = jax.vmap(_lane.record, (None, axis))
 
@@ -119,20 +130,28 @@ def _run_lanes(
     (lanes, _), records = _repeat(row, carry, max(1, -(-(phase + steps) // period)))
     lanes = _kernel.move_axis(lanes, axis, 0)
     records = jax.tree.map(lambda x: x[: (phase + steps) // period], records)
-    ending = Ending(lanes, *jax.vmap(_lane.finish, (None, 0, 0))(problem, hyper, lanes))
+    ending = Ending(lanes, *_kernel.over_lanes(_lane.finish, problem, hyper, lanes))
     return ending, _kernel.move_axis(records, 1, 0)
 
 
-_start_lanes = jax.jit(_kernel.start)
+@functools.partial(jax.jit, static_argnames=("function", "rules"))
+def _jitted(function: Any, rules: Any, *args: Any) -> Lane:
+    return function(*args)
 
 
 def run_traced(batch: Batch) -> Result:
     """Run a batch as part of the caller's own JAX computation."""
     runs, hyper = batch.lane_inputs(np.arange(batch.size))
+    problem, rules = (
+        batch.problem,
+        _staging.derivative_rules((batch.problem, batch.x0, batch.method)),
+    )
     if batch.state is None:
-        first, lanes = np.int32(0), _start_lanes(batch.problem, batch.x0, batch.key, runs, hyper)
+        first = np.int32(0)
+        lanes = _jitted(_kernel.start, rules, problem, batch.x0, batch.key, runs, hyper)
     else:
-        first, lanes = batch.state.step, batch.flatten(batch.state.lanes)
+        first = batch.state.step
+        lanes = _jitted(_kernel.resume, rules, problem, hyper, batch.flatten(batch.state.lanes))
     steps, every = batch.steps, batch.record_every
     # The history's length must be known now, so after a traced step count it starts afresh.
     phase = 0 if every is None or _checks.is_traced(first) else int(first) % every
@@ -140,7 +159,7 @@ def run_traced(batch: Batch) -> Result:
     if every is not None and not len(recorded):
         every, phase = steps + 1, 0
     ending, records = _run_lanes(
-        batch.problem, first, hyper, lanes, steps=steps, every=every, phase=phase
+        problem, first, hyper, lanes, steps=steps, every=every, phase=phase, rules=rules
     )
     history = None if every is None else History(first + recorded, *records)
     return batch.result(first + np.int32(steps), ending, history)

@@ -110,10 +110,14 @@ class Method(Prober):
         """Return the next centre and state. They are discarded unless the values are finite."""
 
     def skip(
-        self, state: PyTree, params: PyTree, query: Query, streak: jax.Array, space: Space
+        self, state: PyTree, params: PyTree, streak: jax.Array, space: Space
     ) -> tuple[PyTree, PyTree]:
         """Return the centre and state after a failed step, the `streak`-th in a row."""
         return params, state
+
+    def resume(self, state: PyTree, params: PyTree, space: Space) -> PyTree:
+        """Return the state with which to carry on a run that an earlier call began."""
+        return state
 
     @abc.abstractmethod
     def answer(self, state: PyTree, params: PyTree) -> PyTree:

@@ -11,6 +11,7 @@ import numpy as np
 
 from spsa_jax._core import _checks, _tree
 from spsa_jax._core._base import PyTree, node
+from spsa_jax._core._form import Form, is_pandas
 from spsa_jax._core._space import Space, lists_to_arrays, spread_over
 
 
@@ -28,18 +29,18 @@ class Box:
     upper: PyTree = None
 
 
-def make_space(params: PyTree, bounds: Any = None, scale: Any = None) -> Space:
+def make_space(params: PyTree, form: Form, bounds: Any = None, scale: Any = None) -> Space:
     """Return the space for parameters with the shapes and dtypes of `params`."""
     space = Space.of(params)
     if scale is not None:
-        space = dataclasses.replace(space, scale=_read_scale(scale, params))
+        space = dataclasses.replace(space, scale=_read_scale(form.aligned("scale", scale), params))
     if bounds is None:
         return space
-    box = _as_box(bounds, params)
+    box = as_box(bounds, params)
     structure: Any = jax.tree.structure(params)
     lower, upper = (
         structure.flatten_up_to(spread_over("bounds", lists_to_arrays(side), params))
-        for side in (box.lower, box.upper)
+        for side in (form.aligned("bounds", box.lower), form.aligned("bounds", box.upper))
     )
     walls = [_walls(*leaf) for leaf in zip(lower, upper, space.dtypes, strict=True)]
     if not _checks.is_traced(walls) and all(np.isinf(w).all() for w in jax.tree.leaves(walls)):
@@ -67,9 +68,12 @@ def check_start(space: Space, params: PyTree) -> None:
         raise ValueError("`x0` lies outside `bounds`; move it inside them, or widen them.")
 
 
-def _as_box(bounds: Any, params: PyTree) -> Box:
+def as_box(bounds: Any, params: PyTree) -> Box:
+    """Read any spelling of `bounds`."""
     if isinstance(bounds, Box):
         return bounds
+    if isinstance(bounds, list | tuple) and len(bounds) == 2 and all(map(is_pandas, bounds)):
+        return Box(*bounds)
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         sides = [np.asarray(bounds.lb, object), np.asarray(bounds.ub, object)]
     else:
@@ -82,11 +86,26 @@ def _as_box(bounds: Any, params: PyTree) -> Box:
                 f"`scipy.optimize.Bounds`, or `spsa_jax.Box(lower, upper)`; got {bounds!r}."
             )
         sides = [pairs[..., 0], pairs[..., 1]]
+        if pairs.shape == (2, 2):
+            _warn_if_sides(bounds, pairs)
     lower, upper = (
         np.array([default if v is None else v for v in side.flat], float)
         for side, default in zip(sides, (-np.inf, np.inf), strict=True)
     )
     return Box(_shape_like(lower, params), _shape_like(upper, params))
+
+
+def _warn_if_sides(bounds: Any, pairs: np.ndarray) -> None:
+    """At d = 2, (lower, upper) has the shape of two pairs. Only its spelling tells them apart."""
+    as_pairs = all(isinstance(row, tuple) for row in bounds) or hasattr(bounds, "shape")
+    as_pairs |= all(isinstance(item, list) for item in (bounds, *bounds))
+    (a, b), (c, d) = pairs.tolist()
+    if not as_pairs and None not in (a, b, c, d) and a <= c and b <= d and b != c:
+        _checks.warn(
+            f"`bounds` is read as a (low, high) pair for each coordinate: {a} ≤ x[0] ≤ {b} and "
+            f"{c} ≤ x[1] ≤ {d}. If you meant lower and upper bounds, {a} ≤ x[0] ≤ {c} and "
+            f"{b} ≤ x[1] ≤ {d}, pass `spsa_jax.Box(lower, upper)`. If not, write tuples."
+        )
 
 
 def _shape_like(side: np.ndarray, params: PyTree) -> PyTree:
@@ -106,10 +125,16 @@ def _shape_like(side: np.ndarray, params: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: side.reshape(leaf.shape), params)
 
 
+def _filled(side: Any, default: float) -> Any:
+    """Put `default` wherever a side has None."""
+    if isinstance(side, np.ndarray) and side.dtype.kind == "O":
+        return np.reshape([_filled(entry, default) for entry in side.flat], side.shape)
+    return default if side is None else side
+
+
 def _walls(lower: Any, upper: Any, dtype: np.dtype) -> tuple[Any, Any]:
     """Return one leaf's bounds, rounded inward so that no rounded point can cross them."""
-    lower = -np.inf if lower is None else lower
-    upper = np.inf if upper is None else upper
+    lower, upper = _filled(lower, -np.inf), _filled(upper, np.inf)
     xp: Any = jnp if _checks.is_traced((lower, upper)) else np
     lower, upper = xp.asarray(lower, float), xp.asarray(upper, float)
     if xp is np and not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):

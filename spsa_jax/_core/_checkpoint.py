@@ -9,9 +9,11 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import glob
 import json
 import os
 import time
+import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -28,8 +30,10 @@ from spsa_jax._core._base import PyTree
 PathLike = str | os.PathLike[str]
 
 _FORMAT = "spsa_jax checkpoint"
-_VERSION = 1
+VERSION = 2
 _HEADER = "header"
+# A partial file this old was left by a process that was killed.
+_ABANDONED_SECONDS = 3600
 
 
 class CheckpointError(ValueError):
@@ -44,6 +48,19 @@ def refuse(path: PathLike, cause: str) -> CheckpointError:
     )
 
 
+def read_path(path: Any, name: str = "checkpoint") -> Path:
+    """Return the file that the user means, wherever the working directory goes from here."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"`{name}` must be the path of a file; got {path!r}.")
+    text = os.path.expanduser(os.fsdecode(path))
+    if not os.path.basename(text) or os.path.isdir(text):
+        raise ValueError(
+            f"`{name}` must be the path of a file, but {text!r} names a folder. "
+            f"Try {os.path.join(text, 'run.npz')!r}."
+        )
+    return Path(os.path.realpath(text))
+
+
 def save(path: PathLike, kind: str, settings: dict[str, Any], groups: dict[str, PyTree]) -> None:
     """Write a checkpoint, so that a crash at any moment leaves the old file or the new one."""
     arrays = {
@@ -53,7 +70,7 @@ def save(path: PathLike, kind: str, settings: dict[str, Any], groups: dict[str, 
     }
     header = {
         "format": _FORMAT,
-        "version": _VERSION,
+        "version": VERSION,
         "kind": kind,
         "settings": settings,
         # NumPy stores bfloat16 as anonymous bytes.
@@ -62,7 +79,8 @@ def save(path: PathLike, kind: str, settings: dict[str, Any], groups: dict[str, 
     members: dict[str, Any] = {**arrays, _HEADER: np.array(json.dumps(header))}
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(target.name + ".partial")
+    # Each writer has a file of its own, so that two never mix their bytes.
+    partial = target.with_name(f"{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with partial.open("wb") as file:
             np.savez(file, allow_pickle=False, **members)
@@ -74,11 +92,20 @@ def save(path: PathLike, kind: str, settings: dict[str, Any], groups: dict[str, 
             partial.unlink()
 
 
+def remove_abandoned(path: Path) -> None:
+    """Remove what killed processes left beside a checkpoint."""
+    for partial in path.parent.glob(f"{glob.escape(path.name)}.{'[0-9a-f]' * 8}.partial"):
+        with contextlib.suppress(OSError):
+            if time.time() - partial.stat().st_mtime > _ABANDONED_SECONDS:
+                partial.unlink()
+
+
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
     """A checkpoint that has been read."""
 
     path: PathLike
+    version: int
     settings: dict[str, Any]
     arrays: dict[str, np.ndarray]
 
@@ -124,26 +151,26 @@ def load(path: PathLike, kind: str) -> Checkpoint:
             raise refuse(path, f"is truncated or corrupt ({type(error).__name__})") from error
     if not isinstance(header, dict) or header.get("format") != _FORMAT:
         raise refuse(path, "is not a spsa_jax checkpoint")
-    if header["version"] != _VERSION:
+    if header["version"] > VERSION:
         raise refuse(path, f"has format version {header['version']}; upgrade spsa_jax to read it")
     if header["kind"] != kind:
         raise refuse(path, f"was written by `{header['kind']}`, not by `{kind}`")
     if arrays.keys() != header["dtypes"].keys():
         raise refuse(path, "is truncated or corrupt (arrays are missing)")
     arrays = {name: a.view(jnp.dtype(header["dtypes"][name])) for name, a in arrays.items()}
-    return Checkpoint(path, header["settings"], arrays)
+    return Checkpoint(path, header["version"], header["settings"], arrays)
 
 
 def describe(part: Any) -> Any:
     """Return a method's parts and hyperparameters in a form that JSON keeps.
 
-    Functions from outside the library, such as an optax optimizer, have no stable description.
+    Functions from outside the library, such as an optax optimizer, are left to `_identity`.
     """
     if isinstance(part, _staging.Foreign):
         return "function"
     if dataclasses.is_dataclass(part):
-        fields = {f.name: describe(getattr(part, f.name)) for f in dataclasses.fields(part)}
-        return {type(part).__name__: fields}
+        fields = part.fields() if hasattr(part, "fields") else vars(part)
+        return {type(part).__name__: {name: describe(value) for name, value in fields.items()}}
     if callable(part):
         return "function"
     if part is None or isinstance(part, str | int | float):

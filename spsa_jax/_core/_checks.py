@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import operator
+import os
+import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +17,15 @@ import numpy as np
 def is_traced(tree: Any) -> bool:
     """Tell whether any leaf belongs to an enclosing `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line, however deep the call."""
+    package, frame, level = os.path.dirname(os.path.dirname(__file__)), sys._getframe(), 1
+    ours = (package + os.sep, contextlib.__file__)
+    while frame.f_back and frame.f_code.co_filename.startswith(ours):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def number(name: str, value: Any, wanted: str, holds: Callable[[float], Any]) -> Any:

@@ -18,17 +18,17 @@ from spsa_jax._core._exploration import Exploration
 from spsa_jax._core._space import Space
 
 
-def _is_key(leaf: Any) -> bool:
-    return jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
+def _with_hyperparams(state: PyTree, fresh: PyTree) -> PyTree:
+    """Renew the numbers that `optax.inject_hyperparams` keeps in an optimizer's state."""
+    kinds = (optax.InjectHyperparamsState, optax.InjectStatefulHyperparamsState)
 
+    def renew(old: Any, new: Any) -> Any:
+        if not isinstance(old, kinds):
+            return old
+        inner = _with_hyperparams(old.inner_state, new.inner_state)
+        return old._replace(hyperparams=new.hyperparams, inner_state=inner)
 
-def _without_keys(state: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, state)
-
-
-def _with_keys(state: PyTree, like: PyTree) -> PyTree:
-    wrap = lambda data, key: jax.random.wrap_key_data(data, impl=jax.random.key_impl(key))
-    return jax.tree.map(lambda x, old: wrap(x, old) if _is_key(old) else x, state, like)
+    return jax.tree.map(renew, state, fresh, is_leaf=lambda item: isinstance(item, kinds))
 
 
 @node
@@ -44,13 +44,13 @@ class _Optimizer(_staging.Foreign):
     transformation: optax.GradientTransformation = static()
 
     def init(self, params: PyTree) -> PyTree:
-        state = _without_keys(self.transformation.init(params))
+        state = _tree.without_keys(self.transformation.init(params))
         return _tree.cast_like(state, state)
 
     def update(self, estimate: PyTree, state: PyTree, params: PyTree, value: jax.Array) -> Any:
         transformation = optax.with_extra_args_support(self.transformation)
         may_hold_key = any(leaf.dtype == jnp.uint32 for leaf in jax.tree.leaves(state))
-        given = _with_keys(state, transformation.init(params)) if may_hold_key else state
+        given = _tree.with_keys(state, transformation.init(params)) if may_hold_key else state
         try:
             updates, new_state = transformation.update(estimate, given, params, value=value)
         except TypeError as error:
@@ -60,13 +60,10 @@ class _Optimizer(_staging.Foreign):
                 "`optimizer` wants to evaluate the objective itself, as a line search does. "
                 "`descent` supplies only estimates: drop the line search and set a learning rate."
             ) from error
-        return _tree.cast_like(updates, params), _tree.cast_like(_without_keys(new_state), state)
+        new_state = _tree.cast_like(_tree.without_keys(new_state), state)
+        return _tree.cast_like(updates, params), new_state
 
     def staged(self, params: PyTree) -> _StagedOptimizer:
-        context = (self.transformation.init, _staging.signature(params))
-        return _staging.remember(self.transformation.update, context, lambda: self._stage(params))
-
-    def _stage(self, params: PyTree) -> _StagedOptimizer:
         stage = functools.partial(_staging.stage, lift_literals=True)
         init = stage(self.init, params)
         value = jax.ShapeDtypeStruct((), _tree.working_dtype(params))
@@ -146,6 +143,10 @@ class Descent(Method):
             average = average.add(params, step + 1 >= jnp.asarray(self.average_from, step.dtype))
         return params, DescentState(estimator, optimizer, average)
 
+    def resume(self, state: DescentState, params: PyTree, space: Space) -> DescentState:
+        optimizer = _with_hyperparams(state.optimizer, self.optimizer.init(params))
+        return state._replace(optimizer=optimizer)
+
     def answer(self, state: DescentState, params: PyTree) -> PyTree:
         return params if state.average is None else state.average.mean_or(params)
 
@@ -180,6 +181,8 @@ def descent(
     1.0
     """
     example = "an optax optimizer such as `optax.sgd(0.01)`"
+    if isinstance(optimizer, optax.MultiSteps):
+        optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
     _checks.instance("optimizer", optimizer, optax.GradientTransformation, example)
     if average_from is not None and not _checks.is_traced(average_from):
         average_from = _checks.whole("average_from", average_from, minimum=0)

@@ -8,16 +8,60 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from spsa_jax._core import _checks, _random
+from spsa_jax._core import _checks, _random, _staging
 from spsa_jax._core._base import PyTree, Scalar, node, static
+
+
+@node
+class _StagedSampler:
+    samplers: dict[str, _staging.Staged]
+
+    def __call__(self, key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+        return self.samplers[f"{dtype}{shape}"](key)
+
+
+@node
+class _Sampler(_staging.Foreign):
+    sampler: _random.Sampler = static()
+
+    def __call__(self, key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+        draw = jnp.asarray(self.sampler(key, shape, dtype))
+        if draw.shape != shape:
+            raise ValueError(
+                f"`draw(key, shape, dtype)` must return the shape it is given, {shape}; "
+                f"it returned {draw.shape}."
+            )
+        return draw.astype(dtype)
+
+    def staged(self, params: PyTree) -> _StagedSampler:
+        key = jax.eval_shape(_random.typed_key, _random.key_data(0))
+        kinds = {f"{x.dtype}{x.shape}": (x.shape, x.dtype) for x in jax.tree.leaves(params)}
+        stage = lambda kind: _staging.stage(lambda k: self(k, *kind), key, lift_literals=True)
+        return _StagedSampler({name: stage(kind) for name, kind in kinds.items()})
+
+
+@node
+class _Law:
+    """One of the named distributions."""
+
+    name: str = static()
 
 
 @node
 class Exploration:
     """ξ[n] = W[n] if `scale` is None, else ξ[n] = scale · (W[n] − W[n−1])."""
 
-    distribution: str | _random.Sampler = static()
+    law: _Law | _Sampler | _StagedSampler
     scale: Scalar | None
+
+    @property
+    def distribution(self) -> str | _random.Sampler:
+        """The name of W's distribution, or its sampler."""
+        return self.law.name if isinstance(self.law, _Law) else self.law
+
+    def fields(self) -> dict[str, Any]:
+        """Return what a checkpoint compares."""
+        return {"distribution": self.distribution, "scale": self.scale}
 
     def draw(self, key: jax.Array, index: Any, like: PyTree, probes: int) -> PyTree:
         """Return W[index], with a leading axis of length `probes`."""
@@ -66,7 +110,7 @@ def zigzag(draw: str | _random.Sampler = "uniform", scale: Scalar = 2**-0.5) -> 
     return Exploration(_distribution(draw), _checks.positive("scale", scale))
 
 
-def _distribution(draw: Any) -> str | _random.Sampler:
+def _distribution(draw: Any) -> _Law | _Sampler:
     wanted = f"one of {list(_random.DISTRIBUTIONS)} or a function (key, shape, dtype) -> array"
     if callable(draw):
         try:
@@ -75,4 +119,4 @@ def _distribution(draw: Any) -> str | _random.Sampler:
             raise TypeError(f"`draw` must be {wanted}: {error}.") from None
     elif not isinstance(draw, str) or draw not in _random.DISTRIBUTIONS:
         raise ValueError(f"`draw` must be {wanted}; got {draw!r}.")
-    return draw
+    return _Sampler(draw) if callable(draw) else _Law(draw)

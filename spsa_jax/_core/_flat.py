@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from spsa_jax._core._base import PyTree
+from spsa_jax._core._form import in_order
 
 
 def ravel(tree: PyTree, batch: tuple[int, ...] = ()) -> np.ndarray:
@@ -24,4 +25,4 @@ def unravel(vectors: Any, like: PyTree) -> PyTree:
         vectors[..., end - leaf.size : end].reshape(vectors.shape[:-1] + leaf.shape)
         for leaf, end in zip(leaves, ends, strict=True)
     ]
-    return jax.tree.unflatten(structure, parts)
+    return in_order(jax.tree.unflatten(structure, parts), like)

@@ -12,15 +12,10 @@ import numpy as np
 
 from spsa_jax._core import _bounds, _checks, _random, _space, _staging, _step, _tree
 from spsa_jax._core._base import Method, PyTree, node, static
+from spsa_jax._core._form import Form, in_order
 from spsa_jax._core._space import Space
 from spsa_jax._core._staging import Staged
 
-_UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.NonConcreteBooleanIndexError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
 _KEY_WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
 
 
@@ -35,6 +30,7 @@ class Problem:
       method: The method, or for a sweep a function from a run's hyperparameters to it.
       space: The precision and bounds of the parameters.
       observe: x -> pytree, or None.
+      sequential: Whether the user's functions take one point at a time, as a callback does.
     """
 
     objective: Staged
@@ -43,6 +39,12 @@ class Problem:
     method: Method | Staged
     space: Space
     observe: Staged | None
+    sequential: bool = static()
+
+    @property
+    def over_points(self) -> Callable[..., Any]:
+        """The transformation that maps a function over several points."""
+        return _step.one_by_one if self.sequential else jax.vmap
 
     def method_for(self, hyperparameters: dict[str, Any]) -> Method:
         """Return one run's method."""
@@ -64,39 +66,37 @@ def _tracing(name: str) -> Iterator[None]:
     """Explain the failure to trace a function that is not written in JAX."""
     try:
         yield
-    except TypeError as error:
-        if not isinstance(error, _UNTRACEABLE) and "immutable" not in str(error):
+    except (TypeError, IndexError) as error:
+        if not _staging.is_untraceable(error):
             raise
-        raise _untraceable(name, error) from error
-    except _UNTRACEABLE as error:
-        raise _untraceable(name, error) from error
+        raise _staging.Untraceable(
+            f"JAX cannot trace `{name}` ({type(error).__name__}), and `run` compiles it. Write it "
+            "with `jax.numpy`, or use `spsa_jax.minimize`, which calls any Python function."
+        ) from error
 
 
-def _untraceable(name: str, error: Exception) -> TypeError:
-    return TypeError(
-        f"JAX cannot trace `{name}` ({type(error).__name__}), and `run` compiles it. Write it with "
-        "`jax.numpy`, or use `spsa_jax.minimize`, which calls any Python function."
-    )
-
-
-def read_start(x0: PyTree | Callable[[jax.Array], PyTree]) -> tuple[PyTree | Staged, PyTree]:
-    """Return the start, or the staged function from key words to it, and its shapes."""
+def read_start(x0: Any) -> tuple[PyTree | Staged, PyTree, Form]:
+    """Return the start or the staged function from key words to it, its shapes and its form."""
     # A pytree may be callable too, as an Equinox module is.
     if not (callable(x0) and jax.tree_util.all_leaves([x0])):
         params = _space.as_params(x0)
-        return params, shapes_of(params)
+        return params, shapes_of(params), _space.form_of(x0)
+    forms = []
 
     def draw(words: jax.Array) -> PyTree:
-        return jax.tree.map(jnp.asarray, _space.as_params(x0(_random.typed_key(words))))
+        drawn = x0(_random.typed_key(words))
+        forms.append(_space.form_of(drawn))
+        return jax.tree.map(jnp.asarray, _space.as_params(drawn))
 
     with _tracing("x0"):
-        start = _staging.remember(x0, "x0", lambda: _staging.stage(draw, _KEY_WORDS))
-    return start, start.output_shapes()
+        start = _staging.stage(draw, _KEY_WORDS)
+    return start, start.output_shapes(), forms[0]
 
 
 def make_problem(
     fun: Callable[..., Any],
     like: PyTree,
+    form: Form,
     method: Method | Staged,
     *,
     args: Any,
@@ -106,34 +106,27 @@ def make_problem(
 ) -> Problem:
     """Trace the user's functions for parameters shaped like `like`."""
     _checks.function("fun", fun)
-    leaves, structure = jax.tree.flatten(args if isinstance(args, tuple) else (args,))
+    args = args if isinstance(args, tuple) else (args,)
+    leaves, structure = jax.tree.flatten(args)
     is_data = lambda x: isinstance(x, jax.Array | np.ndarray | np.number | float) or type(x) is int
     arrays = [leaf for leaf in leaves if is_data(leaf)]
     others = [None if is_data(leaf) else leaf for leaf in leaves]
 
     def objective(x: PyTree, words: jax.Array, arrays: list[Any]) -> jax.Array:
         data = iter(arrays)
-        args = jax.tree.unflatten(
-            structure, [next(data) if leaf is None else leaf for leaf in others]
-        )
-        value = fun(x, _random.typed_key(words), *args) if has_key else fun(x, *args)
+        given = jax.tree.unflatten(structure, [next(data) if x is None else x for x in others])
+        key = [_random.typed_key(words)] if has_key else []
+        value = fun(form.ordered(x), *key, *in_order(given, args))
         return _step.as_scalar(value, _tree.working_dtype(like))
 
-    def stage_objective() -> Staged:
-        return _staging.stage(objective, like, _KEY_WORDS if has_key else None, arrays)
-
     with _tracing("fun"):
-        if all(isinstance(leaf, str | bool | None) for leaf in others):
-            types = [jax.typeof(array) for array in arrays]
-            context = (_staging.signature(like), has_key, structure, *others, *types)
-            staged = _staging.remember(fun, context, stage_objective)
-        else:
-            staged = stage_objective()
+        staged = _staging.stage(objective, like, _KEY_WORDS if has_key else None, arrays)
     watcher = None
     if observe is not None:
         _checks.function("observe", observe)
-        watch = lambda x: jax.tree.map(jnp.asarray, observe(x))
         with _tracing("observe"):
-            context = ("observe", _staging.signature(like))
-            watcher = _staging.remember(observe, context, lambda: _staging.stage(watch, like))
-    return Problem(staged, arrays, has_key, method, _bounds.make_space(like, bounds), watcher)
+            watch = lambda x: jax.tree.map(jnp.asarray, observe(form.ordered(x)))
+            watcher = _staging.stage(watch, like)
+    sequential = any(f.program.takes_one_point() for f in filter(None, (staged, watcher)))
+    space = _bounds.make_space(like, form, bounds)
+    return Problem(staged, arrays, has_key, method, space, watcher, sequential)

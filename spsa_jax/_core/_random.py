@@ -57,6 +57,8 @@ def key_data(key: Any) -> Any:
     elif isinstance(key, jax.Array | np.ndarray):
         if key.shape == (2,) and key.dtype == np.uint32:
             return key
+        if key.dtype == np.uint32 and key.shape == jax.eval_shape(jax.random.PRNGKey, 0).shape:
+            return key_data(jax.random.wrap_key_data(jnp.asarray(key)))
         if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
             return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
     raise TypeError(
@@ -147,10 +149,4 @@ def _coordinates(shape: tuple[int, ...], probes: int, offset: int, total: int) -
 
 def _call_sampler(sampler: Sampler, words: jax.Array, leaf: Any, probes: int) -> jax.Array:
     keys = jax.random.split(typed_key(words), probes)
-    draws = jax.vmap(lambda key: jnp.asarray(sampler(key, leaf.shape, leaf.dtype)))(keys)
-    if draws.shape[1:] != leaf.shape:
-        raise ValueError(
-            f"`draw(key, shape, dtype)` must return the shape it is given, {leaf.shape}; "
-            f"it returned {draws.shape[1:]}."
-        )
-    return draws.astype(leaf.dtype)
+    return jax.vmap(lambda key: sampler(key, leaf.shape, leaf.dtype))(keys)

@@ -11,6 +11,7 @@ import numpy as np
 
 from spsa_jax._core import _checks
 from spsa_jax._core._base import PyTree, node, static
+from spsa_jax._core._form import Form, in_order, is_pandas
 
 # On a wall, a probe keeps this share of its size and its centre moves inward to make room.
 _SHARE_AT_WALL = 0.1
@@ -96,11 +97,13 @@ def _is_list_of_numbers(item: Any) -> bool:
 
 def lists_to_arrays(tree: PyTree) -> PyTree:
     """Read each plain list or tuple of numbers as one array."""
-    return jax.tree.map(
-        lambda item: np.array(item) if _is_list_of_numbers(item) else item,
-        tree,
-        is_leaf=_is_list_of_numbers,
-    )
+    convert = lambda item: np.array(item) if _is_list_of_numbers(item) else item
+    return jax.tree.map(convert, tree, is_leaf=_is_list_of_numbers)
+
+
+def form_of(x0: PyTree) -> Form:
+    """Return how the user wrote a start."""
+    return Form.of(in_order(lists_to_arrays(x0), x0))
 
 
 def as_params(x0: PyTree) -> PyTree:
@@ -110,15 +113,21 @@ def as_params(x0: PyTree) -> PyTree:
     has a float dtype of its own.
     """
 
-    def convert(leaf: Any) -> Any:
-        array = leaf if isinstance(leaf, jax.Array) else np.array(leaf)
-        if array.dtype.kind in "iub":
-            return array.astype(float) if _checks.is_traced(array) else np.array(array, float)
-        if array.dtype.kind not in "fV" or not jnp.issubdtype(array.dtype, jnp.floating):
-            raise TypeError(f"`x0` must hold real numbers; got {leaf!r}.")
-        return array
+    def convert(path: Any, leaf: Any) -> Any:
+        if is_pandas(leaf) and np.asarray(leaf).dtype == object:
+            leaf = leaf.infer_objects().convert_dtypes().to_numpy(na_value=np.nan).tolist()
+        array = leaf if isinstance(leaf, jax.Array) else np.array(None if callable(leaf) else leaf)
+        if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+            where = f" at `x0{jax.tree_util.keystr(path)}`" if path else ""
+            remedy = " Split such leaves off, for an Equinox module with `eqx.partition`."
+            raise TypeError(
+                f"`x0` must hold real numbers; got {leaf!r:.60}{where}.{remedy if path else ''}"
+            )
+        if jnp.issubdtype(array.dtype, jnp.floating):
+            return array
+        return array.astype(float) if _checks.is_traced(array) else np.array(array, float)
 
-    params = jax.tree.map(convert, lists_to_arrays(x0))
+    params = jax.tree.map_with_path(convert, lists_to_arrays(x0))
     leaves = jax.tree.leaves(params)
     if not any(leaf.size for leaf in leaves):
         raise ValueError("`x0` is empty; it must hold at least one number.")

@@ -1,146 +1,136 @@
-"""Turn Python functions into pytrees, so that a new closure need not compile again.
+"""Turn Python functions into pytrees that are known by what they compute.
 
-`jax.jit` knows a function by its identity: every `optax.sgd(0.1)` and every lambda is new to it.
-A `Staged` function is known by the operations it performs, and the numbers it closed over are its
-leaves. Those may be tracers, so `jax.grad` and `jax.vmap` pass through as well.
+`jax.jit` knows a function by its identity. So every new lambda compiles again, and a function
+whose globals have changed does not. A `Staged` function is traced afresh and known by its
+operations, and the numbers it closed over are its leaves. Those may be tracers, so `jax.grad` and
+`jax.vmap` pass through as well.
 """
 
 from __future__ import annotations
 
 import abc
-import contextlib
 import dataclasses
-import inspect
+import functools
 import types
-import weakref
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Literal
 
-from spsa_jax._core import _checks
+from spsa_jax._core import _fingerprint, _jaxpr, _tree
 from spsa_jax._core._base import PyTree, node, static
 
-Bind = Callable[[JaxprEqn, list[Any]], list[Any]]
+# Callbacks with these values of `vmap_method` take one point at a time.
+_UNBATCHED = (None, "sequential", "sequential_unrolled")
+_CALLBACKS = ("pure_callback", "io_callback", "debug_callback", "debug_print")
 
 
-def bind(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
-    """Perform one operation."""
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-    return list(outputs) if primitive.multiple_results else [outputs]
-
-
-def interpret(
-    jaxpr: Any,
-    inputs: Sequence[Any],
-    perform: Bind = bind,
-    literal: Callable[[Literal], Any] = lambda atom: atom.val,
-) -> list[Any]:
-    """Evaluate a jaxpr on its constants and arguments, with hooks for operations and literals."""
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-    read = lambda atom: literal(atom) if isinstance(atom, Literal) else values[atom]
-    for equation in jaxpr.eqns:
-        outputs = perform(equation, [read(atom) for atom in equation.invars])
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
-
-
-def is_jaxpr(value: Any) -> bool:
-    """Tell whether `value` is a jaxpr, with or without its constants."""
-    return isinstance(getattr(value, "jaxpr", value), Jaxpr)
-
-
-def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
-    """Yield every operation of a jaxpr, those in nested calls and loops too."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for value in equation.params.values():
-            for item in value if isinstance(value, tuple) else (value,):
-                if is_jaxpr(item):
-                    yield from equations(item)
-
-
-class _Identity:
-    """Stands in, by identity, for an object that has no usable hash."""
-
-    def __init__(self, item: Any) -> None:
-        self.item = item
-
-    def __hash__(self) -> int:
-        return id(self.item)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.item is self.item
-
-
-def _fingerprint(value: Any) -> Hashable:
-    """Return a key that is equal only for values that compute the same thing."""
-    if is_jaxpr(value):
-        constants = tuple(_Identity(constant) for constant in getattr(value, "consts", ()))
-        return _outline(getattr(value, "jaxpr", value), with_literals=True), constants
-    if isinstance(value, tuple | list):
-        return tuple(map(_fingerprint, value))
-    try:
-        hash(value)
-    except TypeError:
-        return _Identity(value)
-    return value
-
-
-def _outline(jaxpr: Any, with_literals: bool) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, Literal):
-            return atom.aval, np.asarray(atom.val).tobytes() if with_literals else None
-        return atom.aval, numbers.setdefault(atom, len(numbers))
-
-    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-    body = tuple(
-        (
-            equation.primitive,
-            _fingerprint(sorted(equation.params.items())),
-            tuple(map(name, [*equation.invars, *equation.outvars])),
-        )
-        for equation in jaxpr.eqns
-    )
-    return inputs, body, tuple(map(name, jaxpr.outvars))
+class Untraceable(TypeError):
+    """A function that must be compiled is not written in JAX."""
 
 
 @dataclasses.dataclass(frozen=True)
-class _Program:
+class Program:
+    """A jaxpr without its constants, and the structures of its arguments and its result."""
+
     digest: int
-    outline: Hashable = dataclasses.field(hash=False, repr=False)
-    output: PyTree = dataclasses.field(hash=False, repr=False)
+    key: Hashable = dataclasses.field(hash=False, repr=False)
+    inputs: Any = dataclasses.field(hash=False, repr=False)
+    output: Any = dataclasses.field(hash=False, repr=False)
     jaxpr: Any = dataclasses.field(compare=False, repr=False)
+
+    def callbacks(self) -> list[Any]:
+        """Return the operations that call Python."""
+        return [e for e in _jaxpr.equations(self.jaxpr) if e.primitive.name in _CALLBACKS]
+
+    def takes_one_point(self) -> bool:
+        """Tell whether to call it point by point: `jax.vmap` would too, or would refuse it."""
+        return _takes_one_point(self)
+
+
+@functools.lru_cache
+def _takes_one_point(program: Program) -> bool:
+    if any(e.params.get("vmap_method") in _UNBATCHED for e in program.callbacks()):
+        return True
+    try:
+        _trace(program.jaxpr, batched=True)
+    except Exception:  # Batching rules raise what they like. Any other fault will show again.
+        return True
+    return False
+
+
+def _trace(jaxpr: Any, batched: bool) -> Any:
+    """Trace a jaxpr again, with its constants as arguments, for one point or for a batch."""
+
+    def shapes(variables: Any, *batch: int) -> list[jax.ShapeDtypeStruct]:
+        avals = [variable.aval for variable in variables]
+        return [
+            jax.ShapeDtypeStruct((*batch, *a.shape), a.dtype, weak_type=a.weak_type) for a in avals
+        ]
+
+    def program(constants: list[Any], arguments: list[Any]) -> list[Any]:
+        return _jaxpr.interpret(jaxpr, constants + arguments)
+
+    function = jax.vmap(program, (None, 0)) if batched else program
+    arguments = shapes(jaxpr.invars, 2) if batched else shapes(jaxpr.invars)
+    return jax.jit(function, keep_unused=True).trace(shapes(jaxpr.constvars), arguments)
+
+
+def lowered_text(jaxpr: Any, batched: bool = False) -> str:
+    """Return a jaxpr as StableHLO, which holds no Python object."""
+    return _trace(jaxpr, batched).lower(lowering_platforms=("cpu",)).as_text()
+
+
+def _lowered_key(jaxpr: Any) -> Hashable:
+    """Return a key for a jaxpr that holds Python code, by letting that code run."""
+    operations = list(_jaxpr.equations(jaxpr))
+    try:
+        text = lowered_text(jaxpr)
+        if any(equation.primitive.name == "custom_vmap_call" for equation in operations):
+            text += lowered_text(jaxpr, batched=True)
+            operations += _jaxpr.equations(_trace(jaxpr, batched=True).jaxpr)
+    except Exception:  # as for an operation that only a GPU has
+        return object()
+    callbacks = [e.params["callback"] for e in operations if "callback" in e.params]
+    if text.count("python_cpu_callback") and not any(
+        equation.primitive.name in _CALLBACKS for equation in operations
+    ):
+        return object()  # A lowering rule made callbacks of its own.
+    return text, *map(_fingerprint.Callback, callbacks)
 
 
 @node
 class Staged:
     """A traced function. It accepts only the shapes and dtypes it was traced for."""
 
-    program: _Program = static()
+    program: Program = static()
     constants: list[Any]
     literals: list[Any] | None
 
     def __call__(self, *args: Any) -> Any:
-        inputs = [*self.constants, *jax.tree.leaves(args)]
+        jaxpr = self.program.jaxpr
+        constants = _tree.with_keys(self.constants, [v.aval for v in jaxpr.constvars])
+        inputs = [*constants, *jax.tree.leaves(args)]
         if self.literals is None:
-            outputs = interpret(self.program.jaxpr, inputs)
+            outputs = _jaxpr.interpret(jaxpr, inputs)
         else:
             literals = iter(self.literals)
-            outputs = interpret(self.program.jaxpr, inputs, literal=lambda _: next(literals))
+            outputs = _jaxpr.interpret(jaxpr, inputs, literal=lambda _: next(literals))
         return jax.tree.unflatten(self.program.output, outputs)
+
+    def input_shapes(self) -> PyTree:
+        """Return the shape and dtype of each argument."""
+        return _shapes(self.program.inputs, self.program.jaxpr.invars)
 
     def output_shapes(self) -> PyTree:
         """Return the shape and dtype of each output."""
-        avals = [atom.aval for atom in self.program.jaxpr.outvars]
-        shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
-        return jax.tree.unflatten(self.program.output, shapes)
+        return _shapes(self.program.output, self.program.jaxpr.outvars)
+
+
+def _shapes(structure: Any, atoms: Any) -> PyTree:
+    return structure.unflatten(jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in atoms)
 
 
 def stage(function: Callable[..., Any], *args: Any, lift_literals: bool = False) -> Staged:
@@ -153,22 +143,41 @@ def stage(function: Callable[..., Any], *args: Any, lift_literals: bool = False)
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
     # Newer jaxprs hold their constants, which may be tracers and must stay out of any cache.
     fields = ("constvars", "invars", "eqns", "outvars")
-    jaxpr = types.SimpleNamespace(**{name: getattr(closed.jaxpr, name) for name in fields})
-    outline = _outline(jaxpr, with_literals=not lift_literals)
-    program = _Program(hash(outline), outline, jax.tree.structure(shapes), jaxpr)
+    jaxpr: Any = types.SimpleNamespace(**{name: getattr(closed.jaxpr, name) for name in fields})
+    try:
+        key = _fingerprint.outline(jaxpr, with_literals=not lift_literals)
+    except _fingerprint.Opaque:
+        key = _lowered_key(jaxpr)
+    program = Program(hash(key), key, jax.tree.structure(args), jax.tree.structure(shapes), jaxpr)
     constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
-    if not lift_literals:
-        return Staged(program, constants, None)
-    atoms = [atom for equation in jaxpr.eqns for atom in equation.invars] + list(jaxpr.outvars)
-    is_literal = lambda atom: isinstance(atom, Literal)
-    literals = [np.asarray(atom.val, atom.aval.dtype) for atom in filter(is_literal, atoms)]
-    return Staged(program, constants, literals)
+    literals = None
+    if lift_literals:
+        atoms: Any = [atom for equation in jaxpr.eqns for atom in equation.invars] + list(
+            jaxpr.outvars
+        )
+        is_literal = lambda atom: isinstance(atom, Literal)
+        literals = [np.asarray(a.val, a.aval.dtype) for a in filter(is_literal, atoms)]
+    return Staged(program, _tree.without_keys(constants), literals)
 
 
-def signature(tree: PyTree) -> Hashable:
-    """Return a tree's structure, shapes and dtypes."""
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
+def is_untraceable(error: Exception) -> bool:
+    """Tell whether an error says that a function is not written in JAX."""
+    assigns_in_place = isinstance(error, TypeError) and "immutable" in str(error)
+    kinds = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+    leaked = isinstance(error, jax.errors.UnexpectedTracerError)
+    return assigns_in_place or (isinstance(error, kinds) and not leaked)
+
+
+def functions_in(tree: PyTree) -> list[Staged]:
+    """Return the staged functions within a pytree."""
+    is_staged = lambda item: isinstance(item, Staged)
+    return list(filter(is_staged, jax.tree.leaves(tree, is_leaf=is_staged)))
+
+
+def derivative_rules(tree: PyTree) -> Hashable:
+    """Return what else a cache must compare if the staged functions may be differentiated."""
+    programs = [staged.program for staged in functions_in(tree)]
+    return tuple(rule for p in programs for rule in _fingerprint.derivative_rules(p.jaxpr))
 
 
 def trace_settings() -> Hashable:
@@ -178,50 +187,6 @@ def trace_settings() -> Hashable:
         jax.default_matmul_precision.value,
         jax.sharding.get_abstract_mesh(),
     )
-
-
-_remembered: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
-
-
-def remember(function: Any, context: Hashable, make: Callable[[], Any]) -> Any:
-    """Return `make()`, or what it gave last time for this function and context.
-
-    Like `jax.jit`, this traces a function once. Unlike it, this notices when a global or enclosed
-    name that the function reads has been assigned anew, as happens in notebooks. Other callables,
-    such as methods, may hide mutable state and are traced each time.
-    """
-    if not inspect.isfunction(function):
-        return make()
-    context = (context, trace_settings())
-    known_context, known_names, made = _remembered.get(function, (None, None, None))
-    if known_context != context or known_names != _names_read(function):
-        made = make()
-        if not _checks.is_traced(made):
-            _remembered[function] = (context, _names_read(function), made)
-    return made
-
-
-def _names_read(function: Any) -> list[_Identity]:
-    """Identify what a function reads from outside, through helpers of its own module too."""
-    pending, seen, found = [function], {function}, []
-    while pending:
-        current = pending.pop()
-        values = [current.__globals__.get(name) for name in _global_names(current.__code__)]
-        for cell in current.__closure__ or ():
-            with contextlib.suppress(ValueError):  # a name not assigned yet
-                values.append(cell.cell_contents)
-        for value in values:
-            found.append(_Identity(value))
-            is_helper = inspect.isfunction(value) and value.__module__ == function.__module__
-            if is_helper and value not in seen:
-                seen.add(value)
-                pending.append(value)
-    return found
-
-
-def _global_names(code: Any) -> list[str]:
-    nested = [name for c in code.co_consts if inspect.iscode(c) for name in _global_names(c)]
-    return [*code.co_names, *nested]
 
 
 class Foreign(abc.ABC):

@@ -35,7 +35,8 @@ _MESSAGES = {
     Status.DIVERGED: f"Diverged: the iterate or its objective overflowed. To prevent it, {_CALM}",
     Status.NOT_FINITE: (
         "The objective returned NaN or infinity many times in a row. If it is undefined there, "
-        f"set `bounds` or move `x0`. If the run diverged, {_CALM}"
+        "set `bounds` or move `x0`. If it was only out of order, carry on with `state=` or "
+        f"`checkpoint=`. If the run diverged, {_CALM}"
     ),
     Status.BAD_GAIN: "The `gain` was not greater than 0. Keep its schedule positive.",
     Status.BELOW_FLOOR: (

@@ -133,6 +133,11 @@ def look(
     return Sighting(query, values, center_value)
 
 
+def one_by_one(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Map over the leading axis in a loop, for a function that cannot take a batch."""
+    return lambda *args: jax.lax.map(lambda row: function(*row), args)
+
+
 def evaluations_per_step(prober: Prober) -> int:
     """Count the calls of the objective in one step."""
     return prober.points_per_step() + (prober.value_floor() is not None)
@@ -159,6 +164,22 @@ def begin(method: Method, x0: PyTree, space: Space) -> Iterate:
     return Iterate(params, method.init(params, space), Tally.empty(_tree.working_dtype(params)))
 
 
+def resume(method: Method, iterate: Iterate, space: Space) -> Iterate:
+    """Carry on from an earlier call. A run that stopped on failed evaluations gets a new chance."""
+    params, state, tally = iterate
+    revived = (tally.status == Status.NOT_FINITE.value) & ~(jnp.isinf(tally.latest) & _vast(params))
+    zero = jnp.zeros_like(tally.streak)
+    state = _tree.select(revived, method.skip(state, params, zero, space)[1], state)
+    tally = _tree.select(revived, tally._replace(status=zero, streak=zero), tally)
+    return Iterate(params, method.resume(state, params, space), tally)
+
+
+def _vast(params: PyTree) -> jax.Array:
+    """Tell whether the parameters are so large that an objective may overflow."""
+    vast = [jnp.any(abs(x) > float(jnp.finfo(x.dtype).max) ** 0.2) for x in jax.tree.leaves(params)]
+    return functools.reduce(operator.or_, vast)
+
+
 def settle(
     method: Method,
     iterate: Iterate,
@@ -182,7 +203,7 @@ def settle(
     status = _code(~usable & (tally.streak >= patience - 1), Status.NOT_FINITE, status)
     moved = running & usable & bounded
 
-    skipped = method.skip(state, params, sighting.query, tally.streak + 1, space)
+    skipped = method.skip(state, params, tally.streak + 1, space)
     unmoved = _tree.select(running & ~usable, skipped, (params, state))
     params, state = _tree.select(moved, stepped, unmoved)
     tally = _tree.select(running, tally.add(sighting, usable, status), tally)
@@ -198,8 +219,7 @@ def conclude(method: Method, iterate: Iterate, space: Space) -> Outcome:
     doubt = _code(failing, Status.NOT_FINITE, _code(unresolved, Status.UNRESOLVED, np.int32(0)))
     status = jnp.where(tally.status == 0, doubt, tally.status)
     # The objective usually overflows before the iterate does.
-    vast = [jnp.any(abs(x) > float(jnp.finfo(x.dtype).max) ** 0.2) for x in jax.tree.leaves(params)]
-    overflowed = ~blind & (failing | jnp.isinf(tally.latest)) & functools.reduce(operator.or_, vast)
+    overflowed = ~blind & (failing | jnp.isinf(tally.latest)) & _vast(params)
     answer = _tree.select((tally.status == 0) & ~overflowed, method.answer(state, params), params)
     fun = method.value_estimate(state)
     return Outcome(

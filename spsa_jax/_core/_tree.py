@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import operator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -49,3 +50,18 @@ def all_finite(tree: PyTree) -> jax.Array:
     """Tell whether the tree is free of NaN and infinity."""
     flags = (jnp.all(lax.is_finite(leaf)) for leaf in jax.tree.leaves(tree))
     return functools.reduce(operator.and_, flags)
+
+
+def _is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def without_keys(tree: PyTree) -> PyTree:
+    """Replace typed random keys by their words, which can be packed, selected and saved."""
+    return jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, tree)
+
+
+def with_keys(tree: PyTree, like: PyTree) -> PyTree:
+    """Undo `without_keys`, given the shapes and dtypes that the tree had."""
+    wrap = lambda words, key: jax.random.wrap_key_data(words, dtype=key.dtype)
+    return jax.tree.map(lambda x, old: wrap(x, old) if _is_key(old) else x, tree, like)

@@ -5,14 +5,15 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from spsa_jax._core import _problem, _staging, _step, _tree
+from spsa_jax._core import _identity, _problem, _staging, _step, _tree
 from spsa_jax._core._base import Method, PyTree
+from spsa_jax._core._form import Form
 from spsa_jax._core._space import Space
 from spsa_jax._host import _latency, _rounds
 from spsa_jax._host._packing import Layout
@@ -63,11 +64,15 @@ class _Programs:
             method, space, position = self.layout.unpack(words)
             return self.outcome_layout.pack(_step.conclude(method, position.iterate, space))
 
+        def resume(words: jax.Array) -> jax.Array:
+            method, space, position = self.layout.unpack(words)
+            return self.layout.pack((method, space, _rounds.resume(method, space, position)))
+
         def stride(words: jax.Array, last_step: jax.Array, problem: _problem.Problem) -> jax.Array:
             method, space, position = self.layout.unpack(words)
             return self.layout.pack((method, space, _rounds.stride(problem, position, last_step)))
 
-        self.begin, self.stride = jax.jit(begin), jax.jit(stride)
+        self.begin, self.resume, self.stride = jax.jit(begin), jax.jit(resume), jax.jit(stride)
         self.advance = _latency.synchronous(_latency.merged(advance))
         self.conclude = _latency.synchronous(conclude)
 
@@ -80,13 +85,14 @@ def _programs(*signature: Hashable) -> _Programs:
 class Engine:
     """One problem's compiled rounds. Only inside its calls does JAX's x64 flag follow `x0`."""
 
-    def __init__(self, method: Method, space: Space, x0: PyTree, key: np.ndarray) -> None:
+    def __init__(self, method: Method, space: Space, x0: PyTree, key: Any, form: Form) -> None:
+        self._form = form
         self.dtype = _tree.working_dtype(x0)
         self._x64 = bool(self.dtype == np.float64)
         self._space = space
         self._containers: Any = jax.tree.structure(x0)
         self._sizes = {_rounds.PROBES: method.points_per_step(), _rounds.CENTER: 1}
-        with jax.enable_x64(self._x64):
+        with self.settings():
             self._like = _problem.shapes_of(x0)
             self._method = _staging.stage_parts(method, _problem.widened(self._like))
             leaves, structure = jax.tree.flatten((self._method, space, x0))
@@ -108,9 +114,9 @@ class Engine:
         """Return a point of the round, in arrays that the user may keep or change."""
         if now.round == _rounds.CENTER:
             center = jax.tree.map(lambda slot: slot.view(now.words), self._slots.iterate.params)
-            return self._space.cast(center)
+            return self._form.restored(self._space.cast(center))
         leaves = [slot.view(now.words)[index, ...].astype(dtype) for slot, dtype in self._probes]
-        return self._containers.unflatten(leaves)
+        return self._form.restored(self._containers.unflatten(leaves))
 
     def record(self, now: Standing, value: float) -> None:
         """Write the round's next value into it."""
@@ -123,9 +129,9 @@ class Engine:
 
     def conclude(self, now: Standing) -> _step.Outcome:
         """Return the outcome as it stands, in NumPy arrays."""
-        with jax.enable_x64(self._x64):
-            packed = self._programs.conclude(now.words)
-        return self._programs.outcome_layout.read(packed)
+        outcome = self._programs.outcome_layout.read(self._call(self._programs.conclude, now.words))
+        restored = self._form.restored
+        return outcome._replace(x=restored(outcome.x), last=restored(outcome.last))
 
     def tally(self, now: Standing) -> _step.Tally:
         """Return the tally, in Python numbers."""
@@ -139,17 +145,23 @@ class Engine:
         """Return the round under way at a position that `position` gave."""
         words = self._start.copy()
         jax.tree.map(lambda slot, leaf: np.copyto(slot.view(words), leaf), self._slots, position)
-        return self._stand(words, spent, told)
+        now = self._stand(self._call(self._programs.resume, words), spent, told)
+        return self.advance(now) if now.round == _rounds.UNPLANNED else now
+
+    def identify(self, problem: _problem.Problem | None, x0: PyTree) -> Any:
+        """Return the identity of the method's functions, and of a traced objective."""
+        with self.settings() if problem is None else self._objective_precision():
+            return _identity.functions_of(self._method, problem, x0)
 
     def trace(self, fun: Any, args: tuple[Any, ...]) -> _problem.Problem:
         """Return the problem for `stride`."""
         options: dict[str, Any] = {"has_key": False, "bounds": None, "observe": None}
         with self._objective_precision():
             try:
-                problem = _problem.make_problem(fun, self._like, self._method, args=args, **options)
-            except TypeError as error:
-                if "JAX cannot trace" not in str(error):
-                    raise
+                problem = _problem.make_problem(
+                    fun, self._like, self._form, self._method, args=args, **options
+                )
+            except _staging.Untraceable as error:
                 raise TypeError(
                     "JAX cannot trace `fun`. Write it with `jax.numpy`, or drop `jit=True`."
                 ) from error.__cause__
@@ -165,13 +177,24 @@ class Engine:
         spent = now.spent + taken * _step.evaluations_per_step(self._method)
         return self._stand(self._advance(words), spent)
 
+    @contextlib.contextmanager
+    def settings(self, x64: bool = False) -> Iterator[None]:
+        """Compute in the precision of `x0`, and let arrays move whatever the user forbids."""
+        with jax.enable_x64(self._x64 or x64), jax.transfer_guard("allow"):
+            yield
+
     def _objective_precision(self) -> Any:
         """Turn x64 on for a float64 start, and leave it on if the user has it on."""
-        return jax.enable_x64(True) if self._x64 else contextlib.nullcontext()
+        return self.settings(jax.enable_x64.value)
 
     def _advance(self, words: Any) -> np.ndarray:
-        with jax.enable_x64(self._x64):
-            return np.array(self._programs.advance(words))
+        return self._call(self._programs.advance, words)
+
+    def _call(self, program: Any, words: Any) -> np.ndarray:
+        guards = jax.transfer_guard_host_to_device.value or jax.transfer_guard_device_to_host.value
+        # The plainer context is several times quicker.
+        with self.settings() if guards else jax.enable_x64(self._x64):
+            return np.array(program(words))
 
     def _stand(self, words: np.ndarray, spent: int, told: int = 0) -> Standing:
         kind, steps = words.item(self._round_at), words.item(self._steps_at)

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from spsa_jax._core import _staging
+from spsa_jax._core import _jaxpr
 
 # XLA can merge these into one kernel. It cannot merge what it hands to a library: products, sorts,
 # factorizations, and sums of `_LIBRARY_SIZE` terms or more.
@@ -59,7 +59,7 @@ def merged(function: Function) -> Function:
     def call(array: jax.Array) -> jax.Array:
         output = inner(array)
         is_small = jax.default_backend() == "cpu" and output.size <= _LONGEST
-        if is_small and all(map(_is_plain, _staging.equations(inner.trace(array).jaxpr))):
+        if is_small and all(map(_is_plain, _jaxpr.equations(inner.trace(array).jaxpr))):
             return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")
         return output
 

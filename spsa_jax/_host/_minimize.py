@@ -6,15 +6,15 @@ import contextlib
 import dataclasses
 import functools
 import math
-import os
 import time
 from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from spsa_jax._core import _checkpoint, _checks, _progress, _random, _step
+from spsa_jax._core import _checkpoint, _checks, _identity, _progress, _random, _step
 from spsa_jax._core._base import Method, PyTree
 from spsa_jax._core._checkpoint import PathLike
 from spsa_jax._core._result import Result, rescue
@@ -118,7 +118,7 @@ def minimize(
 class Loop(Optimizer):
     """An optimizer that calls the objective itself."""
 
-    _path: PathLike | None = None
+    _path: Path | None = None
 
     @functools.cached_property
     def per_step(self) -> int:
@@ -142,12 +142,17 @@ class Loop(Optimizer):
         _check_functions(fun, callback, workers, jit)
         args = args if isinstance(args, tuple) else (args,)
         first, limit = self._nfev, self._nfev + max_evals
+        if jit and limit // self.per_step > _random.MAX_STEPS:
+            raise ValueError(f"`max_evals` must keep a run within {_random.MAX_STEPS:,} steps.")
+        problem = self._engine.trace(fun, args) if jit else None
         if checkpoint is not None:
-            self._open_checkpoint(checkpoint, limit)
+            self._objective = _identity.PythonObjective(fun, args)
+            self._functions = self._engine.identify(problem, self._setup.x0)
+            self._open_checkpoint(_checkpoint.read_path(checkpoint), limit)
         objective = functools.partial(_call, fun, args) if args else fun
         proceed: Callable[[], None] = functools.partial(self._evaluate, objective, workers)
-        if jit:
-            proceed = self._compiled(fun, args, limit, proceed, singly=callback is not None)
+        if problem is not None:
+            proceed = self._compiled(problem, limit, proceed, singly=callback is not None)
 
         stopped = False
         with self.rescuing():
@@ -209,12 +214,10 @@ class Loop(Optimizer):
             raise ValueError("`workers` must return one value for each point, as `map` does.")
 
     def _compiled(
-        self, fun: Any, args: tuple[Any, ...], limit: int, by_hand: Callable[[], None], singly: bool
+        self, problem: Any, limit: int, by_hand: Callable[[], None], singly: bool
     ) -> Callable[[], None]:
         """Return a function that takes a stretch of steps in compiled code."""
-        if limit // self.per_step > _random.MAX_STEPS:
-            raise ValueError(f"`max_evals` must keep a run within {_random.MAX_STEPS:,} steps.")
-        problem, count = self._engine.trace(fun, args), 1
+        count = 1
 
         def stride() -> None:
             nonlocal count
@@ -236,16 +239,19 @@ class Loop(Optimizer):
             x, last, float(fun), self._nfev, tally.steps, tally.skipped, tally.latest, tally.gain
         )
 
-    def _open_checkpoint(self, path: PathLike, limit: int) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"`checkpoint` must be the path of a file; got {path!r}.")
-        if os.path.exists(path):
-            self._resume(_optimizer_file.load(path))
+    def _identity(self) -> dict[str, Any]:
+        return {**super()._identity(), "objective": self._objective.describe()}
+
+    def _open_checkpoint(self, path: Path, limit: int) -> None:
+        _checkpoint.remove_abandoned(path)
+        if path.exists():
+            self._resume(saved := _optimizer_file.load(path))
+            self._objective.require(saved)
             if self._nfev > limit:
                 cause = f"holds {self._nfev} evaluations, more than `max_evals` asks for"
                 raise _checkpoint.refuse(path, cause)
         # Saving at once finds a path that cannot be written before any evaluation is paid for.
-        self._path, self._pace = os.path.abspath(path), _checkpoint.Pace()
+        self._path, self._pace = path, _checkpoint.Pace()
         self._save_if_due()
 
     def _save_if_due(self) -> None:

@@ -48,6 +48,7 @@ class Optimizer:
     array([1., 1.])
     """
 
+    @jax.transfer_guard("allow")
     def __init__(
         self,
         x0: PyTree,
@@ -63,11 +64,11 @@ class Optimizer:
                 "`minimize` and `Optimizer` cannot run in jit, vmap or grad; use `run`."
             )
         method = auto() if method is None else check_method(method)
-        x0 = jax.tree.map(np.array, _space.as_params(x0))
-        space = _bounds.make_space(x0, bounds, scale)
+        x0, form = jax.tree.map(np.array, _space.as_params(x0)), _space.form_of(x0)
+        space = _bounds.make_space(x0, form, bounds, scale)
         _bounds.check_start(space, x0)
-        self._setup = Setup(x0, method, np.array(_random.key_data(key)), space)
-        self._engine = Engine(method, space, x0, self._setup.key)
+        self._setup = Setup(x0, method, np.array(_random.key_data(key)), space, form)
+        self._engine = Engine(method, space, x0, self._setup.key, form)
         floor = method.value_floor()
         self._floor = -math.inf if floor is None else float(self._engine.dtype.type(floor))
         self._largest = float(np.finfo(self._engine.dtype).max)
@@ -139,7 +140,7 @@ class Optimizer:
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint, atomically. Between `ask` and `tell` is as good a time as any."""
-        _optimizer_file.save(path, self._setup, self._rehearsal, self._state())
+        _optimizer_file.save(path, self._setup, self._identity(), self._state())
 
     @classmethod
     def load(
@@ -162,9 +163,15 @@ class Optimizer:
         return optimizer
 
     def __reduce__(self) -> tuple[Any, ...]:
-        x0, method, key, space = self._setup
+        x0, method, key, space, form = self._setup
         rebuild = functools.partial(type(self), state=self._state())
-        return rebuild, (x0, method, key, _bounds.Box(space.lower, space.upper), space.scale)
+        return rebuild, (
+            form.restored(x0),
+            method,
+            key,
+            _bounds.Box(space.lower, space.upper),
+            space.scale,
+        )
 
     def __repr__(self) -> str:
         return f"Optimizer({_tree.size(self._setup.x0):,} parameters, {self._nfev:,} evaluations)"
@@ -207,8 +214,9 @@ class Optimizer:
         if 0 < self._standing.size == self._standing.told:  # Ctrl-C came just before `_advance`
             self._advance()
         now = self._standing
-        counts = (np.int64(count) for count in (now.spent, now.told, max(self._asked, self._nfev)))
-        return OptimizerState(self._engine.position(now), *counts)
+        spent, told, asked = map(np.int64, (now.spent, now.told, max(self._asked, self._nfev)))
+        labels = tuple(self._setup.form.labels())
+        return OptimizerState(self._engine.position(now), spent, told, asked, labels)
 
     def _restore(self, state: OptimizerState) -> None:
         self._standing = self._engine.resume(state.position, int(state.spent), int(state.told))
@@ -221,6 +229,8 @@ class Optimizer:
         afresh = "Pass the same as before, or start afresh from `x0=result.last`."
         if outline(state.position) != outline(self._state().position):
             raise ValueError(f"`state` comes from another kind of `method` or `x0`. {afresh}")
+        if state.labels and state.labels != self._state().labels:
+            raise ValueError(f"`state` has other labels than `x0`, or in another order. {afresh}")
         _, iterate, upcoming, sighting = state.position
         ahead = (
             [iterate.params, sighting.query.points]
@@ -232,11 +242,15 @@ class Optimizer:
         return state
 
     def _resume(self, saved: Checkpoint) -> None:
-        self._restore(_optimizer_file.restore(saved, self._setup, self._rehearsal, self._state()))
+        setup, like = self._setup, self._state()
+        self._restore(_optimizer_file.restore(saved, setup, self._engine, self._functions, like))
+
+    def _identity(self) -> dict[str, Any]:
+        return {"functions": self._functions}
 
     @functools.cached_property
-    def _rehearsal(self) -> np.ndarray:
-        return _optimizer_file.rehearse(self._setup.method, self._engine)
+    def _functions(self) -> Any:
+        return self._engine.identify(None, None)
 
 
 def read_value(value: Any) -> float:

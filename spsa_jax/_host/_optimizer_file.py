@@ -1,7 +1,7 @@
 """What `Optimizer` and `minimize` keep in a checkpoint, and how they tell that it is theirs.
 
 The settings describe the call. The groups are "x0", "lower", "upper" and "scale", which let
-`Optimizer.load` repeat the call, "rehearsal", and "state", an `OptimizerState`.
+`Optimizer.load` repeat the call, and "state", an `OptimizerState`.
 """
 
 from __future__ import annotations
@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from spsa_jax._core import _checkpoint, _space, _staging, _tree
-from spsa_jax._core._base import Method, PyTree
+from spsa_jax._core import _checkpoint, _form, _identity, _space, _staging, _tree
+from spsa_jax._core._base import Method, PyTree, node, static
 from spsa_jax._core._bounds import Box
 from spsa_jax._core._checkpoint import Checkpoint, PathLike
+from spsa_jax._core._form import Form
 from spsa_jax._core._space import Space
 from spsa_jax._host import _rounds
 from spsa_jax._host._engine import Engine
@@ -30,9 +31,11 @@ class Setup(NamedTuple):
     method: Method
     key: np.ndarray
     space: Space
+    form: Form
 
 
-class OptimizerState(NamedTuple):
+@node
+class OptimizerState:
     """All that changes in an `Optimizer`, in NumPy arrays.
 
     Attributes:
@@ -40,12 +43,14 @@ class OptimizerState(NamedTuple):
       spent: The evaluations before that round.
       told: The evaluations within it.
       asked: The points handed out since the start.
+      labels: The labels of `x0`, if it has any.
     """
 
     position: _rounds.Position
     spent: np.int64
     told: np.int64
     asked: np.int64
+    labels: tuple[str, ...] = static()
 
 
 def outline(tree: PyTree) -> list[str]:
@@ -56,10 +61,10 @@ def outline(tree: PyTree) -> list[str]:
     ]
 
 
-def rehearse(method: Method, engine: Engine) -> np.ndarray:
+def _rehearse(method: Method, engine: Engine) -> np.ndarray:
     """Return the centre after a few rounds of made-up values, if the method holds functions.
 
-    An optax optimizer or a schedule cannot be described, but it can be told by what it does.
+    Format 1 has no digests, and tells an optax optimizer or a schedule by this.
     """
     is_foreign = lambda part: isinstance(part, _staging.Foreign)
     if not any(map(is_foreign, jax.tree.leaves(method, is_leaf=is_foreign))):
@@ -74,17 +79,18 @@ def rehearse(method: Method, engine: Engine) -> np.ndarray:
     return _flat(engine.position(now).iterate.params)
 
 
-def save(path: PathLike, setup: Setup, rehearsal: np.ndarray, state: OptimizerState) -> None:
+def save(path: PathLike, setup: Setup, identity: dict[str, Any], state: OptimizerState) -> None:
     """Write a checkpoint."""
     space = setup.space
-    settings = {**_settings(setup), "containers": _encode(setup.x0)}
+    form = {"containers": _form.encode(setup.form.example), "labels of x0": setup.form.labels()}
+    settings = {**_settings(setup), **form, **identity}
     call = {"x0": setup.x0, "lower": space.lower, "upper": space.upper, "scale": space.scale}
-    _checkpoint.save(path, _KIND, settings, {**call, "rehearsal": rehearsal, "state": state})
+    _checkpoint.save(_checkpoint.read_path(path, "path"), _KIND, settings, {**call, "state": state})
 
 
 def load(path: PathLike) -> Checkpoint:
     """Read a checkpoint."""
-    return _checkpoint.load(path, _KIND)
+    return _checkpoint.load(_checkpoint.read_path(path, "path"), _KIND)
 
 
 def require_default(saved: Checkpoint, default: Method) -> None:
@@ -99,28 +105,32 @@ def require_default(saved: Checkpoint, default: Method) -> None:
 def arguments(saved: Checkpoint, like: PyTree) -> tuple[PyTree, np.ndarray, Box, PyTree]:
     """Return the `x0`, `key`, `bounds` and `scale` that a checkpoint was made with."""
     try:
-        skeleton = _decode(saved.settings["containers"]) if like is None else like
+        skeleton = _form.decode(saved.settings["containers"]) if like is None else like
     except LookupError as error:
         raise _checkpoint.refuse(
             saved.path, f"has an `x0` that holds a {error}; pass a pytree like it as `like=`"
         ) from None
-    structure: Any = jax.tree.structure(_space.lists_to_arrays(skeleton))
+    form = _space.form_of(skeleton)
+    structure: Any = jax.tree.structure(form.example)
     if structure.num_leaves != len(saved.leaves("x0")):
         raise _checkpoint.refuse(saved.path, f"has an `x0` other than `like`, {structure}")
     x0, lower, upper, scale = (
         structure.unflatten(leaves) if leaves else None
         for leaves in map(saved.leaves, ("x0", "lower", "upper", "scale"))
     )
-    return x0, np.array(saved.settings["key"], np.uint32), Box(lower, upper), scale
+    return form.restored(x0), np.array(saved.settings["key"], np.uint32), Box(lower, upper), scale
 
 
 def restore(
-    saved: Checkpoint, setup: Setup, rehearsal: np.ndarray, like: OptimizerState
+    saved: Checkpoint, setup: Setup, engine: Engine, functions: Any, like: OptimizerState
 ) -> OptimizerState:
     """Return a checkpoint's state, unless it belongs to another call."""
     saved.require(_settings(setup))
-    expected = saved.restore("rehearsal", rehearsal)
-    if rehearsal.size:
+    if saved.version > 1:
+        saved.require({"labels of x0": setup.form.labels()})
+        _identity.require_functions(saved, functions)
+    elif (rehearsal := _rehearse(setup.method, engine)).size:
+        expected = saved.restore("rehearsal", rehearsal)
         # Another compiler or processor may round differently.
         eps, moved = np.finfo(rehearsal.dtype).eps, np.abs(expected - _flat(setup.x0)).max()
         if not np.allclose(rehearsal, expected, rtol=8 * eps, atol=eps**0.5 * moved):
@@ -149,25 +159,3 @@ def _settings(setup: Setup) -> dict[str, Any]:
         "bounds": [spread(setup.space.lower), spread(setup.space.upper)],
         "scale": spread(setup.space.scale),
     }
-
-
-def _encode(tree: PyTree) -> Any:
-    """Return a pytree's containers in a form that JSON keeps."""
-    if tree is None or isinstance(tree, np.ndarray):
-        return None if tree is None else "array"
-    if type(tree) is dict and all(type(name) in (str, int) for name in tree):
-        return {"dict": [[name, _encode(child)] for name, child in tree.items()]}
-    if type(tree) in (list, tuple):
-        return {type(tree).__name__: [_encode(child) for child in tree]}
-    return {"other": type(tree).__name__}
-
-
-def _decode(code: Any) -> PyTree:
-    if not isinstance(code, dict):
-        return code
-    ((kind, children),) = code.items()
-    if kind == "other":
-        raise LookupError(children)
-    if kind == "dict":
-        return {name: _decode(child) for name, child in children}
-    return (list if kind == "list" else tuple)(map(_decode, children))

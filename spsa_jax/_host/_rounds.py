@@ -85,6 +85,13 @@ def advance(method: Method, space: Space, position: Position) -> Position:
     return position._replace(round=jnp.where(needs_center, CENTER, position.round))
 
 
+def resume(method: Method, space: Space, position: Position) -> Position:
+    """Return the position of an earlier call, ready to carry on."""
+    iterate = _step.resume(method, position.iterate, space)
+    revived = iterate.tally.status != position.iterate.tally.status
+    return position._replace(iterate=iterate, round=jnp.where(revived, UNPLANNED, position.round))
+
+
 def stride(problem: _problem.Problem, position: Position, last_step: jax.Array) -> Position:
     """Take whole steps with a traced objective."""
     method, space = problem.method_for({}), problem.space
@@ -93,7 +100,9 @@ def stride(problem: _problem.Problem, position: Position, last_step: jax.Array) 
     def step(iterate: _step.Iterate) -> _step.Iterate:
         params, state, tally = iterate
         xi = _explore(method, position.key, iterate)
-        sighting = _step.look(method, state, params, xi, tally.steps, space, evaluate)
+        sighting = _step.look(
+            method, state, params, xi, tally.steps, space, evaluate, problem.over_points
+        )
         return _step.settle(method, iterate, sighting, tally.steps, space)[0]
 
     unfinished = lambda iterate: (iterate.tally.steps < last_step) & (iterate.tally.status == 0)

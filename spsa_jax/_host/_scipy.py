@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import inspect
 import math
 import warnings
@@ -10,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spsa_jax._core import _checks
+from spsa_jax._core import _bounds, _checks, _space
 from spsa_jax._core._base import Method
+from spsa_jax._core._bounds import Box
 from spsa_jax._core._result import Result
 from spsa_jax._core._status import Status
 from spsa_jax._host._minimize import Loop, Report, Workers
@@ -21,6 +23,10 @@ if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 _EVALUATIONS_PER_COORDINATE = 400
+_UNLIMITED = 2**31 - 5
+# The last evaluation is judged by this many before it. It is a spike if it lies outside their
+# range by more than this multiple of that range.
+_RECENT, _SPIKE = 100, 2
 
 
 def scipy_method(
@@ -46,7 +52,8 @@ def scipy_method(
 ) -> OptimizeResult:
     """`minimize` as the `method` of `scipy.optimize.minimize`, or the `optimizer` of a Qiskit VQE.
 
-    The last evaluation is made at the answer, so the result's `fun` is an observation at `x`.
+    The last evaluation is made at the answer, so the result's `fun` is an observation at `x`,
+    unless that fails or is a spike. A start outside the bounds is moved inside.
     Derivatives are ignored and constraints are refused. The callback takes the answer so far, or
     an `OptimizeResult` if its parameter is called `intermediate_result`; to stop the run it
     raises `StopIteration`.
@@ -73,7 +80,7 @@ def scipy_method(
     # Importing `scipy.optimize` is slow, and most users of the package do not need it.
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
-    if not (constraints is None or (isinstance(constraints, list | tuple) and not constraints)):
+    if constraints is not None and not (np.iterable(constraints) and not list(constraints)):
         raise ValueError(
             "`scipy_method` cannot handle `constraints`, only `bounds`. Add a penalty to the "
             "objective, or use a method such as COBYQA."
@@ -82,13 +89,15 @@ def scipy_method(
     if ignored := [name for name, value in unknown.items() if value is not None]:
         warnings.warn(f"Unknown solver options: {', '.join(ignored)}", OptimizeWarning, 3)
     x0, args = np.atleast_1d(x0), args if isinstance(args, tuple) else (args,)
-    loop = Loop(x0, method, key, bounds, scale)
-    steps = math.inf if maxiter is None else _checks.whole("maxiter", maxiter, minimum=0)
-    if maxfev is not None:
-        budget = _checks.whole("maxfev", maxfev) - 1
-    elif maxiter is not None:
-        budget = int(steps) * loop.per_step
-    else:
+    if bounds is not None:
+        bounds = _read_bounds(bounds, x0)
+        x0 = _clip(x0, bounds)
+    loop = _Watched(x0, method, key, bounds, scale)
+    steps, evaluations = _limit("maxiter", maxiter, 0), _limit("maxfev", maxfev, 1)
+    budget = min(evaluations - 1, steps * loop.per_step)
+    if (maxiter is None and maxfev is None) or (
+        budget == math.inf and tol is None and not callback
+    ):
         budget = _EVALUATIONS_PER_COORDINATE * x0.size - 1
     tolerance = None if tol is None else _Tolerance(tol, x0.size)
     notify = None if callback is None else _adapt(callback, OptimizeResult)
@@ -100,7 +109,13 @@ def scipy_method(
 
     watcher = None if notify is None and tolerance is None else watch
     result = loop.drive(
-        fun, args, budget, watcher, max_steps=steps, progress=bool(disp), workers=workers
+        fun,
+        args,
+        int(min(budget, _UNLIMITED)),
+        watcher,
+        max_steps=steps,
+        progress=bool(disp),
+        workers=workers,
     )
     with loop.rescuing():
         value = read_value(fun(result.x.copy(), *args))
@@ -109,7 +124,7 @@ def scipy_method(
         status, message = 2, Status.NOT_FINITE.message
     outcome = OptimizeResult(
         x=result.x,
-        fun=value if math.isfinite(value) else float(result.fun),
+        fun=value if loop.is_credible(result.x, value) else float(result.fun),
         nfev=result.nfev + 1,
         nit=result.nit,
         skipped=result.skipped,
@@ -120,6 +135,54 @@ def scipy_method(
     if disp:
         print(outcome)
     return outcome
+
+
+def _limit(name: str, value: Any, minimum: int) -> float:
+    """Read a limit that may be None, infinite or, as SciPy allows, no whole number."""
+    if value is None or value == math.inf:
+        return math.inf
+    return _checks.whole(name, math.ceil(value) if isinstance(value, float) else value, minimum)
+
+
+def _read_bounds(bounds: Any, x0: np.ndarray) -> Box:
+    """Read any iterable of pairs, whose entries may be None or arrays of size 1."""
+    if np.iterable(bounds):
+        entry = lambda item: item.item() if np.size(item) == 1 and hasattr(item, "item") else item
+        bounds = [tuple(map(entry, pair)) if np.iterable(pair) else pair for pair in bounds]
+    return _bounds.as_box(bounds or Box(), x0)
+
+
+def _clip(x0: np.ndarray, box: Box) -> np.ndarray:
+    """Move a start inside the bounds, as a hop of `basinhopping` may need."""
+    x0 = _space.as_params(x0)
+    space = _bounds.make_space(x0, _space.form_of(x0), box)
+    return x0 if space.lower is None else np.clip(x0, space.lower, space.upper).astype(x0.dtype)
+
+
+class _Watched(Loop):
+    """A loop that remembers its latest observations, to judge the last one by."""
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self._recent: collections.deque[Any] = collections.deque(maxlen=_RECENT)
+        self._highest = -math.inf
+
+    def _record(self, number: float) -> None:
+        if not math.isnan(number):
+            self._recent.append((self._engine.point(self._standing, self._standing.told), number))
+            self._highest = max(self._highest, number)
+        super()._record(number)
+
+    def is_credible(self, x: np.ndarray, value: float) -> bool:
+        """Tell whether `value` is finite, and no spike among the observations around `x`."""
+        if not math.isfinite(value) or len(self._recent) < _RECENT // 4:
+            return math.isfinite(value)
+        points, values = map(np.array, zip(*self._recent, strict=True))
+        low, high = values.min(), values.max()
+        surrounded = np.all(abs(x - points.mean(axis=0)) <= np.ptp(points, axis=0))
+        # Probes of one length may all lie far above the minimum between them.
+        depth = max(_SPIKE * (high - low), min(abs(low), self._highest - low))
+        return not surrounded or low - depth <= value <= high + _SPIKE * (high - low)
 
 
 class _Tolerance:

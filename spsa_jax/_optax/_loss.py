@@ -9,12 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from spsa_jax._core import _checks
+from spsa_jax._core import _checks, _staging
 from spsa_jax._core._base import PyTree
 
 Loss = Callable[[PyTree], Any]
-
-_UNTRACEABLE = (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError)
 
 
 def bind_loss(value_fn: Any, params: PyTree, keywords: dict[str, Any]) -> Loss:
@@ -59,11 +57,12 @@ def call_loss(loss: Loss, point: PyTree) -> Any:
     """Return `loss(point)`. If JAX cannot trace it, the error says what to do."""
     try:
         return loss(point)
-    except _UNTRACEABLE as error:
-        error.add_note(
-            "JAX cannot trace this loss. Take the step outside `jax.jit`, wrap the loss in "
-            "`jax.pure_callback`, or use `spsa_jax.minimize`."
-        )
+    except (TypeError, IndexError) as error:
+        if _staging.is_untraceable(error):
+            error.add_note(
+                "JAX cannot trace this loss. Take the step outside `jax.jit`, wrap the loss in "
+                "`jax.pure_callback`, or use `spsa_jax.minimize`."
+            )
         raise
 
 

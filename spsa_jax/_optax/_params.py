@@ -15,6 +15,7 @@ from jax import lax
 
 from spsa_jax._core import _checks, _tree
 from spsa_jax._core._base import PyTree
+from spsa_jax._core._form import in_order
 
 _INJECTED = "Under `optax.inject_hyperparams`, pass `static_args='mask'`."
 
@@ -34,7 +35,8 @@ def trained_part(params: PyTree, mask: Any) -> PyTree:
 
 def with_trained(params: PyTree, trained: PyTree) -> PyTree:
     """Return `params` with the trained leaves replaced."""
-    return jax.tree.map(lambda p, x: p if x is None else _like(x, p), params, trained)
+    merged = jax.tree.map(lambda p, x: p if x is None else _like(x, p), params, trained)
+    return in_order(merged, params)
 
 
 def as_updates(params: PyTree, change: PyTree) -> PyTree:

@@ -13,6 +13,7 @@ from matplotlib.ticker import NullFormatter
 
 from spsa_jax._core import _checks, _step
 from spsa_jax._core._base import PyTree
+from spsa_jax._core._form import in_order
 from spsa_jax._core._result import History, Result
 
 Measure = Callable[[PyTree], Any]
@@ -69,21 +70,22 @@ def failures(result: Result) -> np.ndarray:
 
 def one_answer(result: Result) -> PyTree:
     """Return the first run's answer, as an example of the parameters."""
-    return jax.tree.map(lambda x: np.asarray(x)[(0,) * np.ndim(result.status)], result.x)
+    first = jax.tree.map(lambda x: np.asarray(x)[(0,) * np.ndim(result.status)], result.x)
+    return in_order(first, result.x)
 
 
 def evaluate(measure: Measure, tree: PyTree, batch: tuple[int, ...]) -> np.ndarray:
     """Apply a scalar function to each of the pytrees stacked on the leading axes `batch`."""
     size = int(np.prod(batch))
     rows = jax.tree.map(lambda x: np.asarray(x).reshape(size, *np.shape(x)[len(batch) :]), tree)
-    scalar = lambda x: _step.as_scalar(measure(x), float)
+    scalar = lambda x: _step.as_scalar(measure(in_order(x, tree)), float)
     try:
         values = jax.lax.map(scalar, rows, batch_size=min(size, 1024))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
         # A NumPy function, as `minimize` takes.
         points = (jax.tree.map(lambda x, i=i: x[i], rows) for i in range(size))
         with np.errstate(all="ignore"):
-            values = np.array([measure(point) for point in points])
+            values = np.array([measure(in_order(point, tree)) for point in points])
     return np.asarray(values, float).reshape(batch)
 
 

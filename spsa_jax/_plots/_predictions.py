@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from spsa_jax import theory
-from spsa_jax._core import _checks, _flat, _random
+from spsa_jax._core import _checks, _flat, _random, _staging
 from spsa_jax._core._base import Method, PyTree
 from spsa_jax._core._descent import Descent
 from spsa_jax._core._exploration import Exploration
@@ -120,8 +120,8 @@ def spectrum(
     _checks.instance("exploration", exploration, Exploration, "`iid()` or `zigzag()`")
     steps = _checks.whole("steps", steps, minimum=256)
     # The probes of one step are consecutive terms of the sequence.
-    sample = jax.jit(Exploration.sample, static_argnums=4)
-    xi = sample(exploration, _random.key_data(key), 0, np.zeros((), np.float32), steps)
+    sample, like = jax.jit(Exploration.sample, static_argnums=4), np.zeros((), np.float32)
+    xi = sample(_staging.stage_parts(exploration, like), _random.key_data(key), 0, like, steps)
     frequency, power = welch(
         np.asarray(xi, float), nperseg=128, detrend=False, return_onesided=False
     )

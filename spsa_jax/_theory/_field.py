@@ -17,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 from spsa_jax._core import _flat, _staging, _step
 from spsa_jax._core._base import Method, PyTree, Query, Scalar, node, static
 from spsa_jax._core._estimators import OnePoint, TwoPoint, check_estimator
+from spsa_jax._core._form import in_order
 from spsa_jax._core._space import Space
 from spsa_jax._theory._integration import Rule
 
@@ -78,13 +79,15 @@ class Field:
         estimator = covered(estimator)
         dtype = jax.tree.leaves(like)[0].dtype
         try:
-            objective = _staging.stage(lambda x: _step.as_scalar(fun(x, *args), dtype), like)
+            objective = _staging.stage(
+                lambda x: _step.as_scalar(fun(in_order(x, like), *args), dtype), like
+            )
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise TypeError(
                 "The theory needs an objective that JAX can trace. Write `fun` with `jax.numpy`."
             ) from error
         noisy_gain = estimator.value_floor() is not None and noise_std > 0
-        single = dataclasses.replace(estimator, probes=1)
+        single = _staging.stage_parts(dataclasses.replace(estimator, probes=1), like)
         return cls(objective, single, like, noise_std, estimator.probes, noisy_gain)
 
     def unravel(self, theta: Any) -> PyTree:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from spsa_jax._core import _staging
 from spsa_jax._core._base import PyTree
 from spsa_jax._core._exploration import Exploration
 
@@ -131,9 +132,10 @@ def sample(exploration: Exploration, like: PyTree, rows: int, key: Any, index: i
 
     def draws(count: int) -> np.ndarray:
         with jax.ensure_compile_time_eval():
-            return np.asarray(_draws(Exploration(law, None), key, index, like, count))
+            return np.asarray(_draws(independent, key, index, like, count))
 
     law = exploration.distribution
+    independent = _staging.stage_parts(Exploration(exploration.law, None), like)
     if exploration.scale is not None:
         # Around a closed chain of three, whatever telescopes cancels exactly, and the lags are
         # still those of an open one. Run backwards, it has the same law and the opposite signs.

@@ -1,0 +1,48 @@
+"""Walk and evaluate jaxprs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+Bind = Callable[[JaxprEqn, list[Any]], list[Any]]
+
+
+def bind(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    """Perform one operation."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return list(outputs) if primitive.multiple_results else [outputs]
+
+
+def interpret(
+    jaxpr: Any,
+    inputs: Sequence[Any],
+    perform: Bind = bind,
+    literal: Callable[[Literal], Any] = lambda atom: atom.val,
+) -> list[Any]:
+    """Evaluate a jaxpr on its constants and arguments, with hooks for operations and literals."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    read = lambda atom: literal(atom) if isinstance(atom, Literal) else values[atom]
+    for equation in jaxpr.eqns:
+        outputs = perform(equation, [read(atom) for atom in equation.invars])
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def is_jaxpr(value: Any) -> bool:
+    """Tell whether `value` is a jaxpr, with or without its constants."""
+    return isinstance(getattr(value, "jaxpr", value), Jaxpr)
+
+
+def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """Yield every operation of a jaxpr, those in nested calls and loops too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for value in equation.params.values():
+            for item in value if isinstance(value, tuple) else (value,):
+                if is_jaxpr(item):
+                    yield from equations(item)
