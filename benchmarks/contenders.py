@@ -140,3 +140,20 @@ def qiskit(cell: Cell, evaluations: int) -> Loop:
 
     optimizer = SPSA(maxiter=evaluations // 2, learning_rate=cell.cap, perturbation=EPS)
     return lambda: optimizer.minimize(lambda x: x @ x, np.full(cell.x0.size, START)).x
+
+
+def black_box() -> Loop:
+    """`minimize` on a Python objective that costs next to nothing."""
+    method = sj.descent(sj.one_point(sj.zigzag(), sj.distance_gain(EPS), 0.1), optax.sgd(1e-3))
+    return lambda: sj.minimize(lambda x: x @ x, np.ones(10), 5000, method, progress=False).x
+
+
+def dense_layer() -> Loop:
+    """A jitted step of `spsa` on one layer and a large batch."""
+    params, inputs, tx = (jnp.ones((64, 256)), jnp.ones(256)), jnp.ones((4096, 64)), sj.spsa(0.1)
+    loss = lambda layer: jnp.argmax(jnp.tanh(inputs @ layer[0] + layer[1]) @ layer[0].T, 1).mean()
+    step, state = (
+        jax.jit(lambda state: tx.update(None, state, params, value_fn=loss)),
+        tx.init(params),
+    )
+    return lambda: step(state)

@@ -20,9 +20,6 @@ import numpy as np
 import optax
 
 import spsa_jax as sj
-from spsa_jax._core import _random, _step
-from spsa_jax._core._space import Space
-from spsa_jax._optax._update import stored
 
 LAYERS = 10
 BATCH = 32
@@ -71,28 +68,6 @@ def ours(tx):
     return tx.init, step
 
 
-def zigzag_descent(keep):
-    """The bare step, with W[n−1] kept in the state or drawn again."""
-    method = sj.descent(sj.one_point(sj.zigzag(), 0.01, baseline=0.3), optax.sgd(1e-4))
-    draw = functools.partial(method.exploration.draw, _random.key_data(0), probes=1)
-
-    def init(params):
-        iterate = _step.begin(method, params, Space.of(params))
-        return iterate.state, iterate.tally, draw(0, params) if keep else None
-
-    def step(params, state, inputs):
-        inner, tally, kept = state
-        count, space = tally.steps, Space.of(params)
-        current = draw(count + 1, params)
-        xi = method.exploration.combine(kept if keep else draw(count, params), current)
-        evaluate = lambda point, _: loss(stored(point), inputs)
-        seen = _step.look(method, inner, params, xi, count, space, evaluate)
-        after, _ = _step.settle(method, _step.Iterate(params, inner, tally), seen, count, space)
-        return after.params, (after.state, after.tally, current if keep else None)
-
-    return init, step
-
-
 def contenders():
     two_point = sj.two_point(sj.iid("rademacher"), 0.01)
     return {
@@ -103,8 +78,6 @@ def contenders():
         "`spsa(rate, two_point)`": ours(sj.spsa(1e-3, two_point)),
         "`estimate_gradient`, Adam": ours(optax.chain(sj.estimate_gradient(), optax.adam(1e-4))),
         "`spsa()`": ours(sj.spsa()),
-        "Zig-zag, W[n−1] drawn again": zigzag_descent(keep=False),
-        "Zig-zag, W[n−1] kept": zigzag_descent(keep=True),
     }
 
 

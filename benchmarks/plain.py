@@ -9,8 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from spsa_jax._core._space import Space
-
 
 def paper_loop(fun: Callable[..., Any], steps: int, eps: float, cap: float) -> Callable[..., Any]:
     """Return `(keys, starts) -> averages` for 1SPSA with zig-zag and the distance gain."""
@@ -46,19 +44,19 @@ def method_loop(fun: Callable[..., Any], steps: int, method: Any) -> Callable[..
     sampler = samplers[method.exploration.distribution]
 
     def one_run(key: jax.Array, x: jax.Array) -> jax.Array:
-        space = Space.of(x)
         draw = lambda key: sampler(key, (1, *x.shape), x.dtype)
 
         def step(carry: Any, n: jax.Array) -> Any:
             x, state, previous, key = carry
             key, subkey = jax.random.split(key)
             current = draw(subkey)
-            query = method.ask(state, x, method.exploration.combine(previous, current), n, space)
-            x, state = method.tell(state, x, query, fun(query.points[0])[None], n, space)
+            xi = method.exploration.combine(previous, current)
+            values = jax.vmap(fun)(method.ask(state, x, xi, n))
+            x, state = method.tell(state, x, xi, values, n)
             return (x, state, current, key), None
 
         key, subkey = jax.random.split(key)
-        carry = (x, method.init(x, space), draw(subkey), key)
+        carry = (x, method.init(x), draw(subkey), key)
         (x, state, *_), _ = lax.scan(step, carry, jnp.arange(steps, dtype=jnp.int32))
         return method.answer(state, x)
 

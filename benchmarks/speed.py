@@ -8,8 +8,10 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+import functools
 import itertools
 import math
+import os
 import platform
 import resource
 import statistics
@@ -19,6 +21,7 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -27,6 +30,7 @@ import optax
 import spsa_jax as sj
 from benchmarks import contenders
 from benchmarks.contenders import Cell, Loop
+from spsa_jax._xla import _switch
 
 PAPER = Cell(0, 128, "float64")
 QUADRATIC = Cell(10, 1024, "float32")
@@ -129,6 +133,29 @@ def scaling() -> None:
         row(name, f"d = {small.dimension}, {small.runs} runs, {count:,} steps", growth)
 
 
+def workarounds() -> None:
+    """What each workaround for the compiler gains: the best of five alternating calls."""
+    header("Workaround", "Workload", "Time without it ÷ with it")
+    loops = {
+        "paper's objective": lambda: contenders.library(PAPER, 50_000),
+        "quadratic": lambda: contenders.library(QUADRATIC, 5000),
+        "quadratic, d = 1000": lambda: contenders.library(Cell(1000, 100, "float32"), 500),
+    }
+    workloads = {"calling_thread": {"`minimize`": contenders.black_box}}
+    workloads["store_probe"] = {"`spsa`, dense layer": contenders.dense_layer}
+
+    def with_off(off: str, action: Callable[[], Any]) -> Any:
+        with mock.patch.dict(os.environ, {_switch.VARIABLE: off}):
+            return action()
+
+    for name in _switch.WORKAROUNDS:
+        for label, make in workloads.get(name, loops).items():
+            with jax.enable_x64(label == "paper's objective"):
+                timers = {off: functools.partial(seconds, make()) for off in (name, "")}
+                times = [[with_off(*pair) for pair in timers.items()] for _ in range(5)]
+            row(f"`{name}`", label, float(np.divide(*np.min(times, axis=0))))
+
+
 def in_fresh_process(expression: str) -> float:
     """Evaluate an expression of this module in a new interpreter."""
     code = f"from benchmarks.speed import *; print({expression})"
@@ -190,7 +217,7 @@ def memory() -> None:
 
 def main() -> None:
     """Run the sections named on the command line."""
-    sections = {f.__name__: f for f in (headline, table, scaling, first_call, memory)}
+    sections = {f.__name__: f for f in (headline, table, scaling, workarounds, first_call, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)} (default: all)")
     names = parser.parse_args().sections or list(sections)

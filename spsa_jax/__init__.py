@@ -8,19 +8,20 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from spsa_jax._algorithm._descent import descent
+from spsa_jax._algorithm._estimators import Estimator, one_point, two_point
+from spsa_jax._algorithm._exploration import iid, zigzag
+from spsa_jax._algorithm._gains import distance_gain, objective_gain, power_law
+from spsa_jax._algorithm._method import Method
+from spsa_jax._algorithm._result import Result
+from spsa_jax._algorithm._status import Status
 from spsa_jax._auto._method import auto
-from spsa_jax._compiled._run import run, sweep
-from spsa_jax._core._bounds import Box
-from spsa_jax._core._descent import descent
-from spsa_jax._core._estimators import one_point, two_point
-from spsa_jax._core._exploration import iid, zigzag
-from spsa_jax._core._gains import distance_gain, objective_gain, power_law
-from spsa_jax._core._result import Result
-from spsa_jax._core._status import Status
-from spsa_jax._host._minimize import minimize
-from spsa_jax._host._optimizer import Optimizer
-from spsa_jax._host._scipy import scipy_method
+from spsa_jax._blackbox._minimize import minimize
+from spsa_jax._blackbox._optimizer import Optimizer
+from spsa_jax._blackbox._scipy import scipy_method
 from spsa_jax._optax._transforms import estimate_gradient, spsa, value_and_grad
+from spsa_jax._run._run import run, sweep
+from spsa_jax._util._bounds import Box
 
 if TYPE_CHECKING:
     from spsa_jax import plots as plots
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Box",
+    "Estimator",
+    "Method",
     "Optimizer",
     "Result",
     "Status",

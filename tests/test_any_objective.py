@@ -17,7 +17,7 @@ from jax import lax
 from jax.experimental import io_callback
 
 import spsa_jax as sj
-from spsa_jax._compiled import _parts
+from spsa_jax._run import _chunks
 
 X0 = np.array([0.3, -0.7, 1.1])
 MATRIX = np.random.default_rng(0).normal(size=(3, 3))
@@ -201,8 +201,8 @@ def test_a_callback_with_a_derivative_can_be_differentiated():
     assert jax.grad(lambda x0: sj.run(square, x0, method, steps=2).x)(3.0) == 0.25
 
 
-def test_parts_are_sized_by_the_compilers_count(monkeypatch):
-    table, scratch, compile_parts = jnp.ones(2**22), [], _parts.Parts._compile
+def test_chunks_are_sized_by_the_compilers_count(monkeypatch):
+    table, scratch, compile_parts = jnp.ones(2**22), [], _chunks.Chunks._compile
 
     def fun(x):
         read = lambda i, total: total + table[(1000 * abs(x) + i).astype(int)]
@@ -215,8 +215,8 @@ def test_parts_are_sized_by_the_compilers_count(monkeypatch):
     def advance(*args):
         raise InterruptedError
 
-    monkeypatch.setattr(_parts.Parts, "_compile", note)
-    monkeypatch.setattr(_parts.Parts, "advance", advance)
+    monkeypatch.setattr(_chunks.Chunks, "_compile", note)
+    monkeypatch.setattr(_chunks.Chunks, "advance", advance)
     with pytest.raises(InterruptedError):
         sj.run(fun, 1.0, METHOD, steps=1, runs=1024)
     assert scratch[-1] <= 2**28

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import Bounds
 
 import spsa_jax as sj
-from spsa_jax._core import _bounds
+from spsa_jax._util import _bounds, _space
 
 LOWER, UPPER = np.array([0.1, -1, -np.inf, 0.3]), np.array([0.7, 1, np.inf, 0.3])
 X0 = [0.5, 0.0, 0.0, 0.3]

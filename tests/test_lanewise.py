@@ -7,8 +7,8 @@ import pytest
 from cases import paper_method
 
 import spsa_jax as sj
-from spsa_jax._compiled._lanewise import lanewise
-from spsa_jax._core import _staging
+from spsa_jax._util import _staging
+from spsa_jax._xla._lanewise import lanewise
 
 
 def mixed(matrix, x, seed):
@@ -59,3 +59,23 @@ def test_staged_functions_are_equal_only_if_they_compute_the_same():
     call = jax.jit(lambda staged: staged(x)[0])
     assert jax.tree.structure(lifted[0]) == jax.tree.structure(lifted[1])
     assert [call(staged) for staged in lifted] == [2, 3]
+
+
+def test_the_switch_turns_every_workaround_off(monkeypatch):
+    tx, x0 = sj.spsa(0.1), jnp.ones(3)
+
+    def outcomes():
+        solve = lambda: sj.run(jnp.linalg.norm, x0, paper_method(), steps=9, runs=64).x
+        update = lambda: tx.update(None, tx.init(x0), x0, value_fn=jnp.sum)
+        texts = [jax.jit(function).lower().as_text() for function in (solve, update)]
+        found = solve(), sj.minimize(np.linalg.norm, x0, 9, paper_method()).x
+        return ["optimization_barrier" in text for text in texts], np.vstack(found)
+
+    tuned = outcomes()
+    monkeypatch.setenv("SPSA_JAX_XLA_OFF", "all")
+    plain = outcomes()
+    assert (tuned[0], plain[0]) == ([True, True], [False, False])
+    np.testing.assert_allclose(tuned[1], plain[1], rtol=1e-4)
+    monkeypatch.setenv("SPSA_JAX_XLA_OFF", "everything")
+    with pytest.raises(ValueError, match="SPSA_JAX_XLA_OFF"):
+        outcomes()

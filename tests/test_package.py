@@ -11,18 +11,19 @@ import spsa_jax as sj
 PACKAGE = Path(sj.__file__).parent
 # A part may import only from itself and from lower layers.
 LAYERS = {
-    "_core": 0,
-    "_auto": 1,
-    "_theory": 1,
-    "_compiled": 2,
-    "_host": 2,
-    "_optax": 2,
+    "_util": 0,
+    "_xla": 1,
+    "_algorithm": 1,
+    "_auto": 2,
     "theory": 2,
-    "_plots": 3,
-    "plots": 4,
-    "_cli": 4,
-    "__main__": 5,
-    "__init__": 5,
+    "_storage": 3,
+    "_run": 4,
+    "_optax": 4,
+    "_blackbox": 5,
+    "plots": 5,
+    "__init__": 6,
+    "_cli": 7,
+    "__main__": 8,
 }
 FILES = {path.relative_to(PACKAGE).with_suffix("").parts: path for path in PACKAGE.rglob("*.py")}
 
@@ -33,15 +34,25 @@ def imports(path):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("spsa_jax"):
             parent = tuple(node.module.split(".")[1:])
             for alias in node.names:
-                yield (*parent, alias.name) if (*parent, alias.name) in FILES else parent
+                yield (
+                    (*parent, alias.name)
+                    if not parent or (*parent, alias.name) in FILES
+                    else parent
+                )
 
 
 def test_imports_point_one_way():
     graph = {module: set(imports(path)) for module, path in FILES.items()}
-    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(FILES)
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(FILES)
     for module, sources in graph.items():
         for source in sources:
             assert source[0] == module[0] or LAYERS[source[0]] < LAYERS[module[0]], (module, source)
+
+
+def test_only_xla_knows_the_compiler():
+    words = ("optimization_barrier", "__version_info__", "xla_cpu")
+    found = {part[0] for part, path in FILES.items() for w in words if w in path.read_text("utf-8")}
+    assert found == {"_xla"}
 
 
 def test_importing_changes_nothing_and_starts_nothing():

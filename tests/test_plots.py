@@ -14,8 +14,8 @@ from scipy.stats import chi2
 
 import spsa_jax as sj
 from spsa_jax import plots
-from spsa_jax._core._result import History
-from spsa_jax._plots import _variance
+from spsa_jax._algorithm._result import History
+from spsa_jax.plots import _variance
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 

@@ -8,7 +8,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 import spsa_jax as sj
-from spsa_jax._core import _random
+from spsa_jax._util import _random
 
 KEY = np.uint32([3, 4])
 COUNT = 40_000

@@ -13,8 +13,8 @@ import pytest
 from cases import X0, assert_identical, bowl, finish, paper_method, start_python
 
 import spsa_jax as sj
-from spsa_jax._compiled import _parts
-from spsa_jax._core import _checkpoint
+from spsa_jax._run import _chunks
+from spsa_jax._storage import _file
 
 
 def run(steps, **changes):
@@ -137,7 +137,7 @@ def test_a_damaged_checkpoint_is_refused_and_left_alone(saved, damage, cause):
 
 
 def test_an_exception_carries_the_progress_and_saves_it(tmp_path, monkeypatch):
-    advance, path = _parts.Parts.advance, tmp_path / "run.npz"
+    advance, path = _chunks.Chunks.advance, tmp_path / "run.npz"
 
     def fail_later(self, parts, first, last):
         if first > 10:
@@ -145,11 +145,11 @@ def test_an_exception_carries_the_progress_and_saves_it(tmp_path, monkeypatch):
         return advance(self, parts, first, last)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
-        patch.setattr(_parts.Parts, "advance", fail_later)
+        patch.setattr(_chunks.Chunks, "advance", fail_later)
         run(10**7, checkpoint=path)
     partial = caught.value.result
     steps = int(partial.state.step)
-    assert steps == _checkpoint.load(path, "run").leaves("step")[0] > 10
+    assert steps == _file.load(path, "run").leaves("step")[0] > 10
     assert_identical(partial, jax.device_get(run(steps)))
 
 
@@ -178,8 +178,9 @@ def test_ctrl_c_ends_a_run_of_hours():
 # Saves after every short round, and stalls in the middle of each write so that kills land there.
 KILLED = """
 import glob, os, sys, time, cases, spsa_jax as sj
-from spsa_jax._core import _checkpoint, _progress
-_checkpoint.Pace.due = lambda self: True
+from spsa_jax._storage import _file
+from spsa_jax._util import _progress
+_file.SaveTimer.due = lambda self: True
 _progress.CALL_SECONDS = 0.003
 def stall(descriptor):
     size = os.fstat(descriptor).st_size
@@ -203,7 +204,7 @@ def test_a_killed_run_loses_only_its_last_interval(tmp_path):
                 time.sleep(delay)
             finally:
                 process.kill()
-        reached.append(int(_checkpoint.load(path, "run").leaves("step")[0]))
+        reached.append(int(_file.load(path, "run").leaves("step")[0]))
         assert reached[-1] > reached[-2]
     total = reached[-1] + 500
     resumed = run(total, record_every=None, checkpoint=path)

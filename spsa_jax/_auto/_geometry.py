@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from spsa_jax._core import _tree
-from spsa_jax._core._base import PyTree
-from spsa_jax._core._space import Space
+from spsa_jax._util import _tree
+from spsa_jax._util._space import Space
+from spsa_jax._util._types import PyTree
 
 # The margin of a wall, as a share of the scale or of the distance between the walls.
 _MARGIN = 0.1
@@ -25,9 +25,7 @@ def scaled(factor: jax.Array, tree: PyTree) -> PyTree:
 
 def total(function: Callable[[jax.Array], jax.Array], tree: PyTree) -> jax.Array:
     """Return the sum of `function` over every number in the tree."""
-    dtype = _tree.working_dtype(tree)
-    first, *rest = (jnp.sum(function(x)).astype(dtype) for x in jax.tree.leaves(tree))
-    return sum(rest, first)
+    return _tree.total(jax.tree.map(function, tree))
 
 
 def units_of(params: PyTree, space: Space) -> PyTree:
@@ -37,16 +35,13 @@ def units_of(params: PyTree, space: Space) -> PyTree:
 
 def mean_size(widths: PyTree, space: Space) -> jax.Array:
     """Return the mean width in units of the scale."""
-    size = total(abs, optax.tree.div(widths, units_of(widths, space)))
+    size = total(abs, space.unscaled(widths))
     return jnp.maximum(size / _tree.size(widths), float(jnp.finfo(size.dtype).tiny))
 
 
 def largest(tree: PyTree, space: Space) -> jax.Array:
     """Return the largest magnitude in the tree, in units of the scale."""
-    dtype, leaves = (
-        _tree.working_dtype(tree),
-        jax.tree.leaves(optax.tree.div(tree, units_of(tree, space))),
-    )
+    dtype, leaves = _tree.working_dtype(tree), jax.tree.leaves(space.unscaled(tree))
     return functools.reduce(jnp.maximum, (jnp.max(abs(x), initial=0).astype(dtype) for x in leaves))
 
 

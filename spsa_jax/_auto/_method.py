@@ -12,15 +12,16 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from spsa_jax._algorithm._exploration import Exploration, iid
+from spsa_jax._algorithm._method import Center, Kernel, Method, Query
 from spsa_jax._auto._geometry import largest, limit_widths, mean_size, move, scaled, total, units_of
 from spsa_jax._auto._pace import Progress
 from spsa_jax._auto._ranks import Recent
 from spsa_jax._auto._rates import NOMINAL_DIMENSION, Rates, rates
 from spsa_jax._auto._shape import Correlated, Diagonal, Lesson
-from spsa_jax._core import _tree
-from spsa_jax._core._base import Method, PyTree, Query, node, static
-from spsa_jax._core._exploration import Exploration, iid
-from spsa_jax._core._space import Space
+from spsa_jax._util import _tree
+from spsa_jax._util._space import Space
+from spsa_jax._util._types import PyTree, node, static
 
 # The most parameters that get a full matrix by default.
 _MATRIX_LIMIT = 100
@@ -71,7 +72,7 @@ class _Probe(NamedTuple):
 
 
 @node
-class Auto(Method):
+class Auto(Kernel):
     """The method that `auto` returns."""
 
     full_matrix: bool | None = static()
@@ -90,7 +91,7 @@ class Auto(Method):
     def _rates(self, d: int) -> Rates:
         return rates(d, self._is_full(d))
 
-    def init(self, params: PyTree, space: Space) -> AutoState:
+    def start(self, params: PyTree, space: Space) -> AutoState:
         d, dtype = _tree.size(params), _tree.working_dtype(params)
         rate, units = self._rates(d), units_of(params, space)
         zeros = lambda: jax.tree.map(jnp.zeros_like, params)
@@ -108,15 +109,8 @@ class Auto(Method):
             miss_rate=number(0),
         )
 
-    def ask(
-        self,
-        state: AutoState,
-        params: PyTree,
-        xi: PyTree,
-        step: jax.Array,
-        space: Space,
-        center_value: jax.Array | None = None,
-    ) -> Query:
+    def propose(self, center: Center, xi: PyTree) -> Query:
+        params, state, _, space, _ = center
         d = _tree.size(params)
         xi = jax.tree.map(lambda x: x[0], xi)
         excess = total(lambda x: x**2 - 1, xi)
@@ -134,15 +128,8 @@ class Auto(Method):
             gain=search * mean_size(state.widths, space),
         )
 
-    def tell(
-        self,
-        state: AutoState,
-        params: PyTree,
-        query: Query,
-        values: jax.Array,
-        step: jax.Array,
-        space: Space,
-    ) -> tuple[PyTree, AutoState]:
+    def update(self, center: Center, query: Query, values: jax.Array) -> tuple[PyTree, AutoState]:
+        params, state, step, space, _ = center
         d, probe, value = _tree.size(params), query.direction, values[0]
         rate, age = self._rates(d), step.astype(value.dtype)
         pace = rate.horizon / state.progress.horizon
@@ -207,11 +194,9 @@ class Auto(Method):
         # Quick at first, then slow enough for the coordinates' own gains to keep up.
         return growth * jax.lax.rsqrt(jnp.clip(age / 100, 1, max(d / NOMINAL_DIMENSION, 1)))
 
-    def skip(
-        self, state: AutoState, params: PyTree, streak: jax.Array, space: Space
-    ) -> tuple[PyTree, AutoState]:
+    def skip(self, state: AutoState, streak: jax.Array) -> AutoState:
         misses = streak.astype(state.misses.dtype)
-        return params, state._replace(misses=misses, miss_rate=0.95 * state.miss_rate + 0.05)
+        return state._replace(misses=misses, miss_rate=0.95 * state.miss_rate + 0.05)
 
     def answer(self, state: AutoState, params: PyTree) -> PyTree:
         return optax.tree.add(params, state.lag)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import optax
 
 from spsa_jax._auto._geometry import scaled, total
-from spsa_jax._core import _tree
-from spsa_jax._core._base import PyTree
+from spsa_jax._util import _tree
+from spsa_jax._util._types import PyTree
 
 
 class Progress(NamedTuple):

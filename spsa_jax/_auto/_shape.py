@@ -17,8 +17,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from spsa_jax._auto._rates import Rates
-from spsa_jax._core import _tree
-from spsa_jax._core._base import PyTree
+from spsa_jax._util import _tree
+from spsa_jax._util._types import PyTree
 
 
 class Lesson(NamedTuple):

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from spsa_jax._cli import _paper
 from spsa_jax._cli._paper import Table, column
-from spsa_jax._plots import _drawing
+from spsa_jax.plots import _drawing
 
 _COLORS = dict(zip(_paper.EXPLORATIONS, ("C1", "C0"), strict=True))
 _MEASURED: dict[str, Any] = {"fmt": "o", "markersize": 4, "capsize": 3}

@@ -15,19 +15,12 @@ import numpy as np
 import optax
 from scipy.optimize import brentq
 
-from spsa_jax import theory
-from spsa_jax._compiled._run import run, sweep
-from spsa_jax._core._base import Estimator, Method
-from spsa_jax._core._descent import descent
-from spsa_jax._core._estimators import one_point
-from spsa_jax._core._exploration import iid, zigzag
-from spsa_jax._core._gains import distance_gain, power_law
-from spsa_jax._core._result import Result
-from spsa_jax._plots import _variance
+import spsa_jax as sj
+from spsa_jax.plots import _variance
 
 Table = list[dict[str, Any]]
 
-EXPLORATIONS = {"i.i.d.": iid(), "zig-zag": zigzag()}
+EXPLORATIONS = {"i.i.d.": sj.iid(), "zig-zag": sj.zigzag()}
 GAINS = (0.05, 0.06, 0.07, 0.08, 0.09, 0.1)
 RATE_GAIN = 0.1
 STEP_EXPONENT = 0.6
@@ -68,11 +61,13 @@ def _square(theta: jax.Array) -> jax.Array:
     return theta**2
 
 
-def _on_square(gain: str, exponent: float, **options: Any) -> Result:
-    eps = power_law(exponent)
-    estimator = one_point(iid("rademacher"), distance_gain(eps) if gain == "active" else eps)
-    method = descent(estimator, optax.sgd(power_law(STEP_EXPONENT)))
-    return run(_square, random_start, method, **options)
+def _on_square(gain: str, exponent: float, **options: Any) -> sj.Result:
+    eps = sj.power_law(exponent)
+    estimator = sj.one_point(
+        sj.iid("rademacher"), sj.distance_gain(eps) if gain == "active" else eps
+    )
+    method = sj.descent(estimator, optax.sgd(sj.power_law(STEP_EXPONENT)))
+    return sj.run(_square, random_start, method, **options)
 
 
 def divergence(size: Size, key: int) -> Table:
@@ -109,12 +104,12 @@ def first_paths(steps: int, key: int) -> Table:
     return rows
 
 
-def _failures(result: Result, index: Any = ...) -> int:
+def _failures(result: sj.Result, index: Any = ...) -> int:
     return int(np.sum(~np.asarray(result.success)[index]))
 
 
-def _estimator(exploration: str, eps: float) -> Estimator:
-    return one_point(EXPLORATIONS[exploration], distance_gain(eps))
+def _estimator(exploration: str, eps: float) -> sj.Estimator:
+    return sj.one_point(EXPLORATIONS[exploration], sj.distance_gain(eps))
 
 
 def _window(steps: int) -> tuple[int, int]:
@@ -123,16 +118,16 @@ def _window(steps: int) -> tuple[int, int]:
     return first, steps - first
 
 
-def _method(exploration: str, steps: int, cap: float, eps: float) -> Method:
-    step_size = optax.sgd(power_law(STEP_EXPONENT, cap=cap))
-    return descent(_estimator(exploration, eps), step_size, average_from=_window(steps)[0])
+def _method(exploration: str, steps: int, cap: float, eps: float) -> sj.Method:
+    step_size = optax.sgd(sj.power_law(STEP_EXPONENT, cap=cap))
+    return sj.descent(_estimator(exploration, eps), step_size, average_from=_window(steps)[0])
 
 
-def _prediction(exploration: str, eps: float, level: float) -> theory.Prediction:
-    return theory.predict(objective, _estimator(exploration, eps), 0.0, args=(level,))
+def _prediction(exploration: str, eps: float, level: float) -> sj.theory.Prediction:
+    return sj.theory.predict(objective, _estimator(exploration, eps), 0.0, args=(level,))
 
 
-def _bias_predicted(prediction: theory.Prediction, steps: int, cap: float) -> dict[str, float]:
+def _bias_predicted(prediction: sj.theory.Prediction, steps: int, cap: float) -> dict[str, float]:
     """Return θ* − θ_opt, and the same with the step size's share over the averaging window."""
     counts = np.arange(_window(steps)[0], steps + 1)
     step_size = np.minimum(cap, np.maximum(counts, 1.0) ** -STEP_EXPONENT).mean()
@@ -174,7 +169,7 @@ def averages(
     for name in EXPLORATIONS:
         # One key gives both explorations, and every ε•, the same starts and the same W.
         make_method = functools.partial(_method, name, size.steps, cap)
-        result = sweep(
+        result = sj.sweep(
             objective, random_start, make_method, {"eps": GAINS}, **size._asdict(), key=key,
             args=(level,), observe=gradient, progress=progress,
         )  # fmt: skip
@@ -207,7 +202,7 @@ def rate(size: Size, key: int) -> Table:
         prediction = _prediction(name, RATE_GAIN, level)
         for steps in (size.steps // 30, size.steps // 10, size.steps // 3, size.steps):
             method = _method(name, steps, CALM_STEP, RATE_GAIN)
-            result = run(
+            result = sj.run(
                 objective, random_start, method, steps=steps, runs=size.runs, key=key, args=(level,)
             )
             errors = np.asarray(result.x)[np.asarray(result.success)] - prediction.root

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from spsa_jax._core import _tree
-from spsa_jax._core._base import Estimator, Method, PyTree, Query, node
-from spsa_jax._core._descent import Descent, DescentState, descent
-from spsa_jax._core._estimators import one_point
-from spsa_jax._core._exploration import zigzag
-from spsa_jax._core._gains import distance_gain
-from spsa_jax._core._space import Space
+from spsa_jax._algorithm._descent import Descent, DescentState, descent
+from spsa_jax._algorithm._estimators import Estimator, one_point
+from spsa_jax._algorithm._exploration import zigzag
+from spsa_jax._algorithm._gains import distance_gain
+from spsa_jax._algorithm._method import Center, Query
+from spsa_jax._util import _tree
+from spsa_jax._util._types import PyTree, node
 
 # The gain, as a share of the parameters' root mean square.
 _RELATIVE_GAIN = 0.05
@@ -44,23 +44,17 @@ class _LimitedDescent(Descent):
     are the longer of the two, each causes a longer one, and the run diverges.
     """
 
-    def tell(
-        self,
-        state: DescentState,
-        params: PyTree,
-        query: Query,
-        values: jax.Array,
-        step: jax.Array,
-        space: Space,
+    def update(
+        self, center: Center, query: Query, values: jax.Array
     ) -> tuple[PyTree, DescentState]:
-        moved, state = super().tell(state, params, query, values, step, space)
+        params, (moved, state) = center.params, super().update(center, query, values)
         change = jax.tree.map(jnp.subtract, moved, params)
         limit = (_LONGEST_STEP * query.gain) ** 2 * float(_tree.size(params))
-        length = sum(jnp.sum(c * c).astype(limit.dtype) for c in jax.tree.leaves(change))
+        length = _tree.total(jax.tree.map(jnp.square, change))
         share = jnp.sqrt(limit / jnp.maximum(length, limit))
         return jax.tree.map(lambda x, c: x + share.astype(c.dtype) * c, params, change), state
 
 
-def default_descent(params: PyTree, optimizer: optax.GradientTransformation) -> Method:
+def default_descent(params: PyTree, optimizer: optax.GradientTransformation) -> Descent:
     """Return descent along the default estimator, with a limit on the length of a step."""
     return _LimitedDescent(**vars(descent(default_estimator(params), optimizer)))

@@ -9,9 +9,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from spsa_jax._core import _checks, _staging
-from spsa_jax._core._base import PyTree
+from spsa_jax._util import _checks
+from spsa_jax._util._types import PyTree
 
+REMEDY = (
+    "Take the step outside `jax.jit`, wrap it in `jax.pure_callback`, or use `spsa_jax.minimize`."
+)
 Loss = Callable[[PyTree], Any]
 
 
@@ -23,8 +26,7 @@ def bind_loss(value_fn: Any, params: PyTree, keywords: dict[str, Any]) -> Loss:
             "keywords are not passed on, as in `TrainState.apply_gradients` and `optax.lookahead`, "
             "use an ordinary optimizer and get `grads` from `spsa_jax.value_and_grad(loss)`."
         )
-    if not callable(value_fn):
-        raise TypeError(f"`value_fn` must be a function of the parameters; got {value_fn!r}.")
+    _checks.function("value_fn", value_fn)
     if not jax.tree.leaves(params):
         raise ValueError(
             "`update` needs the parameters: `tx.update(None, opt_state, params, value_fn=loss)`."
@@ -51,19 +53,6 @@ def _keyword_names(function: Callable[..., Any]) -> list[str]:
     except ValueError:  # no signature, or no argument
         return []
     return [p.name for p in rest if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-
-
-def call_loss(loss: Loss, point: PyTree) -> Any:
-    """Return `loss(point)`. If JAX cannot trace it, the error says what to do."""
-    try:
-        return loss(point)
-    except (TypeError, IndexError) as error:
-        if _staging.is_untraceable(error):
-            error.add_note(
-                "JAX cannot trace this loss. Take the step outside `jax.jit`, wrap the loss in "
-                "`jax.pure_callback`, or use `spsa_jax.minimize`."
-            )
-        raise
 
 
 def in_turn(observe: Callable[[PyTree, Any], jax.Array]) -> Callable[[PyTree, Any], jax.Array]:

@@ -13,9 +13,9 @@ import numpy as np
 import optax
 from jax import lax
 
-from spsa_jax._core import _checks, _tree
-from spsa_jax._core._base import PyTree
-from spsa_jax._core._form import in_order
+from spsa_jax._util import _checks, _tree
+from spsa_jax._util._form import in_order
+from spsa_jax._util._types import PyTree
 
 _INJECTED = "Under `optax.inject_hyperparams`, pass `static_args='mask'`."
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from spsa_jax._core import _tree
-from spsa_jax._core._base import PyTree
+from spsa_jax._util import _tree
+from spsa_jax._util._types import PyTree
 
 # A leaf has stalled once this many steps in a row have left it as it was.
 _STALL = 100
@@ -45,10 +45,13 @@ def updates_towards(params: PyTree, center: PyTree) -> tuple[PyTree, PyTree]:
 
 
 def _round(x: jax.Array, like: jax.Array) -> jax.Array:
-    largest = float(jnp.finfo(like.dtype).max)
-    # Without the barrier XLA may keep the extra precision, and the remainder would be wrong.
-    rounded = lax.optimization_barrier(jnp.clip(x, -largest, largest).astype(like.dtype))
-    return rounded.astype(x.dtype)
+    """Round to the dtype of `like`. XLA may skip a cast there and back, but not this."""
+    info = jnp.finfo(like.dtype)
+    x = jnp.clip(x, -float(info.max), float(info.max))
+    rounded, step = lax.reduce_precision(x, info.nexp, info.nmant), float(info.smallest_subnormal)
+    if info.nexp == jnp.finfo(x.dtype).nexp:
+        return rounded
+    return jnp.where(abs(x) < float(info.tiny), jnp.round(x / step) * step, rounded)
 
 
 class Watch(NamedTuple):

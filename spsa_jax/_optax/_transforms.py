@@ -7,15 +7,16 @@ from typing import Any
 
 import optax
 
+from spsa_jax._algorithm._descent import Estimation, descent
+from spsa_jax._algorithm._estimators import Estimator, check_estimator
+from spsa_jax._algorithm._method import Kernel, Method, as_kernel
 from spsa_jax._auto._method import auto
-from spsa_jax._core import _checks, _random
-from spsa_jax._core._base import Estimator, Method, PyTree
-from spsa_jax._core._descent import check_method, descent
-from spsa_jax._core._estimators import check_estimator
 from spsa_jax._optax._defaults import default_descent, default_estimator
 from spsa_jax._optax._loss import bind_loss
 from spsa_jax._optax._params import trained_part
-from spsa_jax._optax._update import SPSAState, first_state, step_estimator, step_method
+from spsa_jax._optax._update import SPSAState, first_state, take_step
+from spsa_jax._util import _checks, _random
+from spsa_jax._util._types import PyTree
 
 
 def spsa(
@@ -63,26 +64,7 @@ def spsa(
 
     Reference: Lauand and Meyn, arXiv:2509.04424.
     """
-    method_for = _choose_method(learning_rate, estimator, method)
-    key = _copy_key(key)
-
-    def init(params: PyTree) -> SPSAState:
-        trained = trained_part(params, mask)
-        return first_state(method_for(trained), trained, key)
-
-    def update(
-        updates: PyTree,
-        state: SPSAState,
-        params: PyTree = None,
-        *,
-        value_fn: Callable[..., Any] | None = None,
-        **extra_args: Any,
-    ) -> tuple[PyTree, SPSAState]:
-        loss = bind_loss(value_fn, params, extra_args)
-        trained = trained_part(params, mask)
-        return step_method(method_for(trained), state, params, trained, loss)
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    return _transformation(_choose_method(learning_rate, estimator, method), key, mask)
 
 
 def estimate_gradient(
@@ -107,26 +89,7 @@ def estimate_gradient(
     >>> round(float(optax.tree.get(opt_state, "gain")), 3)
     0.05
     """
-    estimator_for = _choose_estimator(estimator)
-    key = _copy_key(key)
-
-    def init(params: PyTree) -> SPSAState:
-        trained = trained_part(params, mask)
-        return first_state(estimator_for(trained), trained, key)
-
-    def update(
-        updates: PyTree,
-        state: SPSAState,
-        params: PyTree = None,
-        *,
-        value_fn: Callable[..., Any] | None = None,
-        **extra_args: Any,
-    ) -> tuple[PyTree, SPSAState]:
-        loss = bind_loss(value_fn, params, extra_args)
-        trained = trained_part(params, mask)
-        return step_estimator(estimator_for(trained), state, params, trained, loss)[1:]
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    return _transformation(_choose_estimator(estimator), key, mask)
 
 
 def value_and_grad(
@@ -158,8 +121,7 @@ def value_and_grad(
     >>> round(float(value), 2), round(float(grads), 2)
     (4.01, 4.0)
     """
-    if not callable(loss):
-        raise TypeError(f"`loss` must be a function of the parameters; got {loss!r}.")
+    _checks.function("loss", loss)
     estimator_for = _choose_estimator(estimator)
 
     def init(params: PyTree, key: Any = 0) -> SPSAState:
@@ -184,27 +146,46 @@ def value_and_grad(
 
         trained = trained_part(params, mask)
         chosen = estimator_for(trained)
-        value, grads, state = step_estimator(chosen, state, params, trained, value_of)
+        value, grads, state = take_step(chosen, state, params, trained, value_of)
         return ((value, auxes[0]) if has_aux else value), grads, state
 
     return init, estimate
 
 
-def _copy_key(key: Any) -> Any:
-    """Return the key's words in a buffer that the caller cannot donate."""
-    return _random.key_data(key).copy()
+def _transformation(
+    kernel_for: Callable[[PyTree], Kernel], key: Any, mask: Any
+) -> optax.GradientTransformationExtraArgs:
+    key = _random.key_data(key).copy()  # in a buffer that the caller cannot donate
+
+    def init(params: PyTree) -> SPSAState:
+        trained = trained_part(params, mask)
+        return first_state(kernel_for(trained), trained, key)
+
+    def update(
+        updates: PyTree,
+        state: SPSAState,
+        params: PyTree = None,
+        *,
+        value_fn: Callable[..., Any] | None = None,
+        **extra_args: Any,
+    ) -> tuple[PyTree, SPSAState]:
+        loss = bind_loss(value_fn, params, extra_args)
+        trained = trained_part(params, mask)
+        return take_step(kernel_for(trained), state, params, trained, loss)[1:]
+
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _choose_estimator(estimator: Estimator | None) -> Callable[[PyTree], Estimator]:
+def _choose_estimator(estimator: Estimator | None) -> Callable[[PyTree], Kernel]:
     if estimator is None:
-        return default_estimator
-    checked = check_estimator(estimator)
+        return lambda params: Estimation(default_estimator(params))
+    checked = Estimation(check_estimator(estimator))
     return lambda params: checked
 
 
 def _choose_method(
     learning_rate: Any, estimator: Estimator | None, method: Method | None
-) -> Callable[[PyTree], Method]:
+) -> Callable[[PyTree], Kernel]:
     if isinstance(learning_rate, Method | Estimator | optax.GradientTransformation):
         raise TypeError(
             "`learning_rate` must be a number or a schedule. Write `spsa(rate, estimator)`, "
@@ -217,7 +198,7 @@ def _choose_method(
             raise ValueError(
                 "An `estimator` needs a `learning_rate`. Without either, `spsa()` scales itself."
             )
-        chosen = auto() if method is None else check_method(method)
+        chosen = as_kernel(auto() if method is None else method)
         return lambda params: chosen
     if not callable(learning_rate):
         wanted = "a schedule or a finite number, 0 or more"
@@ -225,7 +206,7 @@ def _choose_method(
     optimizer = optax.sgd(learning_rate)
     if estimator is None:
         return lambda params: default_descent(params, optimizer)
-    chosen = descent(estimator, optimizer)
+    chosen = as_kernel(descent(estimator, optimizer))
     return lambda params: chosen
 
 

@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from spsa_jax._core import _checks, _random, _step, _tree
-from spsa_jax._core._base import Estimator, Method, Prober, PyTree
-from spsa_jax._core._space import Space
-from spsa_jax._core._status import Status
+from spsa_jax._algorithm import _step
+from spsa_jax._algorithm._descent import Estimation
+from spsa_jax._algorithm._method import Center, Kernel
+from spsa_jax._algorithm._status import Status
 from spsa_jax._optax import _params, _rounding
-from spsa_jax._optax._loss import Loss, call_loss, in_turn
+from spsa_jax._optax._loss import REMEDY, Loss, in_turn
 from spsa_jax._optax._rounding import Watch
-
-# The status is NOT_FINITE from this many skipped steps in a row.
-_STREAK = 10
+from spsa_jax._util import _checks, _random, _staging, _tree
+from spsa_jax._util._space import Space
+from spsa_jax._util._types import PyTree
+from spsa_jax._xla._store import stored
 
 
 class SPSAState(NamedTuple):
@@ -46,17 +46,18 @@ class SPSAState(NamedTuple):
     rounding: PyTree
 
 
-def first_state(prober: Prober, trained: PyTree, key: Any) -> SPSAState:
+def first_state(kernel: Kernel, trained: PyTree, key: Any) -> SPSAState:
     """Return the state before the first step."""
     if jax.tree.leaves(trained):
-        inner = prober.init(_tree.widen(trained), Space.of(trained))
-        is_method = isinstance(prober, Method)
-        rounding = _rounding.no_remainder(trained) if is_method else Watch.of(trained)
+        inner = kernel.start(_tree.widen(trained), Space.of(trained))
+        rounding = (
+            Watch.of(trained) if type(kernel) is Estimation else _rounding.no_remainder(trained)
+        )
     else:
         # `optax.tree.map_params` passes an empty tree to find the copies of the parameters. What
         # these two hold depends on sizes, dtypes and the mask, so they count as none.
         inner = rounding = 0
-    t = _step.Tally.empty(_tree.working_dtype(trained))
+    t = _step.Stats.empty(_tree.working_dtype(trained))
     seed = _random.run_key(_random.key_data(key))
     state = SPSAState(
         t.latest, t.gain, t.steps, t.skipped, t.streak, t.status, seed, inner, rounding
@@ -65,101 +66,50 @@ def first_state(prober: Prober, trained: PyTree, key: Any) -> SPSAState:
     return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf), copy=True), state)
 
 
-def step_method(
-    method: Method, state: SPSAState, params: PyTree, trained: PyTree, loss: Loss
-) -> tuple[PyTree, SPSAState]:
-    """Return the updates that take one step of `method`, and the next state."""
-    space = Space.of(trained)
-    center = _rounding.exact_center(trained, state.rounding)
-    sighting = _look(method, state, params, center, space, loss)
-    iterate = _step.Iterate(center, state.inner, _tally(state))
-    iterate, moved = _step.settle(
-        method, iterate, sighting, state.steps, space, patience=_random.MAX_STEPS
-    )
-    updates, remainder = _rounding.updates_towards(trained, iterate.params)
-    state = _count(state, sighting, moved, iterate.tally.status)
-    state = _warn(state, method.unresolved(center, state.gain, space), Status.UNRESOLVED)
-    state = state._replace(inner=iterate.state, rounding=remainder)
-    return _params.as_updates(params, updates), state
-
-
-def step_estimator(
-    estimator: Estimator, state: SPSAState, params: PyTree, trained: PyTree, loss: Loss
+def take_step(
+    kernel: Kernel, state: SPSAState, params: PyTree, trained: PyTree, loss: Loss
 ) -> tuple[jax.Array, PyTree, SPSAState]:
-    """Return one step's mean observation, its estimate (zero if skipped) and the next state."""
-    space = Space.of(trained)
-    sighting = _look(estimator, state, params, _tree.widen(trained), space, loss)
-    usable, status = _step.judge(estimator, sighting)
-    estimate, inner = estimator.tell(state.inner, sighting.query, sighting.values)
-    estimate = space.cast(estimate)
-    bounded = _tree.all_finite(estimate)
-    status = jnp.where(usable & ~bounded, np.int32(Status.DIVERGED), status)
-    used = usable & bounded
-    estimate = jax.tree.map(lambda x: jnp.where(used, x, 0), estimate)
-    state = _count(state, sighting, used, status)
-    state = state._replace(inner=_tree.select(used, inner, state.inner))
-    if state.rounding is not None:
-        watch = state.rounding.see(trained)
-        state = _warn(state._replace(rounding=watch), watch.stalled(), Status.STALLED)
-    return jnp.mean(sighting.values), _params.as_updates(params, estimate), state
+    """Return a step's mean observation, its updates or estimate (zero if skipped) and the state."""
+    space, estimates = Space.of(trained), type(kernel) is Estimation
+    center = _tree.widen(trained) if estimates else _rounding.exact_center(trained, state.rounding)
+    xi = _explore(kernel, state, center)
+    objective = lambda point, _: loss(_params.with_trained(params, stored(point)))
+    with _staging.tracing("value_fn", REMEDY):
+        observation = _step.evaluate(
+            kernel, Center(center, state.inner, state.steps, space), xi, objective, in_turn
+        )
+
+    # The run is always still going, whatever the last status was.
+    stats = _step.Stats.empty(state.loss.dtype)
+    stats = stats._replace(steps=state.steps, skipped=state.skipped, streak=state.streak)
+    unmoved = jax.tree.map(jnp.zeros_like, center) if estimates else center
+    iterate = _step.Iterate(unmoved, state.inner, stats)
+    iterate, moved = _step.update(kernel, iterate, observation, state.steps, space, patience=None)
+    status = iterate.stats.status
+    stats = stats.add(observation, moved, status)
+    gain = jnp.where(moved, stats.gain, state.gain)
+    if estimates:
+        updates, rounding = (
+            space.cast(iterate.params),
+            state.rounding and state.rounding.see(trained),
+        )
+        doubt, doubted = Status.STALLED, rounding is not None and rounding.stalled()
+    else:
+        updates, rounding = _rounding.updates_towards(trained, iterate.params)
+        doubt, doubted = Status.UNRESOLVED, kernel.unresolved(center, gain, space)
+    failing = (status == 0) & (stats.streak >= _step.DOUBTFUL_STREAK)
+    status = _step.code(failing, Status.NOT_FINITE, _step.code(moved & doubted, doubt, status))
+    loss_seen = jnp.where(moved, stats.latest, state.loss)
+    state = SPSAState(loss_seen, gain, *stats[:3], status, state.seed, iterate.state, rounding)
+    return stats.latest, _params.as_updates(params, updates), state
 
 
-def _look(
-    prober: Prober, state: SPSAState, params: PyTree, center: PyTree, space: Space, loss: Loss
-) -> _step.Sighting:
-    xi = _explore(prober, state, center)
-    evaluate = lambda point, _: call_loss(loss, _params.with_trained(params, stored(point)))
-    return _step.look(prober, state.inner, center, xi, state.steps, space, evaluate, in_turn)
-
-
-def stored(point: PyTree) -> PyTree:
-    """Make XLA store a probe, where it would draw a bias again for every row of the batch."""
-    if not _checks.is_traced(point):
-        return point
-    if jax.__version_info__ >= (0, 12):
-        return jax.lax.optimization_barrier(point)
-    # Older compilers fuse across barriers, but not across a branch. The one never taken must look
-    # costly, or both would be inlined.
-    never = lambda tree: jax.tree.map(jnp.exp, tree)
-    return jax.lax.cond(jax.lax.optimization_barrier(True), lambda tree: tree, never, point)
-
-
-def _explore(prober: Prober, state: SPSAState, center: PyTree) -> PyTree:
+def _explore(kernel: Kernel, state: SPSAState, center: PyTree) -> PyTree:
     """Return ξ, of which each device draws only its own share."""
-    draw = lambda seed, step, like: prober.exploration.sample(seed, step, like, prober.probes)
+    draw = lambda seed, step, like: kernel.exploration.sample(seed, step, like, kernel.probes)
     shardings = jax.tree.map(lambda x: jax.typeof(x).sharding, center)
     if _checks.is_traced(center) and any(any(s.spec) for s in jax.tree.leaves(shardings)):
         # On explicit mesh axes the compiler may not split what is made from scalars, unless told.
         stacked = jax.tree.map(lambda s: s.update(spec=jax.P(None, *s.spec)), shardings)
         draw = jax.sharding.auto_axes(draw, out_sharding=stacked)
     return draw(state.seed, state.steps, center)
-
-
-def _tally(state: SPSAState) -> _step.Tally:
-    """Return the counts as those of a run that is still going, whatever the last status was."""
-    empty = _step.Tally.empty(state.loss.dtype)
-    return empty._replace(steps=state.steps, skipped=state.skipped, streak=state.streak)
-
-
-def _count(
-    state: SPSAState, sighting: _step.Sighting, used: jax.Array, status: jax.Array
-) -> SPSAState:
-    tally = _tally(state).add(sighting, used, status)
-    state = state._replace(
-        loss=jnp.where(used, tally.latest, state.loss),
-        gain=jnp.where(used, tally.gain, state.gain),
-        steps=tally.steps,
-        skipped=tally.skipped,
-        streak=tally.streak,
-        status=status,
-    )
-    failing = tally.streak >= _STREAK
-    return state._replace(
-        status=jnp.where(failing & (status == 0), np.int32(Status.NOT_FINITE), status)
-    )
-
-
-def _warn(state: SPSAState, condition: Any, status: Status) -> SPSAState:
-    """Report `status` for a step that otherwise went well."""
-    applies = (state.streak == 0) & condition
-    return state._replace(status=jnp.where(applies, np.int32(status), state.status))

@@ -1,0 +1,1 @@
+"""The paper: exploration, gains, estimators, descent, averaging and the guarded step."""

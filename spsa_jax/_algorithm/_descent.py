@@ -1,0 +1,130 @@
+"""Stochastic approximation: an estimator, an optax optimizer and Polyak–Ruppert averaging."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from spsa_jax._algorithm._average import Average
+from spsa_jax._algorithm._estimators import Estimator, check_estimator, estimate, first_state, probe
+from spsa_jax._algorithm._exploration import Exploration
+from spsa_jax._algorithm._method import Center, Kernel, Method, Query
+from spsa_jax._algorithm._optimizer import OptaxOptimizer, StagedOptimizer, with_hyperparams
+from spsa_jax._util import _checks, _tree
+from spsa_jax._util._space import Space
+from spsa_jax._util._types import PyTree, Scalar, node
+
+
+@node
+class Estimation(Kernel):
+    """An estimator alone: what `update` returns in place of a centre is the estimate."""
+
+    estimator: Estimator
+
+    @property
+    def exploration(self) -> Exploration:
+        return self.estimator.exploration
+
+    @property
+    def probes(self) -> int:
+        return self.estimator.probes
+
+    @property
+    def points_per_step(self) -> int:
+        return len(self.estimator.stencil) * self.probes
+
+    def value_floor(self) -> Scalar | None:
+        return self.estimator.gain.value_floor()
+
+    def start(self, params: PyTree, space: Space) -> PyTree:
+        return first_state(self.estimator, params)
+
+    def propose(self, center: Center, xi: PyTree) -> Query:
+        return probe(self.estimator, center, xi)
+
+    def update(self, center: Center, query: Query, values: jax.Array) -> tuple[PyTree, PyTree]:
+        return estimate(self.estimator, center.state, query, values)
+
+
+class DescentState(NamedTuple):
+    """The states of the estimator, the optimizer and the average (None if there is none)."""
+
+    estimator: PyTree
+    optimizer: PyTree
+    average: Average | None
+
+
+@node
+class Descent(Estimation):
+    """The method that `descent` returns."""
+
+    optimizer: OptaxOptimizer | StagedOptimizer
+    average_from: int | jax.Array | None
+
+    def start(self, params: PyTree, space: Space) -> DescentState:
+        average = None
+        if self.average_from is not None:
+            average = Average.empty(params).add(params, jnp.equal(self.average_from, 0))
+        return DescentState(super().start(params, space), self.optimizer.init(params), average)
+
+    def update(
+        self, center: Center, query: Query, values: jax.Array
+    ) -> tuple[PyTree, DescentState]:
+        """θ[n+1] = θ[n] − α[n+1] ξ Δ/ε, and the average of θ."""
+        params, state, step, space, _ = center
+        gradient, estimator = estimate(self.estimator, state.estimator, query, values)
+        updates, optimizer = self.optimizer.update(gradient, state.optimizer, params, values.mean())
+        params = space.move(params, updates)
+        in_window = step + 1 >= jnp.asarray(self.window_start(), step.dtype)
+        average = state.average and state.average.add(params, in_window)
+        return params, DescentState(estimator, optimizer, average)
+
+    def resume(self, state: DescentState, params: PyTree) -> DescentState:
+        optimizer = with_hyperparams(state.optimizer, self.optimizer.init(params))
+        return state._replace(optimizer=optimizer)
+
+    def answer(self, state: DescentState, params: PyTree) -> PyTree:
+        return params if state.average is None else state.average.mean_or(params)
+
+    def window_start(self) -> int | jax.Array:
+        return 1 if self.average_from is None else self.average_from
+
+    def unresolved(self, params: PyTree, gain: jax.Array, space: Space) -> jax.Array:
+        # Judged in the working precision: half-precision parameters move in a float32 copy.
+        widths = space.scaled(jax.tree.map(lambda x: jnp.full_like(x, gain), params))
+        return _tree.any_true(jax.tree.map(lambda x, width: x + width == x, params, widths))
+
+
+def descent(
+    estimator: Estimator,
+    optimizer: optax.GradientTransformation,
+    average_from: int | None = None,
+) -> Method:
+    """Step along an estimator's estimates with an optax optimizer.
+
+    With `optax.sgd(α)` this is the paper's recursion θ[n+1] = θ[n] − α[n+1] · estimate.
+
+    Args:
+      estimator: `one_point(...)` or `two_point(...)`.
+      optimizer: Any optax optimizer but a line search. One that takes `value` gets the step's
+        mean observation, which was made at the probes.
+      average_from: N₀. If given, the answer after N steps is the mean of θ[N₀] … θ[N]
+        (Polyak–Ruppert averaging), or the last iterate while N < N₀.
+
+    >>> import optax, spsa_jax as sj
+    >>> estimator = sj.one_point(sj.zigzag(), sj.distance_gain(0.1))
+    >>> method = sj.descent(estimator, optax.sgd(sj.power_law(0.6, cap=0.05)), average_from=2000)
+    >>> result = sj.run(lambda x: (x - 1) ** 2, 5.0, method, steps=10_000)
+    >>> round(float(result.x), 2)
+    1.0
+    """
+    example = "an optax optimizer such as `optax.sgd(0.01)`"
+    if isinstance(optimizer, optax.MultiSteps):
+        optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
+    _checks.instance("optimizer", optimizer, optax.GradientTransformation, example)
+    if average_from is not None and not _checks.is_traced(average_from):
+        average_from = _checks.whole("average_from", average_from, minimum=0)
+    return Descent(check_estimator(estimator), OptaxOptimizer(optimizer), average_from)

@@ -1,0 +1,143 @@
+"""What a method is: the small public interface, and the fuller one that the front ends drive.
+
+Methods are deterministic: a front end draws the exploration ξ and hands it in. `step` is the number
+of steps already taken, and `params` is always the centre θ.
+"""
+
+from __future__ import annotations
+
+import abc
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+
+from spsa_jax._algorithm._exploration import Exploration
+from spsa_jax._util import _checks
+from spsa_jax._util._space import Space
+from spsa_jax._util._types import PyTree, Scalar
+
+
+class Method(abc.ABC):
+    """A way to search: `auto()`, `descent(...)`, or a subclass of your own.
+
+    A subclass sets `exploration` and writes `ask` and `tell` as pure JAX functions over pytrees.
+    It then works in every front end, which see to bounds, scale, precision and failed evaluations.
+
+    Attributes:
+      exploration: The sequence that ξ comes from.
+      probes: How many ξ one step takes, 1 by default.
+      points_per_step: How many points `ask` returns. By default, one for each ξ.
+    """
+
+    if TYPE_CHECKING:
+
+        @property
+        def exploration(self) -> Exploration: ...
+
+        @property
+        def probes(self) -> int: ...
+
+    @property
+    def points_per_step(self) -> int:
+        return getattr(self, "probes", 1)
+
+    def init(self, params: PyTree) -> PyTree:
+        """Return the state before the first step: a pytree of arrays, or None."""
+        return None
+
+    @abc.abstractmethod
+    def ask(self, state: PyTree, params: PyTree, xi: PyTree, step: jax.Array) -> PyTree:
+        """Return the points to evaluate. They and `xi` are stacked on a leading axis."""
+
+    @abc.abstractmethod
+    def tell(
+        self, state: PyTree, params: PyTree, xi: PyTree, values: jax.Array, step: jax.Array
+    ) -> tuple[PyTree, PyTree]:
+        """Return the next parameters and state, given a finite value at each point."""
+
+    def answer(self, state: PyTree, params: PyTree) -> PyTree:
+        """Return the current estimate of the minimizer."""
+        return params
+
+
+class Center(NamedTuple):
+    """Where a step starts. `value` is Γ(θ), and is there only if the gain needs it."""
+
+    params: PyTree
+    state: PyTree
+    step: jax.Array
+    space: Space
+    value: jax.Array | None = None
+
+
+class Query(NamedTuple):
+    """What one step wants evaluated.
+
+    Attributes:
+      points: The points, stacked on a leading axis.
+      direction: Whatever `update` needs to turn their values into a step.
+      gain: The exploration gain ε in use.
+    """
+
+    points: PyTree
+    direction: PyTree
+    gain: jax.Array
+
+
+class Kernel(Method):
+    """A method that knows its space. It is a pytree, with its hyperparameters as leaves."""
+
+    @abc.abstractmethod
+    def start(self, params: PyTree, space: Space) -> PyTree:
+        """Return the state before the first step."""
+
+    @abc.abstractmethod
+    def propose(self, center: Center, xi: PyTree) -> Query:
+        """Return the points to evaluate, all within the bounds."""
+
+    @abc.abstractmethod
+    def update(self, center: Center, query: Query, values: jax.Array) -> tuple[PyTree, PyTree]:
+        """Return the next centre and state. They are discarded unless the values are finite."""
+
+    def skip(self, state: PyTree, streak: jax.Array) -> PyTree:
+        """Return the state after a failed step, the `streak`-th in a row."""
+        return state
+
+    def resume(self, state: PyTree, params: PyTree) -> PyTree:
+        """Return the state with which to carry on a run that an earlier call began."""
+        return state
+
+    def value_floor(self) -> Scalar | None:
+        """Return Γ⁻, if the gain is the objective gain. Then `propose` needs Γ(θ)."""
+        return None
+
+    def value_estimate(self, state: PyTree) -> jax.Array | None:
+        """Return the objective at the answer, if the method knows better than a running mean."""
+        return None
+
+    def window_start(self) -> int | jax.Array:
+        """Return the first step of the window over which `observe` is averaged."""
+        return 1
+
+    def unresolved(self, params: PyTree, gain: jax.Array, space: Space) -> bool | jax.Array:
+        """Tell whether `gain` is too small for the precision of `params`."""
+        return False
+
+    # The public interface, so that a method of the user's can be built on one of ours.
+
+    def init(self, params: PyTree) -> PyTree:
+        return self.start(params, Space.of(params))
+
+    def ask(self, state: PyTree, params: PyTree, xi: PyTree, step: jax.Array) -> PyTree:
+        return self.propose(Center(params, state, step, Space.of(params)), xi).points
+
+    def tell(
+        self, state: PyTree, params: PyTree, xi: PyTree, values: jax.Array, step: jax.Array
+    ) -> tuple[PyTree, PyTree]:
+        center = Center(params, state, step, Space.of(params))
+        return self.update(center, self.propose(center, xi), values)
+
+
+def as_kernel(method: Method) -> Kernel:
+    """Refuse anything that is not a method."""
+    return _checks.instance("method", method, Method, "`auto()` or `descent(estimator, optimizer)`")

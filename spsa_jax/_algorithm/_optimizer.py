@@ -1,0 +1,69 @@
+"""Any optax optimizer, as the step of `descent`."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from spsa_jax._util import _staging, _tree
+from spsa_jax._util._types import PyTree, node, static
+
+
+def with_hyperparams(state: PyTree, fresh: PyTree) -> PyTree:
+    """Renew the numbers that `optax.inject_hyperparams` keeps in an optimizer's state."""
+    kinds = (optax.InjectHyperparamsState, optax.InjectStatefulHyperparamsState)
+
+    def renew(old: Any, new: Any) -> Any:
+        if not isinstance(old, kinds):
+            return old
+        inner = with_hyperparams(old.inner_state, new.inner_state)
+        return old._replace(hyperparams=new.hyperparams, inner_state=inner)
+
+    return jax.tree.map(renew, state, fresh, is_leaf=lambda item: isinstance(item, kinds))
+
+
+@node
+class StagedOptimizer:
+    """An optimizer that has been traced."""
+
+    init: _staging.Staged
+    update: _staging.Staged
+
+
+@node
+class OptaxOptimizer(_staging.Foreign):
+    """An optax optimizer whose state is plain arrays of fixed dtypes, as loops and files need."""
+
+    transformation: optax.GradientTransformation = static()
+
+    def init(self, params: PyTree) -> PyTree:
+        state = _tree.without_keys(self.transformation.init(params))
+        return _tree.cast_like(state, state)
+
+    def update(self, estimate: PyTree, state: PyTree, params: PyTree, value: jax.Array) -> Any:
+        transformation = optax.with_extra_args_support(self.transformation)
+        may_hold_key = any(leaf.dtype == jnp.uint32 for leaf in jax.tree.leaves(state))
+        given = _tree.with_keys(state, transformation.init(params)) if may_hold_key else state
+        try:
+            updates, new_state = transformation.update(estimate, given, params, value=value)
+        except TypeError as error:
+            if "value_fn" not in str(error):
+                raise
+            raise TypeError(
+                "`optimizer` wants to evaluate the objective itself, as a line search does. "
+                "`descent` supplies only estimates: drop the line search and set a learning rate."
+            ) from error
+        new_state = _tree.cast_like(_tree.without_keys(new_state), state)
+        return _tree.cast_like(updates, params), new_state
+
+    def staged(self, params: PyTree) -> StagedOptimizer:
+        stage = functools.partial(_staging.stage, lift_literals=True)
+        init = stage(self.init, params)
+        value = jax.ShapeDtypeStruct((), _tree.working_dtype(params))
+        return StagedOptimizer(
+            init, stage(self.update, params, init.output_shapes(), params, value)
+        )

@@ -1,0 +1,169 @@
+"""What every front end returns."""
+
+from __future__ import annotations
+
+import contextlib
+import html
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from spsa_jax._algorithm._status import Status
+from spsa_jax._util import _checks
+from spsa_jax._util._types import PyTree, node, static
+
+
+class History(NamedTuple):
+    """A run, sampled every `record_every` steps. The time axis follows the batch axes.
+
+    Attributes:
+      step: The steps after which records were taken. It has no batch axes.
+      x: The iterate after that step.
+      value: That step's mean observation, which was made at the probes.
+      gain: That step's gain.
+    """
+
+    step: Any
+    x: PyTree
+    value: Any
+    gain: Any
+
+
+@node
+class Result:
+    """The outcome of one run or of a batch. It is a pytree.
+
+    With `runs=M` each per-run field has a leading axis M; a sweep puts its grid's axes before it.
+
+    Attributes:
+      x: The answer: the averaged iterate where the method averages, else the last. For a run that
+        had to stop, the last finite iterate.
+      last: The last iterate.
+      fun: The objective at `x` as best known, at no extra evaluation: an estimate from the latest
+        observations. Those were made at probes, so it tends to lie O(ε²) above Γ(x).
+      nfev: Evaluations of the objective.
+      nit: Steps, skipped ones included.
+      skipped: Steps skipped for an observation that was NaN or infinite.
+      status: A `Status` code.
+      observed: The mean of `observe(θ)` over the averaging window, if `observe` was given.
+      history: A `History`, if `record_every` was given.
+      state: Pass it as `state=` to take more steps.
+      grid: For a sweep, each hyperparameter's values. `axes` gives their order.
+      axes: The names of the batch axes: those of the grid, then "run".
+    """
+
+    x: PyTree
+    last: PyTree
+    fun: Any
+    nfev: Any
+    nit: Any
+    skipped: Any
+    status: Any
+    observed: PyTree = None
+    history: History | None = None
+    state: PyTree = None
+    grid: dict[str, Any] | None = None
+    axes: tuple[str, ...] = static(default=())
+
+    @property
+    def success(self) -> Any:
+        """False for a run that diverged, never saw a finite value, or had to stop."""
+        return (self.status == Status.OK.value) | (self.status == Status.STOPPED.value)
+
+    @property
+    def message(self) -> Any:
+        """The status in words, with a remedy: a string, or an array of them for a batch."""
+        return np.array([status.message for status in Status], object)[np.asarray(self.status)]
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """Return a table with a row for each run: `pandas.DataFrame(result.columns())`.
+
+        The columns are the grid's names, "run", the per-run fields, and one for each coordinate
+        of `x` and `observed`.
+        """
+        shape = np.shape(self.status)
+        rows = int(np.prod(shape))
+        grid = self.grid or {}
+        table = {
+            name: (np.asarray(grid[name])[index] if name in grid else index).reshape(rows)
+            for name, index in zip(self.axes, np.indices(shape), strict=False)
+        }
+        for name in ("fun", "nfev", "nit", "skipped", "status", "success"):
+            table[name] = np.asarray(getattr(self, name)).reshape(rows)
+        for name in ("x", "observed"):
+            for path, leaf in jax.tree.leaves_with_path(getattr(self, name)):
+                array = np.asarray(leaf).reshape((rows, *np.shape(leaf)[len(shape) :]))
+                for index in np.ndindex(array.shape[1:]):
+                    label = name + jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+                    table[label] = array[:, *index]
+        return table
+
+    def __repr__(self) -> str:
+        numeric = isinstance(self.status, jax.Array | np.ndarray | np.generic | int)
+        if not numeric or _checks.is_traced(self) or np.asarray(self.status).dtype.kind != "i":
+            return f"Result(x={self.x!r}, status={self.status!r}, ...)"
+        title, rows = _summary(self)
+        return "\n".join([title, *(f"  {name:>8}: {text}" for name, text in rows)])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def rescue(error: Any, result: Result, save: Callable[[], None] | None) -> None:
+    """Keep the progress that `error` interrupted: in the checkpoint, and on the error itself."""
+    if save is not None:
+        try:
+            save()
+        except OSError as failure:
+            error.add_note(f"The checkpoint could not be brought up to date: {failure}")
+    with contextlib.suppress(AttributeError):  # a read-only `result`
+        error.result = result
+        error.add_note(
+            "The progress so far is this exception's `result` attribute; "
+            "pass `state=error.result.state` to carry on."
+        )
+
+
+def _summary(result: Result) -> tuple[str, list[tuple[str, str]]]:
+    status = np.asarray(result.status)
+    good = np.asarray(result.success)
+    if status.ndim == 0:
+        title = f"Result: {'success' if good else 'FAILED'}"
+        rows = [("message", result.message)]
+        typical = lambda leaf: np.asarray(leaf)
+    else:
+        sizes = zip(result.axes, status.shape, strict=False)
+        layout = f" ({' × '.join(f'{n} {name}' for name, n in sizes)})" if result.grid else ""
+        shown = good if good.any() else ~good
+        title = (
+            f"Result of {status.size} runs{layout}, {good.sum()} successful. "
+            f"Medians over {'those' if good.any() else 'all'}:"
+        )
+        codes, counts = np.unique(status[~good], return_counts=True)
+        rows = [(f"{n} failed", Status(c).message) for c, n in zip(codes, counts, strict=True)]
+        typical = lambda leaf: np.median(np.asarray(leaf, float)[shown], axis=0)
+    fields = [
+        (name, _brief(jax.tree.map(typical, getattr(result, name))))
+        for name in ("x", "fun", "observed")
+        if getattr(result, name) is not None
+    ]
+    counters = [(n, f"{int(typical(getattr(result, n))):,}") for n in ("nit", "nfev", "skipped")]
+    return title, fields + counters + rows
+
+
+def _brief(tree: PyTree) -> str:
+    def show(leaf: Any) -> str:
+        array = np.asarray(leaf, float)
+        numbers = [f"{value:.6g}" for value in array.flat[:6]]
+        if array.ndim == 0:
+            return numbers[0]
+        whole = array.ndim == 1 and array.size <= 6
+        return (
+            f"[{', '.join(numbers)}]" if whole else f"[{', '.join(numbers[:3])}, …] {array.shape}"
+        )
+
+    leaves = jax.tree.leaves_with_path(tree)
+    parts = [f"{jax.tree_util.keystr(path)} {show(leaf)}".strip() for path, leaf in leaves[:3]]
+    return "; ".join(parts) + (f"; … ({len(leaves)} leaves)" if len(leaves) > 3 else "")

@@ -1,0 +1,151 @@
+"""What `Optimizer` and `minimize` keep in a checkpoint, and how they tell that it is theirs.
+
+The settings describe the call. The groups are "x0", "lower", "upper" and "scale", which let
+`Optimizer.load` repeat the call, and "state", an `OptimizerState`.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from spsa_jax._algorithm._method import Kernel
+from spsa_jax._blackbox import _rounds
+from spsa_jax._blackbox._engine import Engine
+from spsa_jax._storage import _file, _identity
+from spsa_jax._storage._file import Checkpoint, PathLike
+from spsa_jax._util import _flat, _form, _space, _staging, _tree
+from spsa_jax._util._bounds import Box
+from spsa_jax._util._form import Form
+from spsa_jax._util._space import Space
+from spsa_jax._util._types import PyTree, node, static
+
+_KIND = "minimize"
+_REHEARSED_ROUNDS = 8
+
+
+class Setup(NamedTuple):
+    """The arguments of an `Optimizer`, checked and converted."""
+
+    x0: PyTree
+    method: Kernel
+    key: np.ndarray
+    space: Space
+    form: Form
+
+
+@node
+class OptimizerState:
+    """All that changes in an `Optimizer`, in NumPy arrays.
+
+    Attributes:
+      position: The iterate and the round under way.
+      spent: The evaluations before that round.
+      told: The evaluations within it.
+      asked: The points handed out since the start.
+      labels: The labels of `x0`, if it has any.
+    """
+
+    position: _rounds.Position
+    spent: np.int64
+    told: np.int64
+    asked: np.int64
+    labels: tuple[str, ...] = static()
+
+
+def _rehearse(method: Kernel, engine: Engine) -> np.ndarray:
+    """Return the centre after a few rounds of made-up values, if the method holds functions.
+
+    Format 1 has no digests, and tells an optax optimizer or a schedule by this.
+    """
+    is_foreign = lambda part: isinstance(part, _staging.Foreign)
+    if not any(map(is_foreign, jax.tree.leaves(method, is_leaf=is_foreign))):
+        return np.zeros(0)
+    floor, now = method.value_floor(), engine.start()
+    for _ in range(_REHEARSED_ROUNDS):
+        while now.told < now.size:
+            engine.record(
+                now, (0 if floor is None else float(floor)) + 1 / (1 + now.spent + now.told)
+            )
+        now = engine.advance(now)
+    return _flat.ravel(engine.position(now).iterate.params, dtype=None)
+
+
+def save(path: PathLike, setup: Setup, identity: dict[str, Any], state: OptimizerState) -> None:
+    """Write a checkpoint."""
+    space = setup.space
+    form = {"containers": _form.encode(setup.form.example), "labels of x0": setup.form.labels()}
+    settings = {**_settings(setup), **form, **identity}
+    call = {"x0": setup.x0, "lower": space.lower, "upper": space.upper, "scale": space.scale}
+    _file.save(_file.read_path(path, "path"), _KIND, settings, {**call, "state": state})
+
+
+def load(path: PathLike) -> Checkpoint:
+    """Read a checkpoint."""
+    return _file.load(_file.read_path(path, "path"), _KIND)
+
+
+def require_default(saved: Checkpoint, default: Kernel) -> None:
+    """Refuse a checkpoint that was not made with the default method."""
+    try:
+        saved.require({"method": _file.describe(default)})
+    except _file.CheckpointError:
+        cause = f"was made with {saved.settings['method']}; pass that method as `method=`"
+        raise _file.refuse(saved.path, cause) from None
+
+
+def arguments(saved: Checkpoint, like: PyTree) -> tuple[PyTree, np.ndarray, Box, PyTree]:
+    """Return the `x0`, `key`, `bounds` and `scale` that a checkpoint was made with."""
+    try:
+        skeleton = _form.decode(saved.settings["containers"]) if like is None else like
+    except LookupError as error:
+        raise _file.refuse(
+            saved.path, f"has an `x0` that holds a {error}; pass a pytree like it as `like=`"
+        ) from None
+    form = _space.form_of(skeleton)
+    structure: Any = jax.tree.structure(form.example)
+    if structure.num_leaves != len(saved.leaves("x0")):
+        raise _file.refuse(saved.path, f"has an `x0` other than `like`, {structure}")
+    x0, lower, upper, scale = (
+        structure.unflatten(leaves) if leaves else None
+        for leaves in map(saved.leaves, ("x0", "lower", "upper", "scale"))
+    )
+    return form.restored(x0), np.array(saved.settings["key"], np.uint32), Box(lower, upper), scale
+
+
+def restore(
+    saved: Checkpoint, setup: Setup, engine: Engine, functions: Any, like: OptimizerState
+) -> OptimizerState:
+    """Return a checkpoint's state, unless it belongs to another call."""
+    saved.require(_settings(setup))
+    if saved.version > 1:
+        saved.require({"labels of x0": setup.form.labels()})
+        _identity.require_functions(saved, functions)
+    elif (rehearsal := _rehearse(setup.method, engine)).size:
+        expected = saved.restore("rehearsal", rehearsal)
+        # Another compiler or processor may round differently.
+        eps, moved = np.finfo(rehearsal.dtype).eps, np.abs(expected - _flat.ravel(setup.x0)).max()
+        if not np.allclose(rehearsal, expected, rtol=8 * eps, atol=eps**0.5 * moved):
+            raise _file.refuse(
+                saved.path,
+                "does not match this call: the optimizer or a schedule in `method` differs",
+            )
+    return saved.restore("state", like)
+
+
+def _settings(setup: Setup) -> dict[str, Any]:
+    def spread(tree: PyTree) -> Any:
+        """Describe one number and that number for each coordinate alike."""
+        broadcast = lambda entry, leaf: np.broadcast_to(entry, leaf.shape)
+        return None if tree is None else digest(jax.tree.map(broadcast, tree, setup.x0))
+
+    digest = lambda tree: _file.digest(_flat.ravel(_tree.widen(tree), dtype=None))
+    return {
+        "x0": [_file.outline(setup.x0), digest(setup.x0)],
+        "method": _file.describe(setup.method),
+        "key": setup.key.tolist(),
+        "bounds": [spread(setup.space.lower), spread(setup.space.upper)],
+        "scale": spread(setup.space.scale),
+    }

@@ -1,0 +1,202 @@
+"""Compile the rounds on a packed position, and read and write that position from Python."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from spsa_jax._algorithm import _step
+from spsa_jax._algorithm._method import Kernel
+from spsa_jax._blackbox import _rounds
+from spsa_jax._blackbox._packing import Layout
+from spsa_jax._run import _problem
+from spsa_jax._storage import _identity
+from spsa_jax._util import _staging, _tree
+from spsa_jax._util._form import Form
+from spsa_jax._util._space import Space
+from spsa_jax._util._types import PyTree
+from spsa_jax._xla import _latency, _switch
+
+
+@dataclasses.dataclass(slots=True)
+class Cursor:
+    """The round under way. One assignment commits each change, so Ctrl-C never splits one.
+
+    Attributes:
+      words: The packed method, space and position.
+      round: Which kind of round it is.
+      size: How many points it has.
+      steps: The steps before it.
+      spent: The evaluations before it.
+      told: How many of its values are known.
+    """
+
+    words: np.ndarray
+    round: int
+    size: int
+    steps: int
+    spent: int
+    told: int
+
+
+class _Programs:
+    """The rounds, compiled on one array that packs (method, space, position).
+
+    Tracing `begin` sets the layouts.
+    """
+
+    layout: Layout
+    outcome_layout: Layout
+
+    def __init__(self) -> None:
+        def begin(method: Kernel, space: Space, x0: PyTree, key: jax.Array) -> jax.Array:
+            position = _rounds.begin(method, space, x0, key)
+            self.layout = Layout((method, space, position))
+            self.outcome_layout = Layout(_step.outcome(method, position.iterate, space))
+            return self.layout.pack((method, space, position))
+
+        def advance(words: jax.Array) -> jax.Array:
+            method, space, position = self.layout.unpack(words)
+            return self.layout.pack((method, space, _rounds.advance(method, space, position)))
+
+        def outcome(words: jax.Array) -> jax.Array:
+            method, space, position = self.layout.unpack(words)
+            return self.outcome_layout.pack(_step.outcome(method, position.iterate, space))
+
+        def resume(words: jax.Array) -> jax.Array:
+            method, space, position = self.layout.unpack(words)
+            return self.layout.pack((method, space, _rounds.resume(method, position)))
+
+        def stride(words: jax.Array, last_step: jax.Array, problem: _problem.Problem) -> jax.Array:
+            method, space, position = self.layout.unpack(words)
+            return self.layout.pack((method, space, _rounds.stride(problem, position, last_step)))
+
+        self.begin, self.resume, self.stride = jax.jit(begin), jax.jit(resume), jax.jit(stride)
+        self.advance = _latency.synchronous(advance)
+        self.outcome = _latency.synchronous(outcome)
+
+
+@functools.lru_cache(maxsize=64)
+def _programs(*signature: Hashable) -> _Programs:
+    return _Programs()
+
+
+class Engine:
+    """One problem's compiled rounds. Only inside its calls does JAX's x64 flag follow `x0`."""
+
+    def __init__(self, method: Kernel, space: Space, x0: PyTree, key: Any, form: Form) -> None:
+        self._form = form
+        self.dtype = _tree.working_dtype(x0)
+        self._x64 = bool(self.dtype == np.float64)
+        self._space = space
+        self._containers: Any = jax.tree.structure(x0)
+        self._sizes = {_rounds.PROBES: method.points_per_step, _rounds.CENTER: 1}
+        with self.settings():
+            self._like = _problem.shapes_of(x0)
+            self._method = _staging.stage_parts(method, _problem.widened(self._like))
+            leaves, structure = jax.tree.flatten((self._method, space, x0))
+            self._programs = _programs(_switch.turned_off(), structure, *map(jax.typeof, leaves))
+            arguments = jax.device_put((self._method, space, x0, key))
+            self._start = self._advance(self._programs.begin(*arguments))
+        self._slots = slots = self._programs.layout.slots[-1]
+        self._round_at = slots.round.start
+        self._steps_at = slots.iterate.stats.steps.start
+        self._values = slots.observation.values
+        probes = jax.tree.leaves(slots.observation.query.points)
+        self._probes = list(zip(probes, space.dtypes, strict=True))
+
+    def start(self) -> Cursor:
+        """Return the first round."""
+        return self._stand(self._start.copy(), 0)
+
+    def point(self, now: Cursor, index: int) -> PyTree:
+        """Return a point of the round, in arrays that the user may keep or change."""
+        if now.round == _rounds.CENTER:
+            center = jax.tree.map(lambda slot: slot.view(now.words), self._slots.iterate.params)
+            return self._form.restored(self._space.cast(center))
+        leaves = [slot.view(now.words)[index, ...].astype(dtype) for slot, dtype in self._probes]
+        return self._form.restored(self._containers.unflatten(leaves))
+
+    def record(self, now: Cursor, value: float) -> None:
+        """Write the round's next value into it."""
+        self._values.view(now.words)[now.told] = value
+        now.told += 1
+
+    def advance(self, now: Cursor) -> Cursor:
+        """Return the round after this one."""
+        return self._stand(self._advance(now.words), now.spent + now.told)
+
+    def outcome(self, now: Cursor) -> _step.Outcome:
+        """Return the outcome as it stands, in NumPy arrays."""
+        outcome = self._programs.outcome_layout.read(self._call(self._programs.outcome, now.words))
+        restored = self._form.restored
+        return outcome._replace(x=restored(outcome.x), last=restored(outcome.last))
+
+    def stats(self, now: Cursor) -> _step.Stats:
+        """Return the stats, in Python numbers."""
+        return _step.Stats(*[slot.view(now.words).item() for slot in self._slots.iterate.stats])
+
+    def position(self, now: Cursor) -> _rounds.Position:
+        """Return the position, in NumPy arrays."""
+        return jax.tree.map(lambda slot: slot.view(now.words).copy(), self._slots)
+
+    def resume(self, position: _rounds.Position, spent: int, told: int) -> Cursor:
+        """Return the round under way at a position that `position` gave."""
+        words = self._start.copy()
+        jax.tree.map(lambda slot, leaf: np.copyto(slot.view(words), leaf), self._slots, position)
+        now = self._stand(self._call(self._programs.resume, words), spent, told)
+        return self.advance(now) if now.round == _rounds.UNPLANNED else now
+
+    def identify(self, problem: _problem.Problem | None, x0: PyTree) -> Any:
+        """Return the identity of the method's functions, and of a traced objective."""
+        with self.settings() if problem is None else self._objective_precision():
+            return _identity.functions_of(self._method, problem, x0)
+
+    def trace(self, fun: Any, args: tuple[Any, ...]) -> _problem.Problem:
+        """Return the problem for `stride`."""
+        options: dict[str, Any] = {"has_key": False, "bounds": None, "observe": None}
+        options["remedy"] = "Write it with `jax.numpy`, or drop `jit=True`."
+        with self._objective_precision():
+            problem = _problem.make_problem(
+                fun, self._like, self._form, self._method, args=args, **options
+            )
+            return jax.device_put(dataclasses.replace(problem, space=self._space))
+
+    def stride(self, now: Cursor, problem: _problem.Problem, steps: int) -> Cursor:
+        """Return the round after some whole steps, with the objective in compiled code."""
+        with self._objective_precision():
+            words = np.asarray(
+                self._programs.stride(now.words, np.int32(now.steps + steps), problem)
+            )
+        taken = words.item(self._steps_at) - now.steps
+        spent = now.spent + taken * _step.evaluations_per_step(self._method)
+        return self._stand(self._advance(words), spent)
+
+    @contextlib.contextmanager
+    def settings(self, x64: bool = False) -> Iterator[None]:
+        """Compute in the precision of `x0`, and let arrays move whatever the user forbids."""
+        with jax.enable_x64(self._x64 or x64), jax.transfer_guard("allow"):
+            yield
+
+    def _objective_precision(self) -> Any:
+        """Turn x64 on for a float64 start, and leave it on if the user has it on."""
+        return self.settings(jax.enable_x64.value)
+
+    def _advance(self, words: Any) -> np.ndarray:
+        return self._call(self._programs.advance, words)
+
+    def _call(self, program: Any, words: Any) -> np.ndarray:
+        guards = jax.transfer_guard_host_to_device.value or jax.transfer_guard_device_to_host.value
+        # The plainer context is several times quicker.
+        with self.settings() if guards else jax.enable_x64(self._x64):
+            return np.array(program(words))
+
+    def _stand(self, words: np.ndarray, spent: int, told: int = 0) -> Cursor:
+        kind, steps = words.item(self._round_at), words.item(self._steps_at)
+        return Cursor(words, kind, self._sizes.get(kind, 0), steps, spent, told)

@@ -1,1 +1,0 @@
-"""The mathematics, and what every front end shares."""

@@ -1,1 +1,0 @@
-"""The functions of `spsa_jax.plots`."""

@@ -1,0 +1,148 @@
+"""One run of a batch (a lane): how it starts, steps and ends. The loops vectorize these."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spsa_jax._algorithm import _step
+from spsa_jax._algorithm._average import Average
+from spsa_jax._algorithm._method import Center
+from spsa_jax._algorithm._status import Status
+from spsa_jax._run._problem import Problem
+from spsa_jax._util import _bounds, _random, _tree
+from spsa_jax._util._form import Form
+from spsa_jax._util._staging import Staged
+from spsa_jax._util._types import PyTree, node, static
+
+Hyperparameters = dict[str, Any]
+
+
+class Lane(NamedTuple):
+    """A run's key words, its iterate, and the mean of `observe` (None without it)."""
+
+    key: jax.Array
+    iterate: _step.Iterate
+    observed: Average | None
+
+
+@node
+class RunState:
+    """All that a batch needs to carry on: `Result.state` of `run` and `sweep`.
+
+    Attributes:
+      step: The steps taken so far.
+      lanes: The runs, with the batch's axes leading.
+      dtypes: The dtype of each leaf of `x0`.
+      form: How the user wrote `x0`.
+    """
+
+    step: Any
+    lanes: Lane
+    dtypes: tuple[np.dtype, ...] = static()
+    form: Form = static()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The batch axes."""
+        return self.lanes.key.shape[:-1]
+
+    def params_shapes(self) -> PyTree:
+        """Return the shapes and dtypes that `x0` had."""
+        leaves, structure = jax.tree.flatten(self.lanes.iterate.params)
+        pairs = zip(leaves, self.dtypes, strict=True)
+        return jax.tree.unflatten(
+            structure,
+            [jax.ShapeDtypeStruct(x.shape[len(self.shape) :], dtype) for x, dtype in pairs],
+        )
+
+
+def start(
+    problem: Problem, x0: PyTree | Staged, key: jax.Array, run: jax.Array, hyper: Hyperparameters
+) -> Lane:
+    """Return run number `run` before its first step."""
+    method, space = problem.method_for(hyper), problem.space
+    key = _random.run_key(key, run)
+    if isinstance(x0, Staged):
+        x0 = x0(_random.start_words(key))
+    iterate = _step.init(method, x0, space)
+    valid = _tree.all_finite(x0) & _bounds.contains(space, _tree.widen(_tree.cast_like(x0, x0)))
+    status = jnp.where(valid, iterate.stats.status, np.int32(Status.BAD_START))
+    iterate = iterate._replace(stats=iterate.stats._replace(status=status))
+    observed = None
+    if problem.observe is not None:
+        term = problem.observe(space.cast(iterate.params))
+        observed = Average.empty(term).add(term, jnp.equal(method.window_start(), 0))
+    return Lane(key, iterate, observed)
+
+
+def resume(problem: Problem, hyper: Hyperparameters, lane: Lane) -> Lane:
+    """Return a run of an earlier call, ready to carry on."""
+    method = problem.method_for(hyper)
+    return lane._replace(iterate=_step.resume(method, lane.iterate))
+
+
+def shapes(problem: Problem, like: PyTree, hyper: Hyperparameters) -> Lane:
+    """Return the shapes and dtypes of a lane."""
+    return jax.eval_shape(start, problem, like, np.zeros(2, np.uint32), np.uint32(0), hyper)
+
+
+def draw(problem: Problem, index: jax.Array, hyper: Hyperparameters, lane: Lane) -> PyTree:
+    """Return a run's W[index]."""
+    method = problem.method_for(hyper)
+    return method.exploration.draw(lane.key, index, lane.iterate.params, method.probes)
+
+
+def advance(
+    shared: tuple[Problem, jax.Array, Any], hyper: Hyperparameters, lane: Lane, previous: PyTree
+) -> tuple[Lane, PyTree, jax.Array]:
+    """Take one step.
+
+    Args:
+      shared: The problem, the number of steps taken, and whether to take this one at all.
+      previous: W[step], which loops carry so that each draw is made once.
+
+    Returns:
+      The lane, W[step + 1], and whether the observations moved the run.
+    """
+    problem, step, active = shared
+    method, space = problem.method_for(hyper), problem.space
+
+    def evaluate(point: PyTree, number: Any) -> jax.Array:
+        words = _random.noise_words(lane.key, step, number) if problem.has_key else None
+        call = lambda: problem.objective(point, words, problem.args)
+        if not problem.sequential:
+            return call()
+        # A call into Python is made only if it counts.
+        unknown = lambda: jnp.full_like(stats.latest, jnp.nan)
+        return jax.lax.cond((stats.status == 0) & active, call, unknown)
+
+    params, state, stats = lane.iterate
+    current = draw(problem, step + 1, hyper, lane)
+    xi = method.exploration.combine(previous, current)
+    observation = _step.evaluate(
+        method, Center(params, state, step, space), xi, evaluate, problem.over_points
+    )
+    iterate, moved = _step.update(method, lane.iterate, observation, step, space, active=active)
+    observed = lane.observed
+    if problem.observe is not None and observed is not None:
+        in_window = step + 1 >= jnp.asarray(method.window_start(), step.dtype)
+        observed = observed.add(problem.observe(space.cast(iterate.params)), moved & in_window)
+    return Lane(lane.key, iterate, observed), current, moved
+
+
+def record(problem: Problem, lane: Lane) -> tuple[PyTree, jax.Array, jax.Array]:
+    """Return the iterate, value and gain for the history."""
+    params, _, stats = lane.iterate
+    return problem.space.cast(params), stats.latest, stats.gain
+
+
+def finish(problem: Problem, hyper: Hyperparameters, lane: Lane) -> tuple[_step.Outcome, PyTree]:
+    """Return a run's outcome, and the mean of `observe`."""
+    outcome = _step.outcome(problem.method_for(hyper), lane.iterate, problem.space)
+    if problem.observe is None or lane.observed is None:
+        return outcome, None
+    return outcome, lane.observed.mean_or(problem.observe(outcome.last))

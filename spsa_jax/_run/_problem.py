@@ -1,0 +1,121 @@
+"""Gather the arguments of `run` or `sweep` into one pytree that a compiled program takes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spsa_jax._algorithm import _step
+from spsa_jax._algorithm._method import Kernel
+from spsa_jax._util import _bounds, _checks, _random, _space, _staging, _tree
+from spsa_jax._util._form import Form, in_order
+from spsa_jax._util._space import Space
+from spsa_jax._util._staging import Staged
+from spsa_jax._util._types import PyTree, node, static
+
+_REMEDY = "Write it with `jax.numpy`, or use `spsa_jax.minimize`, which calls any Python function."
+_KEY_WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
+
+
+@node
+class Problem:
+    """What all the runs of a batch share.
+
+    Attributes:
+      objective: (x, key words, args) -> scalar.
+      args: The arrays among the user's `args`.
+      has_key: Whether the objective takes key words; if not, it takes None.
+      method: The method, or for a sweep a function from a run's hyperparameters to it.
+      space: The precision and bounds of the parameters.
+      observe: x -> pytree, or None.
+      sequential: Whether the user's functions take one point at a time, as a callback does.
+    """
+
+    objective: Staged
+    args: list[Any]
+    has_key: bool = static()
+    method: Kernel | Staged
+    space: Space
+    observe: Staged | None
+    sequential: bool = static()
+
+    @property
+    def over_points(self) -> Callable[..., Any]:
+        """The transformation that maps a function over several points."""
+        return _step.one_by_one if self.sequential else jax.vmap
+
+    def method_for(self, hyperparameters: dict[str, Any]) -> Kernel:
+        """Return one run's method."""
+        return self.method(hyperparameters) if isinstance(self.method, Staged) else self.method
+
+
+def shapes_of(tree: PyTree) -> PyTree:
+    """Return the shapes, and the dtypes that JAX will give the leaves."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), tree)
+
+
+def widened(shapes: PyTree) -> PyTree:
+    """Return the shapes of parameters in working precision."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, _tree.working_dtype(x)), shapes)
+
+
+def read_start(x0: Any) -> tuple[PyTree | Staged, PyTree, Form]:
+    """Return the start or the staged function from key words to it, its shapes and its form."""
+    # A pytree may be callable too, as an Equinox module is.
+    if not (callable(x0) and jax.tree_util.all_leaves([x0])):
+        params = _space.as_params(x0)
+        return params, shapes_of(params), _space.form_of(x0)
+    forms = []
+
+    def draw(words: jax.Array) -> PyTree:
+        drawn = x0(_random.typed_key(words))
+        forms.append(_space.form_of(drawn))
+        return jax.tree.map(jnp.asarray, _space.as_params(drawn))
+
+    with _staging.tracing("x0", _REMEDY):
+        start = _staging.stage(draw, _KEY_WORDS)
+    return start, start.output_shapes(), forms[0]
+
+
+def make_problem(
+    fun: Callable[..., Any],
+    like: PyTree,
+    form: Form,
+    method: Kernel | Staged,
+    *,
+    args: Any,
+    has_key: bool,
+    bounds: Any,
+    observe: Callable[[PyTree], PyTree] | None,
+    remedy: str = _REMEDY,
+) -> Problem:
+    """Trace the user's functions for parameters shaped like `like`."""
+    _checks.function("fun", fun)
+    args = args if isinstance(args, tuple) else (args,)
+    leaves, structure = jax.tree.flatten(args)
+    is_data = lambda x: isinstance(x, jax.Array | np.ndarray | np.number | float) or type(x) is int
+    arrays = [leaf for leaf in leaves if is_data(leaf)]
+    others = [None if is_data(leaf) else leaf for leaf in leaves]
+
+    def objective(x: PyTree, words: jax.Array, arrays: list[Any]) -> jax.Array:
+        data = iter(arrays)
+        given = jax.tree.unflatten(structure, [next(data) if x is None else x for x in others])
+        key = [_random.typed_key(words)] if has_key else []
+        value = fun(form.ordered(x), *key, *in_order(given, args))
+        return _step.as_scalar(value, _tree.working_dtype(like))
+
+    with _staging.tracing("fun", remedy):
+        staged = _staging.stage(objective, like, _KEY_WORDS if has_key else None, arrays)
+    watcher = None
+    if observe is not None:
+        _checks.function("observe", observe)
+        with _staging.tracing("observe", remedy):
+            watch = lambda x: jax.tree.map(jnp.asarray, observe(form.ordered(x)))
+            watcher = _staging.stage(watch, like)
+    sequential = any(f.program.takes_one_point() for f in filter(None, (staged, watcher)))
+    space = _bounds.make_space(like, form, bounds)
+    return Problem(staged, arrays, has_key, method, space, watcher, sequential)

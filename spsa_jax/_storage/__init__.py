@@ -1,0 +1,1 @@
+"""The checkpoint file, how a run is recognised, and migrations."""

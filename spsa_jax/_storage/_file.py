@@ -1,0 +1,213 @@
+"""The checkpoint file: a NumPy `.npz` archive with a JSON header, and no pickle.
+
+The header holds "format", "version", "kind" (which front end wrote it) and "settings" (what must
+agree for the run to carry on). The other members are arrays, named "<group>/<position>" for the
+leaves of a pytree in JAX's order.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import glob
+import json
+import os
+import time
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spsa_jax._util import _staging
+from spsa_jax._util._types import PyTree
+
+PathLike = str | os.PathLike[str]
+
+_FORMAT = "spsa_jax checkpoint"
+VERSION = 2
+_HEADER = "header"
+# A partial file this old was left by a process that was killed.
+_ABANDONED_SECONDS = 3600
+
+
+class CheckpointError(ValueError):
+    """A checkpoint cannot be used. The file has not been changed."""
+
+
+def refuse(path: PathLike, cause: str) -> CheckpointError:
+    """Return the error for a checkpoint that cannot be used."""
+    return CheckpointError(
+        f"The checkpoint {os.fspath(path)!r} {cause}. The file was left alone; "
+        "to start afresh, remove it or choose another path."
+    )
+
+
+def read_path(path: Any, name: str = "checkpoint") -> Path:
+    """Return the file that the user means, wherever the working directory goes from here."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"`{name}` must be the path of a file; got {path!r}.")
+    text = os.path.expanduser(os.fsdecode(path))
+    if not os.path.basename(text) or os.path.isdir(text):
+        raise ValueError(
+            f"`{name}` must be the path of a file, but {text!r} names a folder. "
+            f"Try {os.path.join(text, 'run.npz')!r}."
+        )
+    return Path(os.path.realpath(text))
+
+
+def save(path: PathLike, kind: str, settings: dict[str, Any], groups: dict[str, PyTree]) -> None:
+    """Write a checkpoint, so that a crash at any moment leaves the old file or the new one."""
+    arrays = {
+        f"{group}/{position}": np.asarray(leaf)
+        for group, tree in groups.items()
+        for position, leaf in enumerate(jax.tree.leaves(tree))
+    }
+    header = {
+        "format": _FORMAT,
+        "version": VERSION,
+        "kind": kind,
+        "settings": settings,
+        # NumPy stores bfloat16 as anonymous bytes.
+        "dtypes": {name: array.dtype.name for name, array in arrays.items()},
+    }
+    members: dict[str, Any] = {**arrays, _HEADER: np.array(json.dumps(header))}
+    target = Path(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    # Each writer has a file of its own, so that two never mix their bytes.
+    partial = target.with_name(f"{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with partial.open("wb") as file:
+            np.savez(file, allow_pickle=False, **members)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def remove_abandoned(path: Path) -> None:
+    """Remove what killed processes left beside a checkpoint."""
+    for partial in path.parent.glob(f"{glob.escape(path.name)}.{'[0-9a-f]' * 8}.partial"):
+        with contextlib.suppress(OSError):
+            if time.time() - partial.stat().st_mtime > _ABANDONED_SECONDS:
+                partial.unlink()
+
+
+@dataclasses.dataclass(frozen=True)
+class Checkpoint:
+    """A checkpoint that has been read."""
+
+    path: PathLike
+    version: int
+    settings: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+    def require(self, settings: dict[str, Any]) -> None:
+        """Refuse to go on unless the checkpoint was written with these settings."""
+        for name, wanted in json.loads(json.dumps(settings)).items():
+            found = self.settings.get(name)
+            if found != wanted:
+                raise refuse(
+                    self.path,
+                    f"does not match this call: it has `{name}` = {found}, the call has {wanted}",
+                )
+
+    def leaves(self, group: str) -> list[np.ndarray]:
+        """Return the arrays of a group, in order."""
+        count = sum(name.startswith(f"{group}/") for name in self.arrays)
+        return [self.arrays[f"{group}/{position}"] for position in range(count)]
+
+    def restore(self, group: str, like: PyTree) -> PyTree:
+        """Return a group as a pytree with the structure, shapes and dtypes of `like`."""
+        leaves = self.leaves(group)
+        expected, structure = jax.tree.flatten(like)
+        if [(a.shape, a.dtype) for a in leaves] != [(a.shape, a.dtype) for a in expected]:
+            raise refuse(
+                self.path,
+                f"does not match this call: its {group} has other shapes or dtypes, "
+                "so `method`, `x0` or `observe` differs",
+            )
+        return jax.tree.unflatten(structure, leaves)
+
+
+def load(path: PathLike, kind: str) -> Checkpoint:
+    """Read a checkpoint that the front end `kind` wrote."""
+    with open(path, "rb") as file:
+        if not b"PK\x03\x04".startswith(file.read(4)):
+            raise refuse(path, "is not a spsa_jax checkpoint")
+        file.seek(0)
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive) if _HEADER in archive else {}
+            header = json.loads(str(arrays.pop(_HEADER, "{}")))
+        except (zipfile.BadZipFile, EOFError, OSError, RuntimeError, ValueError) as error:
+            raise refuse(path, f"is truncated or corrupt ({type(error).__name__})") from error
+    if not isinstance(header, dict) or header.get("format") != _FORMAT:
+        raise refuse(path, "is not a spsa_jax checkpoint")
+    if header["version"] > VERSION:
+        raise refuse(path, f"has format version {header['version']}; upgrade spsa_jax to read it")
+    if header["kind"] != kind:
+        raise refuse(path, f"was written by `{header['kind']}`, not by `{kind}`")
+    if arrays.keys() != header["dtypes"].keys():
+        raise refuse(path, "is truncated or corrupt (arrays are missing)")
+    arrays = {name: a.view(jnp.dtype(header["dtypes"][name])) for name, a in arrays.items()}
+    return Checkpoint(path, header["version"], header["settings"], arrays)
+
+
+def describe(part: Any) -> Any:
+    """Return a method's parts and hyperparameters in a form that JSON keeps.
+
+    Functions from outside the library, such as an optax optimizer, are left to `_identity`.
+    """
+    if isinstance(part, _staging.Foreign):
+        return "function"
+    if dataclasses.is_dataclass(part):
+        fields = part.fields() if hasattr(part, "fields") else vars(part)
+        return {type(part).__name__: {name: describe(value) for name, value in fields.items()}}
+    if callable(part):
+        return "function"
+    if part is None or isinstance(part, str | int | float):
+        return part
+    return [digest(leaf) for leaf in jax.tree.leaves(part)]
+
+
+def outline(tree: PyTree) -> list[str]:
+    """Return the path, dtype and shape of each leaf."""
+    return [
+        f"{jax.tree_util.keystr(path)}{leaf.dtype.name}{list(leaf.shape)}"
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    ]
+
+
+def digest(array: Any) -> Any:
+    """Return a short array's values, or a long one's checksum."""
+    array = np.asarray(array)
+    if array.size <= 8:
+        return array.astype(float).tolist()
+    return f"crc32 {zlib.crc32(array.tobytes()):08x}"
+
+
+class SaveTimer:
+    """Says when to save: every second, but so that saving takes at most a tenth of the time."""
+
+    def __init__(self) -> None:
+        self._next = 0.0
+
+    def due(self) -> bool:
+        """Tell whether it is time to save."""
+        return time.monotonic() >= self._next
+
+    @contextlib.contextmanager
+    def saving(self) -> Iterator[None]:
+        """Wrap a save, to learn what it costs."""
+        start = time.monotonic()
+        yield
+        end = time.monotonic()
+        self._next = end + max(1.0, 9 * (end - start))

@@ -1,1 +1,0 @@
-"""The numerical work behind `spsa_jax.theory`."""

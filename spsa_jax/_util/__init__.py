@@ -1,0 +1,1 @@
+"""Trees, checks, bounds, random numbers and tracing."""

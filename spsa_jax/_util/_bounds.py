@@ -1,0 +1,163 @@
+"""Read the user's `bounds` and `scale` into a `Space`."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spsa_jax._util import _checks, _tree
+from spsa_jax._util._form import Form, is_pandas
+from spsa_jax._util._space import Space, lists_to_arrays, spread_over
+from spsa_jax._util._types import PyTree, node
+
+
+@node
+class Box:
+    """Bounds for any pytree.
+
+    Each side is None (no bound), one number, or a pytree like `x0` whose entries are any of these.
+
+    >>> import spsa_jax as sj
+    >>> bounds = sj.Box(lower={"weights": 0.0, "bias": None}, upper=1.0)
+    """
+
+    lower: PyTree = None
+    upper: PyTree = None
+
+
+def make_space(params: PyTree, form: Form, bounds: Any = None, scale: Any = None) -> Space:
+    """Return the space for parameters with the shapes and dtypes of `params`."""
+    space = Space.of(params)
+    if scale is not None:
+        space = dataclasses.replace(space, scale=_read_scale(form.aligned("scale", scale), params))
+    if bounds is None:
+        return space
+    box = as_box(bounds, params)
+    structure: Any = jax.tree.structure(params)
+    lower, upper = (
+        structure.flatten_up_to(spread_over("bounds", lists_to_arrays(side), params))
+        for side in (form.aligned("bounds", box.lower), form.aligned("bounds", box.upper))
+    )
+    walls = [_walls(*leaf) for leaf in zip(lower, upper, space.dtypes, strict=True)]
+    if not _checks.is_traced(walls) and all(np.isinf(w).all() for w in jax.tree.leaves(walls)):
+        return space
+    lower, upper = (jax.tree.unflatten(structure, side) for side in zip(*walls, strict=True))
+    return dataclasses.replace(space, lower=lower, upper=upper)
+
+
+def contains(space: Space, params: PyTree) -> Any:
+    """Tell whether a start is within the bounds, give or take their rounding."""
+    inside: Any = True
+    if space.lower is not None:
+        sides = map(jax.tree.leaves, (params, space.lower, space.upper))
+        for x, lower, upper, dtype in zip(*sides, space.dtypes, strict=True):
+            slack = float(jnp.finfo(dtype).eps) * abs(x)
+            inside = inside & ((lower - slack <= x) & (x <= upper + slack)).all()
+    return inside
+
+
+def check_start(space: Space, params: PyTree) -> None:
+    """Refuse a start outside the bounds."""
+    if _checks.is_traced((space, params)):
+        return
+    if not contains(space, _tree.widen(jax.device_get(params))):
+        raise ValueError("`x0` lies outside `bounds`; move it inside them, or widen them.")
+
+
+def as_box(bounds: Any, params: PyTree) -> Box:
+    """Read any spelling of `bounds`."""
+    if isinstance(bounds, Box):
+        return bounds
+    if isinstance(bounds, list | tuple) and len(bounds) == 2 and all(map(is_pandas, bounds)):
+        return Box(*bounds)
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        sides = [np.asarray(bounds.lb, object), np.asarray(bounds.ub, object)]
+    else:
+        listed = isinstance(bounds, list | tuple | np.ndarray | jax.Array)
+        usable = listed and not _checks.is_traced(bounds)
+        pairs = np.array(bounds if usable else (), object)
+        if pairs.ndim == 0 or pairs.shape[-1] != 2 or any(map(np.ndim, pairs.flat)):
+            raise ValueError(
+                "`bounds` must be a (low, high) pair, one such pair for each coordinate, a "
+                f"`scipy.optimize.Bounds`, or `spsa_jax.Box(lower, upper)`; got {bounds!r}."
+            )
+        sides = [pairs[..., 0], pairs[..., 1]]
+        if pairs.shape == (2, 2):
+            _warn_if_sides(bounds, pairs)
+    lower, upper = (
+        np.array([default if v is None else v for v in side.flat], float)
+        for side, default in zip(sides, (-np.inf, np.inf), strict=True)
+    )
+    return Box(_shape_like(lower, params), _shape_like(upper, params))
+
+
+def _warn_if_sides(bounds: Any, pairs: np.ndarray) -> None:
+    """At d = 2, (lower, upper) has the shape of two pairs. Only its spelling tells them apart."""
+    as_pairs = all(isinstance(row, tuple) for row in bounds) or hasattr(bounds, "shape")
+    as_pairs |= all(isinstance(item, list) for item in (bounds, *bounds))
+    (a, b), (c, d) = pairs.tolist()
+    if not as_pairs and None not in (a, b, c, d) and a <= c and b <= d and b != c:
+        _checks.warn(
+            f"`bounds` is read as a (low, high) pair for each coordinate: {a} ≤ x[0] ≤ {b} and "
+            f"{c} ≤ x[1] ≤ {d}. If you meant lower and upper bounds, {a} ≤ x[0] ≤ {c} and "
+            f"{b} ≤ x[1] ≤ {d}, pass `spsa_jax.Box(lower, upper)`. If not, write tuples."
+        )
+
+
+def _shape_like(side: np.ndarray, params: PyTree) -> PyTree:
+    if side.size == 1:
+        return side[0]
+    leaves = jax.tree.leaves(params)
+    if len(leaves) > 1:
+        raise ValueError(
+            "A flat list of `bounds` is ambiguous for an `x0` with several leaves; "
+            "use `spsa_jax.Box(lower, upper)` with pytrees like `x0`."
+        )
+    if side.size != _tree.size(params):
+        raise ValueError(
+            f"`bounds` has {side.size} pairs but `x0` has {_tree.size(params)} coordinates; "
+            "give one (low, high) pair for each."
+        )
+    return jax.tree.map(lambda leaf: side.reshape(leaf.shape), params)
+
+
+def _filled(side: Any, default: float) -> Any:
+    """Put `default` wherever a side has None."""
+    if isinstance(side, np.ndarray) and side.dtype.kind == "O":
+        return np.reshape([_filled(entry, default) for entry in side.flat], side.shape)
+    return default if side is None else side
+
+
+def _walls(lower: Any, upper: Any, dtype: np.dtype) -> tuple[Any, Any]:
+    """Return one leaf's bounds, rounded inward so that no rounded point can cross them."""
+    lower, upper = _filled(lower, -np.inf), _filled(upper, np.inf)
+    xp: Any = jnp if _checks.is_traced((lower, upper)) else np
+    lower, upper = xp.asarray(lower, float), xp.asarray(upper, float)
+    if xp is np and not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
+        raise ValueError(
+            "`bounds` are crossed or NaN: each lower bound must be at most its upper bound. "
+            "Pairs are (low, high), with None for no bound."
+        )
+    with np.errstate(over="ignore"):
+        low, high = lower.astype(dtype), upper.astype(dtype)
+    if xp is np:
+        top = np.array(np.inf, dtype)
+        inner_low = np.where(low < lower, np.nextafter(low, top), low)
+        inner_high = np.where(high > upper, np.nextafter(high, -top), high)
+        fits = inner_low <= inner_high
+        low, high = np.where(fits, inner_low, low), np.where(fits, inner_high, low)
+    return _tree.widen((low, high))
+
+
+def _read_scale(scale: Any, params: PyTree) -> PyTree:
+    def read(leaf: Any, entry: Any) -> np.ndarray:
+        entry = np.asarray(entry, _tree.working_dtype(leaf))
+        if not np.all((entry > 0) & (entry < np.inf)):
+            raise ValueError(f"`scale` must be finite and greater than 0; got {scale!r}.")
+        return entry
+
+    return jax.tree.map(read, params, spread_over("scale", lists_to_arrays(scale), params))

@@ -1,0 +1,141 @@
+"""Keys that are equal only for traced programs that compute the same thing."""
+
+from __future__ import annotations
+
+import dataclasses
+import dis
+import functools
+import hashlib
+import types
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal
+
+from spsa_jax._util import _jaxpr, _tree
+
+# The parameters that hold custom derivatives, which have no effect on a value.
+_DERIVATIVES = {
+    "custom_jvp_call": ("jvp_jaxpr_fun",),
+    "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
+}
+_IMMUTABLE = (str, bytes, int, float, np.dtype, jax.ShapeDtypeStruct, jax.tree_util.PyTreeDef)
+
+
+class Opaque(Exception):
+    """A jaxpr holds Python code that runs later, when it is batched or lowered."""
+
+
+class Identity:
+    """Stands in for an object that is equal only to itself, and keeps it alive."""
+
+    def __init__(self, item: Any) -> None:
+        self.item = item
+
+    def __hash__(self) -> int:
+        return id(self.item)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Identity) and other.item is self.item
+
+
+def digest(array: Any) -> str:
+    """Return a hash of an array's dtype, shape and contents."""
+    array = np.asarray(jax.device_get(_tree.without_keys(array)))
+    hashed = hashlib.sha256(f"{array.dtype.name}{array.shape}".encode())
+    hashed.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+    return hashed.hexdigest()[:32]
+
+
+def outline(jaxpr: Any, with_literals: bool) -> Hashable:
+    """Return a jaxpr's operations and how they connect, or raise `Opaque`."""
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return atom.aval, np.asarray(atom.val).tobytes() if with_literals else None
+        return atom.aval, numbers.setdefault(atom, len(numbers))
+
+    def operation(equation: JaxprEqn) -> Hashable:
+        ignored = _DERIVATIVES.get(equation.primitive.name, ())
+        options = [item for item in sorted(equation.params.items()) if item[0] not in ignored]
+        atoms = tuple(map(name, [*equation.invars, *equation.outvars]))
+        return equation.primitive, equation.ctx, _option(options), atoms
+
+    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
+    return inputs, tuple(map(operation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
+
+
+def _option(value: Any) -> Hashable:
+    if _jaxpr.is_jaxpr(value):
+        constants = tuple(map(digest, getattr(value, "consts", ())))
+        return outline(getattr(value, "jaxpr", value), with_literals=True), constants
+    if isinstance(value, type | jax.sharding.Mesh) or type(value).__name__ == "PRNGImpl":
+        return value
+    if isinstance(value, tuple | list):
+        return tuple(map(_option, value))
+    if hasattr(value, "call_wrapped") or callable(value):
+        raise Opaque
+    try:
+        hash(value)
+    except TypeError:
+        raise Opaque from None
+    return value
+
+
+def derivative_rules(jaxpr: Any) -> Iterator[Identity]:
+    """Yield the custom derivatives in a jaxpr. They cannot be compared but by identity."""
+    for equation in _jaxpr.equations(jaxpr):
+        for name in _DERIVATIVES.get(equation.primitive.name, ()):
+            yield Identity(equation.params.get(name, equation))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Callback:
+    """A Python function that a compiled program calls.
+
+    A `def` inside an objective makes a new function at every trace. It can stand in for the last
+    one if it has the same code and its variables hold the very same objects.
+    """
+
+    function: Any
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        # Compared as they are now: a variable may have been assigned since the trace.
+        return isinstance(other, Callback) and _code(self.function) == _code(other.function)
+
+
+def _code(item: Any, enclosing: tuple[Any, ...] = ()) -> Any:
+    if item is None or isinstance(item, _IMMUTABLE):
+        return type(item), item
+    if any(item is outer for outer in enclosing):
+        return Identity(item)
+    each = lambda *parts: [_code(part, (*enclosing, item)) for part in parts]
+    if type(item) is tuple:
+        return each(*item)
+    if type(item).__name__ == "_FlatCallback":
+        return each(item.callback_func, item.in_tree)
+    if isinstance(item, functools.partial):
+        return each(item.func, item.args, *item.keywords.items())
+    if isinstance(item, types.MethodType):
+        return each(item.__func__), Identity(item.__self__)
+    if isinstance(item, types.FunctionType) and not _assigns_nonlocal(item.__code__):
+        try:
+            cells = [cell.cell_contents for cell in item.__closure__ or ()]
+        except ValueError:  # a variable not assigned yet
+            return Identity(item)
+        defaults = item.__defaults__, *(item.__kwdefaults__ or {}).items()
+        return Identity(item.__code__), Identity(item.__globals__), each(*defaults, *cells)
+    return Identity(item)
+
+
+@functools.lru_cache
+def _assigns_nonlocal(code: types.CodeType) -> bool:
+    stores = (op.argval for op in dis.get_instructions(code) if op.opname == "STORE_DEREF")
+    inner = (constant for constant in code.co_consts if isinstance(constant, types.CodeType))
+    return any(name in code.co_freevars for name in stores) or any(map(_assigns_nonlocal, inner))

@@ -1,0 +1,152 @@
+"""The random source: every draw is a pure function of (key, run, step, coordinate).
+
+The generator is Threefry-2x32 with 20 rounds (Salmon et al., "Parallel random numbers: as easy as
+1, 2, 3", 2011), which is also JAX's default. It is written out so that a draw costs one fused
+block and needs no key splitting. A run's key enciphers a two-word counter:
+
+    (step, coordinate)             exploration
+    (step + 2**31, evaluation)     the key of a noisy objective
+    (2**32 - 1, 0)                 the key of a random start
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from spsa_jax._util._types import PyTree
+
+Sampler = Callable[[jax.Array, tuple[int, ...], Any], jax.Array]
+
+MAX_STEPS = 2**31 - 4
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+@jax.jit
+def threefry(key: jax.Array, first: Any, second: Any) -> tuple[jax.Array, jax.Array]:
+    """Encipher the uint32 counters `(first, second)` under a key of two uint32 words."""
+    words = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    a, b = jnp.broadcast_arrays(first + words[0], second + words[1])
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            a = lax.add(a, b)
+            left = lax.shift_left(b, np.uint32(bits))
+            right = lax.shift_right_logical(b, np.uint32(32 - bits))
+            b = lax.bitwise_xor(lax.bitwise_or(left, right), a)
+        a = lax.add(a, words[group % 3])
+        b = lax.add(b, lax.add(words[(group + 1) % 3], np.uint32(group)))
+    return a, b
+
+
+def key_data(key: Any) -> Any:
+    """Return an int, a typed key or a legacy key as two uint32 words."""
+    if isinstance(key, int | np.integer):
+        return np.array([int(key) >> 32 & 0xFFFFFFFF, int(key) & 0xFFFFFFFF], np.uint32)
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if key.shape == ():
+            data = jax.random.key_data(key)
+            return data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+    elif isinstance(key, jax.Array | np.ndarray):
+        if key.shape == (2,) and key.dtype == np.uint32:
+            return key
+        if key.dtype == np.uint32 and key.shape == jax.eval_shape(jax.random.PRNGKey, 0).shape:
+            return key_data(jax.random.wrap_key_data(jnp.asarray(key)))
+        if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
+            return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
+    raise TypeError(
+        f"`key` must be one int, `jax.random.key` or `jax.random.PRNGKey`; got {key!r}. "
+        "For many seeds, pass one key and `runs=`."
+    )
+
+
+def run_key(key: jax.Array, run: Any = 0) -> jax.Array:
+    """Return the words that key run number `run`. A front end without a batch is run 0."""
+    return _derive(key, 0, run)
+
+
+def start_words(key: jax.Array) -> jax.Array:
+    """Return the words that key a run's random start."""
+    return _derive(key, np.uint32(2**32 - 1), 0)
+
+
+def noise_words(key: jax.Array, step: jax.Array, evaluation: Any) -> jax.Array:
+    """Return the words that key one evaluation of a noisy objective."""
+    return _derive(key, _word(step) | np.uint32(2**31), evaluation)
+
+
+def _word(value: Any) -> jax.Array:
+    return jnp.asarray(value).astype(jnp.uint32)
+
+
+def _derive(key: jax.Array, first: Any, second: Any) -> jax.Array:
+    a, b = threefry(key, _word(first), _word(second))
+    return jnp.where(np.array([True, False]), a, b)
+
+
+def typed_key(words: jax.Array) -> jax.Array:
+    """Return two words as a key for `jax.random`."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def _uniform(bits: jax.Array, dtype: np.dtype) -> jax.Array:
+    # The midpoints of 2**24 equal cells: symmetric, and the same numbers in either precision.
+    odd = (lax.bitcast_convert_type(bits, jnp.int32) >> 7) | 1
+    return odd.astype(dtype) * 2.0**-24
+
+
+def _rademacher(bits: jax.Array, dtype: np.dtype) -> jax.Array:
+    return ((lax.bitcast_convert_type(bits, jnp.int32) >> 31) | 1).astype(dtype)
+
+
+def _normal(bits: jax.Array, dtype: np.dtype) -> jax.Array:
+    return math.sqrt(2) * lax.erf_inv(_uniform(bits, dtype))
+
+
+DISTRIBUTIONS = {"uniform": _uniform, "rademacher": _rademacher, "normal": _normal}
+
+
+def draw(
+    distribution: str | Sampler, key: jax.Array, index: Any, like: PyTree, probes: int
+) -> PyTree:
+    """Return W[index]: `probes` draws shaped like the tree `like`, stacked on a leading axis.
+
+    Coordinates are numbered through the whole tree, so a named distribution gives the same
+    numbers however the parameters are split into leaves.
+    """
+    leaves, structure = jax.tree.flatten(like)
+    total = sum(math.prod(leaf.shape) for leaf in leaves)
+    if total * probes > 2**32:
+        raise ValueError(f"One step can draw 2**32 numbers; got {probes} probes of {total}.")
+    draws, offset = [], 0
+    for number, leaf in enumerate(leaves):
+        if isinstance(distribution, str):
+            bits, _ = threefry(key, _word(index), _coordinates(leaf.shape, probes, offset, total))
+            draws.append(DISTRIBUTIONS[distribution](bits, leaf.dtype))
+        else:
+            draws.append(_call_sampler(distribution, _derive(key, index, number), leaf, probes))
+        offset += math.prod(leaf.shape)
+    return jax.tree.unflatten(structure, draws)
+
+
+def _coordinates(shape: tuple[int, ...], probes: int, offset: int, total: int) -> jax.Array:
+    # A sum of iotas, with no reshape, can be split across devices along any axis.
+    stacked = (probes, *shape)
+    numbers = lax.full(stacked, np.uint32(offset))
+    for axis, length in enumerate(stacked):
+        if length > 1:
+            stride = math.prod(stacked[axis + 1 :]) if axis else total
+            numbers += lax.broadcasted_iota(jnp.uint32, stacked, axis) * np.uint32(stride)
+    return numbers
+
+
+def _call_sampler(sampler: Sampler, words: jax.Array, leaf: Any, probes: int) -> jax.Array:
+    keys = jax.random.split(typed_key(words), probes)
+    return jax.vmap(lambda key: sampler(key, leaf.shape, leaf.dtype))(keys)

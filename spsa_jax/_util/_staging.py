@@ -1,0 +1,197 @@
+"""Turn Python functions into pytrees that are known by what they compute.
+
+`jax.jit` knows a function by its identity. So every new lambda compiles again, and a function
+whose globals have changed does not. A `Staged` function is traced afresh and known by its
+operations, and the numbers it closed over are its leaves. Those may be tracers, so `jax.grad` and
+`jax.vmap` pass through as well.
+"""
+
+from __future__ import annotations
+
+import abc
+import contextlib
+import dataclasses
+import functools
+import types
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from spsa_jax._util import _fingerprint, _jaxpr, _tree
+from spsa_jax._util._types import PyTree, node, static
+
+# Callbacks with these values of `vmap_method` take one point at a time.
+_UNBATCHED = (None, "sequential", "sequential_unrolled")
+_CALLBACKS = ("pure_callback", "io_callback", "debug_callback", "debug_print")
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A jaxpr without its constants, and the structures of its arguments and its result."""
+
+    digest: int
+    key: Hashable = dataclasses.field(hash=False, repr=False)
+    inputs: Any = dataclasses.field(hash=False, repr=False)
+    output: Any = dataclasses.field(hash=False, repr=False)
+    jaxpr: Any = dataclasses.field(compare=False, repr=False)
+
+    def callbacks(self) -> list[Any]:
+        """Return the operations that call Python."""
+        return [e for e in _jaxpr.equations(self.jaxpr) if e.primitive.name in _CALLBACKS]
+
+    def takes_one_point(self) -> bool:
+        """Tell whether to call it point by point: `jax.vmap` would too, or would refuse it."""
+        return _takes_one_point(self)
+
+
+@functools.lru_cache
+def _takes_one_point(program: Program) -> bool:
+    if any(e.params.get("vmap_method") in _UNBATCHED for e in program.callbacks()):
+        return True
+    try:
+        _trace(program.jaxpr, batched=True)
+    except Exception:  # Batching rules raise what they like. Any other fault will show again.
+        return True
+    return False
+
+
+def _trace(jaxpr: Any, batched: bool) -> Any:
+    """Trace a jaxpr again, with its constants as arguments, for one point or for a batch."""
+
+    def shapes(variables: Any, *batch: int) -> list[jax.ShapeDtypeStruct]:
+        avals = [variable.aval for variable in variables]
+        return [
+            jax.ShapeDtypeStruct((*batch, *a.shape), a.dtype, weak_type=a.weak_type) for a in avals
+        ]
+
+    def program(constants: list[Any], arguments: list[Any]) -> list[Any]:
+        return _jaxpr.interpret(jaxpr, constants + arguments)
+
+    function = jax.vmap(program, (None, 0)) if batched else program
+    arguments = shapes(jaxpr.invars, 2) if batched else shapes(jaxpr.invars)
+    return jax.jit(function, keep_unused=True).trace(shapes(jaxpr.constvars), arguments)
+
+
+def lowered_text(jaxpr: Any, batched: bool = False) -> str:
+    """Return a jaxpr as StableHLO, which holds no Python object."""
+    return _trace(jaxpr, batched).lower(lowering_platforms=("cpu",)).as_text()
+
+
+def _lowered_key(jaxpr: Any) -> Hashable:
+    """Return a key for a jaxpr that holds Python code, by letting that code run."""
+    operations = list(_jaxpr.equations(jaxpr))
+    try:
+        text = lowered_text(jaxpr)
+        if any(equation.primitive.name == "custom_vmap_call" for equation in operations):
+            text += lowered_text(jaxpr, batched=True)
+            operations += _jaxpr.equations(_trace(jaxpr, batched=True).jaxpr)
+    except Exception:  # as for an operation that only a GPU has
+        return object()
+    callbacks = [e.params["callback"] for e in operations if "callback" in e.params]
+    if text.count("python_cpu_callback") and not any(
+        equation.primitive.name in _CALLBACKS for equation in operations
+    ):
+        return object()  # A lowering rule made callbacks of its own.
+    return text, *map(_fingerprint.Callback, callbacks)
+
+
+@node
+class Staged:
+    """A traced function. It accepts only the shapes and dtypes it was traced for."""
+
+    program: Program = static()
+    constants: list[Any]
+    literals: list[Any] | None
+
+    def __call__(self, *args: Any) -> Any:
+        jaxpr = self.program.jaxpr
+        constants = _tree.with_keys(self.constants, [v.aval for v in jaxpr.constvars])
+        inputs = [*constants, *jax.tree.leaves(args)]
+        if self.literals is None:
+            outputs = _jaxpr.interpret(jaxpr, inputs)
+        else:
+            literals = iter(self.literals)
+            outputs = _jaxpr.interpret(jaxpr, inputs, literal=lambda _: next(literals))
+        return jax.tree.unflatten(self.program.output, outputs)
+
+    def input_shapes(self) -> PyTree:
+        """Return the shape and dtype of each argument."""
+        return _shapes(self.program.inputs, self.program.jaxpr.invars)
+
+    def output_shapes(self) -> PyTree:
+        """Return the shape and dtype of each output."""
+        return _shapes(self.program.output, self.program.jaxpr.outvars)
+
+
+def _shapes(structure: Any, atoms: Any) -> PyTree:
+    return structure.unflatten(jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in atoms)
+
+
+def stage(function: Callable[..., Any], *args: Any, lift_literals: bool = False) -> Staged:
+    """Trace `function` on arguments shaped like `args`.
+
+    Arrays that it closes over always become leaves. With `lift_literals`, Python numbers do too:
+    right for a learning rate, wrong for an objective, whose constants the compiler can exploit.
+    """
+    # The wrapper keeps JAX's own cache, which would miss a changed global, out of the way.
+    closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+    # Newer jaxprs hold their constants, which may be tracers and must stay out of any cache.
+    fields = ("constvars", "invars", "eqns", "outvars")
+    jaxpr: Any = types.SimpleNamespace(**{name: getattr(closed.jaxpr, name) for name in fields})
+    try:
+        key = _fingerprint.outline(jaxpr, with_literals=not lift_literals)
+    except _fingerprint.Opaque:
+        key = _lowered_key(jaxpr)
+    program = Program(hash(key), key, jax.tree.structure(args), jax.tree.structure(shapes), jaxpr)
+    constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
+    literals = None
+    if lift_literals:
+        atoms: Any = [atom for equation in jaxpr.eqns for atom in equation.invars] + list(
+            jaxpr.outvars
+        )
+        is_literal = lambda atom: isinstance(atom, Literal)
+        literals = [np.asarray(a.val, a.aval.dtype) for a in filter(is_literal, atoms)]
+    return Staged(program, _tree.without_keys(constants), literals)
+
+
+@contextlib.contextmanager
+def tracing(name: str, remedy: str) -> Iterator[None]:
+    """Explain the failure to trace a function that is not written in JAX."""
+    try:
+        yield
+    except (TypeError, IndexError) as error:
+        kinds = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+        if not isinstance(error, kinds) and "immutable" not in str(error):
+            raise
+        raise TypeError(f"JAX cannot trace `{name}` ({type(error).__name__}). {remedy}") from error
+
+
+def functions_in(tree: PyTree) -> list[Staged]:
+    """Return the staged functions within a pytree."""
+    is_staged = lambda item: isinstance(item, Staged)
+    return list(filter(is_staged, jax.tree.leaves(tree, is_leaf=is_staged)))
+
+
+def derivative_rules(tree: PyTree) -> Hashable:
+    """Return what else a cache must compare if the staged functions may be differentiated."""
+    programs = [staged.program for staged in functions_in(tree)]
+    return tuple(rule for p in programs for rule in _fingerprint.derivative_rules(p.jaxpr))
+
+
+class Foreign(abc.ABC):
+    """Holds a function from outside the library inside a method, such as an optax optimizer."""
+
+    @abc.abstractmethod
+    def staged(self, params: PyTree) -> Any:
+        """Return an equivalent for parameters shaped like `params`, with numbers as leaves."""
+
+
+def stage_parts(part: PyTree, params: PyTree) -> PyTree:
+    """Stage every foreign function within an estimator or a method."""
+    is_foreign = lambda item: isinstance(item, Foreign)
+    return jax.tree.map(
+        lambda item: item.staged(params) if is_foreign(item) else item, part, is_leaf=is_foreign
+    )

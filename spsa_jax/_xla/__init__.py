@@ -1,0 +1,1 @@
+"""Every workaround for the compiler. `_switch` turns them off."""

@@ -1,0 +1,136 @@
+"""A traced function as a flat list of operations, and which of their results to keep in memory."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import JaxprEqn
+
+from spsa_jax._util import _jaxpr
+
+# The rough cost of each elementwise operation, in additions.
+_COSTS = {
+    name: cost
+    for cost, names in {
+        1: """abs add add_any and bitcast_convert_type ceil clamp convert_element_type copy eq floor
+            ge gt integer_pow is_finite le lt max min mul ne neg nextafter not or round select_n
+            shift_left shift_right_arithmetic shift_right_logical sign square stop_gradient sub
+            xor""",
+        4: "div rsqrt sqrt",
+        20: """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erf_inv erfc exp exp2 expm1
+            log log1p logistic pow rem sin sinh tan tanh""",
+    }.items()
+    for name in names.split()
+}
+_LAYOUT = ("broadcast_in_dim", "reshape", "slice", "squeeze", "transpose")
+# XLA keeps the results of these in memory of its own accord.
+_NEVER_REPEATED = ("div", "exp", "log", "rsqrt", "sqrt")
+# Work is stored once it is dearer to repeat than a trip to memory (in additions for each number)
+# and than starting one more loop (in additions in all).
+_COST_OF_STORING = 5
+_COST_OF_A_LOOP = 320
+_VECTOR_LENGTH = 16
+# Calls, and the parameter that holds the function called.
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+
+
+@dataclasses.dataclass(eq=False)
+class Value:
+    """An array, once it has been computed, and whether it differs from lane to lane."""
+
+    array: Any
+    mapped: bool
+
+
+@dataclasses.dataclass
+class Operation:
+    """An equation of a jaxpr, with the values that it reads and writes."""
+
+    equation: JaxprEqn
+    inputs: list[Value]
+    outputs: list[Value]
+
+    def __post_init__(self) -> None:
+        equation = self.equation
+        avals: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+        numeric = len(self.outputs) == 1 and all(
+            hasattr(aval, "dtype") and not jnp.issubdtype(aval.dtype, jax.dtypes.extended)
+            for aval in avals
+        )
+        # Operations on keys, or with several results, get no special treatment.
+        self.name = equation.primitive.name if numeric else "other"
+        self.shape = avals[-1].shape if numeric else ()
+        self.size = math.prod(self.shape)
+        self.keeps_size = numeric and math.prod(avals[0].shape) == self.size
+        self.is_elementwise = self.name in _COSTS and (
+            self.name != "bitcast_convert_type" or self.keeps_size
+        )
+
+
+def flatten(closed: Any, inputs: list[Value]) -> tuple[list[Operation], list[Value]]:
+    """Return the operations that a jaxpr's outputs need, with calls inlined, and the outputs."""
+    operations: list[Operation] = []
+
+    def call(closed: Any, inputs: list[Value]) -> list[Value]:
+        constants = [Value(constant, False) for constant in closed.consts]
+        literal = lambda atom: Value(atom.val, False)
+        return _jaxpr.interpret(closed.jaxpr, [*constants, *inputs], note, literal)
+
+    def note(equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+        if equation.primitive.name in _CALLS:
+            return call(equation.params[_CALLS[equation.primitive.name]], inputs)
+        results = [Value(None, False) for _ in equation.outvars]
+        operations.append(Operation(equation, inputs, results))
+        return results
+
+    outputs = call(closed, inputs)
+    needed, live = set(outputs), []
+    for operation in reversed(operations):
+        if operation.equation.effects or needed.intersection(operation.outputs):
+            needed.update(operation.inputs)
+            live.append(operation)
+    return live[::-1], outputs
+
+
+def worth_keeping(operations: list[Operation], outputs: list[Value], lanes: int) -> set[Value]:
+    """Return the values that should be computed once and stored.
+
+    XLA's CPU compiler gives each output a loop of its own and copies elementwise work into every
+    loop that needs it. Left alone, it evaluates the objective once for each leaf of the state.
+    """
+    readers: dict[Value, list[Operation]] = collections.defaultdict(list)
+    ends: dict[Value, set[Value]] = collections.defaultdict(set, {v: {v} for v in outputs})
+    for operation in reversed(operations):
+        for value in set(operation.inputs):
+            readers[value].append(operation)
+            ends[value].update(*(ends[result] for result in operation.outputs))
+
+    kept: set[Value] = set()
+    # For each value, the cost of each operation that would be repeated along with it.
+    behind: dict[Value, dict[Value, int]] = collections.defaultdict(dict)
+    for operation in operations:
+        trivial = operation.name.startswith("reduce_") and operation.keeps_size
+        if not (operation.is_elementwise or operation.name in _LAYOUT or trivial):
+            continue
+        (value,) = operation.outputs
+        work = {value: _COSTS.get(operation.name, 0)}
+        for source in operation.inputs:
+            work.update(behind[source])
+        shared = len(readers[value]) + (value in outputs) > 1 and len(ends[value]) > 1
+        broadcast = any(reader.size > operation.size for reader in readers[value])
+        if not (shared or broadcast):
+            behind[value] = work
+        elif operation.name not in _NEVER_REPEATED:
+            dtype = getattr(operation.equation.outvars[0].aval, "dtype", None)
+            numbers = max(lanes * operation.size, _VECTOR_LENGTH)
+            dear = sum(work.values()) >= max(_COST_OF_STORING, _COST_OF_A_LOOP / numbers)
+            if dear and dtype in ("float32", "float64", "bool"):
+                kept.add(value)
+            else:
+                behind[value] = work
+    return kept

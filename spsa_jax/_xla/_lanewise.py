@@ -1,0 +1,114 @@
+"""`vmap` for small loops on a CPU. The results are the same up to rounding.
+
+`jax.vmap` moves the mapped axis to the front whenever shapes differ. With few coordinates that
+leaves the innermost loop too short for vector instructions. Here each operation is mapped on its
+own, so the lanes can stay on the last axis; those without a rule go through `jax.vmap`.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from spsa_jax._util import _jaxpr
+from spsa_jax._util._types import PyTree
+from spsa_jax._xla import _graph, _store, _switch
+from spsa_jax._xla._graph import Operation, Value
+
+
+def lanewise(function: Callable[..., PyTree], axis: int) -> Callable[..., PyTree]:
+    """Map `function(shared, *args)` over `axis` (0 or -1) of `args`. Not for differentiation."""
+
+    def mapped(shared: PyTree, *args: PyTree) -> PyTree:
+        # What this does not know is left to `jax.vmap`, which will say if it cannot either.
+        with contextlib.suppress(Exception):
+            if _switch.is_on("lanes_last"):
+                # Under `jit`, a failed attempt leaves no operation behind.
+                return jax.jit(lambda *inputs: by_operation(*inputs), inline=True)(shared, *args)
+        return jax.vmap(functools.partial(function, shared), axis, axis)(*args)
+
+    def by_operation(shared: PyTree, *args: PyTree) -> PyTree:
+        arrays = jax.tree.leaves(args)
+        one_lane = lambda x: jax.ShapeDtypeStruct(x.shape[:-1] if axis else x.shape[1:], x.dtype)
+        trace = jax.make_jaxpr(function, return_shape=True)
+        closed, shapes = trace(shared, *jax.tree.map(one_lane, args))
+        inputs = [Value(x, False) for x in jax.tree.leaves(shared)]
+        operations, outputs = _graph.flatten(closed, inputs + [Value(x, True) for x in arrays])
+        lanes = arrays[0].shape[axis]
+        kept = (
+            _graph.worth_keeping(operations, outputs, lanes)
+            if _switch.is_on("store_shared")
+            else ()
+        )
+        hidden_one = functools.cache(lambda dtype: lax.optimization_barrier(dtype.type(1)))
+        mapper = _Mapper(lanes, axis)
+        for operation in operations:
+            results = zip(operation.outputs, *mapper.perform(operation), strict=True)
+            for value, array, is_mapped in results:
+                value.mapped = is_mapped
+                value.array = _store.in_loop(array, hidden_one) if value in kept else array
+        spread = lambda like, value: mapper.spread(value, like.shape)
+        return jax.tree.map(spread, shapes, jax.tree.unflatten(jax.tree.structure(shapes), outputs))
+
+    return mapped
+
+
+class _Mapper:
+    def __init__(self, lanes: int, axis: int) -> None:
+        self._lanes, self._axis = lanes, axis
+
+    def _with_lanes(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*shape, self._lanes) if self._axis else (self._lanes, *shape)
+
+    def spread(self, value: Value, shape: tuple[int, ...], axes: Any = None) -> jax.Array:
+        """Broadcast a value along `axes` of `shape`, and across the lanes."""
+        if axes is None:
+            axes = range(jnp.ndim(value.array) - value.mapped)
+        if self._axis:
+            axes = (*axes, len(shape)) if value.mapped else tuple(axes)
+        else:
+            axes = (0,) * value.mapped + tuple(axis + 1 for axis in axes)
+        return lax.broadcast_in_dim(value.array, self._with_lanes(shape), axes)
+
+    def perform(self, operation: Operation) -> tuple[list[Any], list[bool]]:
+        """Perform one operation for all the lanes. Return its results, and which are mapped."""
+        equation, inputs, name = operation.equation, operation.inputs, operation.name
+        arrays = [value.array for value in inputs]
+        if not all(isinstance(atom.aval, jax.core.ShapedArray) for atom in equation.outvars):
+            raise NotImplementedError("A mutable array can be mapped only with all its uses.")
+        if not any(value.mapped for value in inputs):
+            return _jaxpr.bind(equation, arrays), [False] * len(operation.outputs)
+        if operation.is_elementwise:
+            arrays = [self.spread(value, operation.shape) for value in inputs]
+            return _jaxpr.bind(equation, arrays), [True]
+        if name == "broadcast_in_dim":
+            axes = equation.params["broadcast_dimensions"]
+            return [self.spread(inputs[0], operation.shape, axes)], [True]
+        if name == "squeeze" or (name == "reshape" and equation.params["dimensions"] is None):
+            return [lax.reshape(arrays[0], self._with_lanes(operation.shape))], [True]
+        return self._by_its_own_rule(operation, arrays)
+
+    def _by_its_own_rule(self, operation: Operation, arrays: list[Any]) -> tuple[Any, list[bool]]:
+        """Map with `jax.vmap`. A batching rule may leave a result unmapped, and mean it."""
+        flags: list[bool] = []
+
+        def apply(arrays: list[Any]) -> tuple[list[Any], list[Any]]:
+            results = _jaxpr.bind(operation.equation, arrays)
+            flags.extend(map(_is_mapped, results))
+            pairs = list(zip(results, flags, strict=True))
+            return [x for x, flag in pairs if flag], [x for x, flag in pairs if not flag]
+
+        in_axes = [self._axis if value.mapped else None for value in operation.inputs]
+        mapped, shared = map(iter, jax.vmap(apply, (in_axes,), (self._axis, None))(arrays))
+        return [next(mapped if flag else shared) for flag in flags], flags
+
+
+def _is_mapped(array: Any) -> bool:
+    """Tell whether the innermost `jax.vmap` maps an array. If this errs, that `vmap` raises."""
+    return getattr(array, "batch_dim", None) is not None

@@ -1,0 +1,27 @@
+"""The one switch: `SPSA_JAX_XLA_OFF=all`, or the names of some workarounds with commas between."""
+
+import os
+
+VARIABLE = "SPSA_JAX_XLA_OFF"
+WORKAROUNDS = (
+    "lanes_last",
+    "store_shared",
+    "vector_width",
+    "copy_regions",
+    "fused_sums",
+    "calling_thread",
+    "store_probe",
+)
+
+
+def turned_off() -> frozenset[str]:
+    """Return the workarounds that are off. A cache of programs must have this in its key."""
+    names = frozenset(os.environ.get(VARIABLE, "").replace(",", " ").split())
+    if unknown := names - {"all", *WORKAROUNDS}:
+        raise ValueError(f"{VARIABLE} must be `all` or some of {WORKAROUNDS}; got {set(unknown)}.")
+    return frozenset(WORKAROUNDS) if "all" in names else names
+
+
+def is_on(name: str) -> bool:
+    """Tell whether to use a workaround."""
+    return name not in turned_off()
