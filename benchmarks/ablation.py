@@ -15,10 +15,10 @@ import numpy as np
 import optax
 
 import spsa_jax as sj
-from benchmarks.blackbox import EVALUATIONS_PER_DIMENSION, print_table
+from benchmarks.blackbox import print_table
 
 D = 10
-BUDGET = EVALUATIONS_PER_DIMENSION * D
+BUDGET = 400 * D
 TUNING_RUNS, RUNS = 3, 31
 GRID = {
     "eps": np.logspace(-4, 0.5, 10),

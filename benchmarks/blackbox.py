@@ -1,124 +1,137 @@
 """`auto()` against other optimizers on black boxes: python -m benchmarks.blackbox --help.
 
-The score of a run is log10 of the share of the initial gap left at the answer after 400 d
-evaluations, clipped to [-12, 3]. A table cell is the mean over problems of the median over
-instances. Scores are kept in a CSV file; only the missing ones are computed.
+The score of a run is log10 of the share of the initial gap left at the answer, clipped to
+[-12, 3]. A table cell is the mean over problems of the median over instances. Each solver's scores
+are kept in a CSV file; only the missing ones are computed.
 """
 
 import argparse
 import csv
 import itertools
-import time
+import re
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks import blackbox_problems as problems
 from benchmarks.blackbox_peers import SOLVERS, Counted
-from benchmarks.blackbox_problems import SUITES
+from benchmarks.simulations import simulations
 
-EVALUATIONS_PER_DIMENSION = 400
-FIRST_INSTANCE = 71  # The constants of auto() were chosen without these.
-INSTANCES = {2: 15, 10: 7, 40: 3}
-VQE_INSTANCES = {12: 15, 24: 7}
-
-Row = tuple[str, int, str, str]  # suite, dimension, problem, solver
-Scores = dict[Row, list[float]]  # one score per instance
+FIRST_INSTANCE = 71
+RESULTS = Path(__file__).parent / "results" / "blackbox"
 
 
-def instances(suite: str) -> dict[int, int]:
-    """The number of instances in each dimension."""
-    return VQE_INSTANCES if suite == "vqe" else INSTANCES
+class Suite(NamedTuple):
+    """Problems, instances in each dimension, evaluations for each coordinate, and solvers."""
+
+    problems: Callable[[int, int], Iterator[problems.Problem]]
+    instances: dict[int, int]
+    budgets: tuple[int, ...]
+    solvers: tuple[str, ...]
 
 
-def load(path: Path) -> Scores:
+MODELS = ("auto", "CMA-ES", "lq-CMA-ES", "COBYQA", "Py-BOBYQA")
+SPSAS = ("auto", "CMA-ES", "Qiskit SPSA", "noisyopt", "spsa")
+MORE_WILD = dict.fromkeys(range(2, 13), 1), (50, 400), MODELS
+COCO = {2: 15, 10: 7, 40: 3}, (400,), SPSAS
+SUITES = {
+    "Moré–Wild": Suite(partial(problems.more_wild, 0), *MORE_WILD),
+    "Moré–Wild, noise 0.1%": Suite(partial(problems.more_wild, 1e-3), *MORE_WILD),
+    "simulations": Suite(simulations, {2: 3, 5: 3}, (50, 400), (*MODELS, "auto, has_seed")),
+    "win or loss": Suite(problems.win_or_loss, {2: 5, 5: 5}, (50, 400), MODELS),
+    "bbob unimodal": Suite(partial(problems.coco, "bbob", problems.UNIMODAL), *COCO),
+    "bbob multimodal": Suite(partial(problems.coco, "bbob", (3, 4, *range(15, 25))), *COCO),
+    "awkward": Suite(problems.awkward, *COCO),
+    "bbob-noisy": Suite(partial(problems.coco, "bbob-noisy", tuple(range(101, 131))), *COCO),
+    "additive noise": Suite(problems.additive, *COCO),
+    "vqe": Suite(problems.vqe, {12: 15, 24: 7}, (400,), SPSAS),
+}
+
+Row = tuple[str, int, int, str]  # suite, evaluations for each coordinate, dimension, problem
+Scores = dict[Row, list[float]]  # one score for each instance
+
+
+def path_of(solver: str) -> Path:
+    return RESULTS / f"{re.sub('[, -]+', '_', solver.lower())}.csv"
+
+
+def load(solver: str) -> Scores:
     scores: Scores = defaultdict(list)
-    if path.exists():
-        with path.open(newline="") as file:
-            for suite, d, problem, solver, values in list(csv.reader(file))[1:]:
-                scores[suite, int(d), problem, solver] = [float(v) for v in values.split()]
+    if path_of(solver).exists():
+        with path_of(solver).open(newline="", encoding="utf-8") as file:
+            for suite, budget, d, problem, values in list(csv.reader(file))[1:]:
+                scores[suite, int(budget), int(d), problem] = list(map(float, values.split()))
     return scores
 
 
-def save(scores: Scores, path: Path) -> None:
-    with path.open("w", newline="") as file:
+def save(solver: str, scores: Scores) -> None:
+    with path_of(solver).open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["suite", "d", "problem", "solver", "scores"])
+        writer.writerow(["suite", "evaluations per coordinate", "d", "problem", "scores"])
         writer.writerows([*row, " ".join(f"{v:.2f}" for v in scores[row])] for row in scores)
 
 
-def compute(scores: Scores, solvers: Iterable[str], seconds: float) -> bool:
-    """Fill in missing scores until time is up, and say whether none is left."""
-    deadline = time.monotonic() + seconds
-    for solver, suite in itertools.product(solvers, SUITES):
-        for d, count in instances(suite).items():
-            budget = EVALUATIONS_PER_DIMENSION * d
-            for index, seed in enumerate(range(FIRST_INSTANCE, FIRST_INSTANCE + count)):
-                for problem in SUITES[suite](d, seed):
-                    done = scores[suite, d, problem.name, solver]
-                    if len(done) > index:
-                        continue
-                    x = SOLVERS[solver](Counted(problem.observe, budget), problem, budget, seed)
+def compute(solver: str, name: str, scores: Scores) -> None:
+    """Fill in one solver's missing scores on one suite."""
+    suite = SUITES[name]
+    for budget, (d, count) in itertools.product(suite.budgets, suite.instances.items()):
+        for index, seed in enumerate(range(FIRST_INSTANCE, FIRST_INSTANCE + count)):
+            for problem in suite.problems(d, seed):
+                if len(done := scores[name, budget, d, problem.name]) <= index:
+                    fun = Counted(problem.observe, budget * d)
+                    x = SOLVERS[solver](fun, problem, budget * d, seed)
                     done.append(problem.score(np.asarray(x)))
-                    if time.monotonic() > deadline:
-                        return False
-    return True
+            save(solver, scores)
 
 
 def print_table(header: list[str], rows: Iterable[tuple[list[str], list[float]]]) -> None:
     """Print Markdown, with the lowest figure of each row in bold."""
     print("\n|", " | ".join(header), "|\n" + "|---" * len(header) + "|")
     for labels, figures in rows:
-        texts = [f"{figure:.2f}" for figure in figures]
-        best = texts[int(np.argmin(figures))]
+        texts = ["" if np.isnan(figure) else f"{figure:.2f}" for figure in figures]
+        best = texts[int(np.nanargmin(figures))]
         print("|", " | ".join(labels + [f"**{t}**" if t == best else t for t in texts]), "|")
 
 
-def report(scores: Scores, solvers: list[str], detail: bool) -> None:
-    def mean(suite: str, dimensions: Iterable[int], name: str | None = None) -> list[float]:
-        cells = {
-            row[:3]
-            for row in scores
-            if row[0] == suite and row[1] in dimensions and name in (None, row[2])
-        }
-        return [float(np.mean([np.median(scores[*c, s]) for c in cells])) for s in solvers]
+def report(scores: dict[str, Scores], suites: list[str], detail: int) -> None:
+    """Print the means over rows that agree in their first `detail` fields."""
 
-    print_table(["Suite", *solvers], [([s], mean(s, instances(s))) for s in SUITES])
-    by_dimension = [([s, str(d)], mean(s, [d])) for s in SUITES for d in instances(s)]
-    print_table(["Suite", "d", *solvers], by_dimension)
-    if detail:
-        cells = dict.fromkeys(row[:3] for row in scores)
-        rows = [([s, str(d), name], mean(s, [d], name)) for s, d, name in cells]
-        print_table(["Suite", "d", "Problem", *solvers], rows)
+    def mean(solver: str, cell: tuple) -> float:
+        found = [np.median(v) for row, v in scores[solver].items() if row[:detail] == cell and v]
+        return float(np.mean(found)) if found else np.nan
+
+    rows = [row for kept in scores.values() for row in kept if row[0] in suites]
+    cells = sorted({row[:detail] for row in rows}, key=lambda c: (suites.index(c[0]), c[1:]))
+    table = [(list(map(str, cell)), [mean(solver, cell) for solver in scores]) for cell in cells]
+    print_table([*["Suite", "Evaluations ÷ d", "d", "Problem"][:detail], *scores], table)
     print("\n| Solver | Runs | Worse than the start | Diverged (score 3) |\n|---|---|---|---|")
-    for solver in solvers:
-        runs = np.concatenate([values for row, values in scores.items() if row[3] == solver])
+    for solver, kept in scores.items():
+        runs = np.array([v for row, values in kept.items() if row[0] in suites for v in values])
         print(f"| {solver} | {runs.size} | {np.sum(runs > 0)} | {np.sum(runs >= 3)} |")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    parser.add_argument("--suites", nargs="+", choices=SUITES, default=list(SUITES))
     parser.add_argument("--fresh", action="store_true", help="discard these solvers' kept scores")
-    parser.add_argument("--seconds", type=float, default=np.inf, help="stop early, to resume later")
     parser.add_argument("--detail", action="store_true", help="print every problem")
-    parser.add_argument("--file", type=Path, default=Path(__file__).parent / "results/blackbox.csv")
     options = parser.parse_args()
 
-    scores = load(options.file)
-    if options.fresh:
-        for row in [row for row in scores if row[3] in options.solvers]:
-            del scores[row]
-    try:
-        with warnings.catch_warnings(action="ignore"):  # Peers overflow when they diverge.
-            finished = compute(scores, options.solvers, options.seconds)
-    finally:
-        save(scores, options.file)
-    if not finished:
-        raise SystemExit("Time is up. Run again, without --fresh, to carry on.")
-    report(scores, options.solvers, options.detail)
+    scores = {solver: load(solver) for solver in options.solvers}
+    for solver, name in itertools.product(options.solvers, options.suites):
+        if options.fresh:
+            for row in [row for row in scores[solver] if row[0] == name]:
+                del scores[solver][row]
+        if solver in SUITES[name].solvers:
+            with warnings.catch_warnings(action="ignore"):  # Peers overflow when they diverge.
+                compute(solver, name, scores[solver])
+    report(scores, options.suites, 4 if options.detail else 2)
 
 
 if __name__ == "__main__":

@@ -5,9 +5,11 @@ Each takes the counted objective, the problem, the budget and a seed, and return
 
 import contextlib
 from collections.abc import Callable
+from typing import Any
 from unittest import mock
 
 import numpy as np
+import scipy.optimize
 
 from benchmarks.blackbox_problems import Objective, Problem
 
@@ -23,29 +25,84 @@ class Counted:
 
     def __init__(self, fun: Objective, budget: int) -> None:
         self.fun, self.left = fun, budget
+        self.best, self.lowest = None, np.inf
 
-    def __call__(self, x: np.ndarray) -> float:
+    def __call__(self, x: np.ndarray, *seed: int) -> float:
         if self.left == 0:
             raise OverBudget
         self.left -= 1
-        return float(self.fun(x))
+        value = float(self.fun(x, *seed))
+        if value < self.lowest:
+            self.best, self.lowest = np.array(x), value
+        return value
 
 
 def auto(fun: Objective, problem: Problem, budget: int, seed: int) -> np.ndarray:
     import spsa_jax as sj
 
-    return sj.minimize(fun, problem.x0, max_evals=budget, key=seed, progress=False).x
+    return sj.minimize(fun, problem.x0, budget, key=seed, bounds=problem.bounds, progress=False).x
+
+
+def auto_seeded(fun: Objective, problem: Problem, budget: int, seed: int) -> np.ndarray:
+    """With common random numbers."""
+    import spsa_jax as sj
+
+    options = {"key": seed, "bounds": problem.bounds, "progress": False, "has_seed": True}
+    return sj.minimize(Counted(problem.seeded, budget), problem.x0, budget, **options).x
+
+
+def cma_strategy(problem: Problem, seed: int, **options: Any) -> Any:
+    """Within bounds, CMA-ES starts from a quarter of each range, as pycma advises."""
+    import cma
+
+    options, spread = {"seed": seed, "verbose": -9, **options}, problem.spread
+    if problem.bounds is not None:
+        options |= {"bounds": list(problem.bounds.T), "CMA_stds": np.ptp(problem.bounds, axis=1)}
+        spread = 0.25
+    return cma.CMAEvolutionStrategy(problem.x0, spread, options)
+
+
+def lq_cma_es(fun: Objective, problem: Problem, budget: int, seed: int) -> np.ndarray:
+    """The loop of `cma.fmin_lq_surr2`, cut off at the budget, with no restarts."""
+    from cma.fitness_models import SurrogatePopulation
+
+    strategy, surrogate = cma_strategy(problem, seed), SurrogatePopulation(fun)
+    with contextlib.suppress(OverBudget, np.linalg.LinAlgError):
+        while not strategy.stop():
+            points = strategy.ask()
+            strategy.tell(points, surrogate(points))
+            strategy.inject([surrogate.model.xopt])
+    return fun.best if problem.exact else strategy.result.xfavorite
+
+
+def cobyqa(fun: Objective, problem: Problem, budget: int, seed: int) -> np.ndarray:
+    """Scaled by the bounds, where there are some."""
+    options = {"maxfev": budget, "scale": problem.bounds is not None}
+    return scipy.optimize.minimize(
+        fun, problem.x0, method="COBYQA", bounds=problem.bounds, options=options
+    ).x
+
+
+def bobyqa_noisy(fun: Objective, problem: Problem, budget: int, seed: int) -> np.ndarray:
+    """Py-BOBYQA with `objfun_has_noise`, scaled by the bounds where there are some."""
+    import pybobyqa
+
+    np.random.seed(seed)
+    options = {"maxfun": budget, "objfun_has_noise": True, "do_logging": False}
+    if problem.bounds is not None:
+        options |= {"bounds": tuple(problem.bounds.T), "scaling_within_bounds": True}
+    with contextlib.suppress(OverflowError, ValueError, np.linalg.LinAlgError):
+        return pybobyqa.solve(fun, problem.x0, **options).x
+    return fun.best  # It breaks down where the objective overflows.
 
 
 def cma_es(fun: Objective, problem: Problem, budget: int, seed: int) -> np.ndarray:
     """The answer is the mean of the search distribution, which pycma advises under noise."""
-    import cma
-
-    strategy = cma.CMAEvolutionStrategy(problem.x0, problem.spread, {"seed": seed, "verbose": -9})
+    strategy = cma_strategy(problem, seed)
     while strategy.countevals + strategy.popsize <= budget and not strategy.stop():
         points = strategy.ask()
         strategy.tell(points, [fun(x) for x in points])
-    return strategy.result.xfavorite
+    return fun.best if problem.exact else strategy.result.xfavorite
 
 
 def qiskit_spsa(fun: Objective, problem: Problem, budget: int, seed: int) -> np.ndarray:
@@ -86,7 +143,11 @@ def spsa_package(fun: Objective, problem: Problem, budget: int, seed: int) -> np
 
 SOLVERS: dict[str, Solver] = {
     "auto": auto,
+    "auto, has_seed": auto_seeded,
     "CMA-ES": cma_es,
+    "lq-CMA-ES": lq_cma_es,
+    "COBYQA": cobyqa,
+    "Py-BOBYQA": bobyqa_noisy,
     "Qiskit SPSA": qiskit_spsa,
     "noisyopt": noisyopt_spsa,
     "spsa": spsa_package,

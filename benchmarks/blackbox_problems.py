@@ -24,6 +24,9 @@ class Problem:
     gap: Objective
     x0: np.ndarray
     spread: float = 1.0  # CMA-ES has no default for its first step size.
+    bounds: np.ndarray | None = None  # a (low, high) row for each coordinate
+    seeded: Callable[[np.ndarray, int], float] | None = None  # `observe`, with the seed given
+    exact: bool = False  # Whether peers should answer with the best point that they saw.
 
     def score(self, x: np.ndarray) -> float:
         """log10 of the share of the initial gap left at `x`, clipped to [-12, 3]."""
@@ -160,11 +163,34 @@ def vqe(d: int, instance: int) -> Iterator[Problem]:
         yield Problem(f"{shots} shots", partial(measure, shots, *rng.spawn(1)), gap, x0)
 
 
-SUITES: dict[str, Callable[[int, int], Iterator[Problem]]] = {
-    "bbob unimodal": partial(coco, "bbob", UNIMODAL),
-    "bbob multimodal": partial(coco, "bbob", (3, 4, *range(15, 25))),
-    "awkward": awkward,
-    "bbob-noisy": partial(coco, "bbob-noisy", tuple(range(101, 131))),
-    "additive noise": additive,
-    "vqe": vqe,
-}
+def more_wild(noise: float, d: int, instance: int) -> Iterator[Problem]:
+    """The least-squares problems of Moré and Wild (2009), as optimagic ships them.
+
+    `noise` is the standard deviation of normal noise, as a share of the initial gap.
+    """
+    from optimagic.benchmarking.more_wild import MORE_WILD_PROBLEMS
+
+    for number, (name, problem) in enumerate(MORE_WILD_PROBLEMS.items()):
+        x0 = np.array(problem["start_x"], float)
+        if x0.size != d:
+            continue
+        value = partial(lambda residuals, x: np.sum(residuals(x) ** 2), problem["fun"])
+        gap = partial(lambda f, lowest, x: f(x) - lowest, value, problem["solution_criterion"])
+        draw = partial(np.random.default_rng([number, instance]).normal, 0, noise * gap(x0))
+        yield Problem(
+            name, partial(lambda f, e, x: f(x) + e(), value, draw), gap, x0, exact=not noise
+        )
+
+
+def win_or_loss(d: int, instance: int) -> Iterator[Problem]:
+    """Tune a player from games against its first version. An observation is 1 for a loss."""
+    rng = np.random.default_rng([d, instance])
+    ranges = 10 ** rng.uniform(0, 3, d)
+    x0, best = ranges / 2, ranges * (0.5 + rng.uniform(0.1, 0.3, d) * rng.choice([-1, 1], d))
+    bounds = np.stack([0 * ranges, ranges], axis=1)
+    for elo in (50, 200):
+        weights = elo / d / (x0 - best) ** 2
+        gap = partial(lambda w, x: w @ (x - best) ** 2, weights)
+        chance = partial(lambda gap, elo, x: 1 / (1 + 10 ** ((elo - gap(x)) / 400)), gap, elo)
+        play = partial(lambda p, rng, x: float(rng.random() < p(x)), chance, *rng.spawn(1))
+        yield Problem(f"{elo} Elo to gain", play, gap, x0, bounds=bounds)

@@ -41,7 +41,7 @@ def method_loop(fun: Callable[..., Any], steps: int, method: Any) -> Callable[..
         "rademacher": jax.random.rademacher,
         "normal": jax.random.normal,
     }
-    sampler = samplers[method.exploration.distribution]
+    sampler = samplers[method.exploration.law.name]
 
     def one_run(key: jax.Array, x: jax.Array) -> jax.Array:
         draw = lambda key: sampler(key, (1, *x.shape), x.dtype)
@@ -50,7 +50,7 @@ def method_loop(fun: Callable[..., Any], steps: int, method: Any) -> Callable[..
             x, state, previous, key = carry
             key, subkey = jax.random.split(key)
             current = draw(subkey)
-            xi = method.exploration.combine(previous, current)
+            xi = method.exploration.combine([current, previous])
             values = jax.vmap(fun)(method.ask(state, x, xi, n))
             x, state = method.tell(state, x, xi, values, n)
             return (x, state, current, key), None

@@ -10,16 +10,21 @@ from typing import TYPE_CHECKING
 
 from spsa_jax._algorithm._descent import descent
 from spsa_jax._algorithm._estimators import Estimator, one_point, two_point
-from spsa_jax._algorithm._exploration import iid, zigzag
-from spsa_jax._algorithm._gains import distance_gain, objective_gain, power_law
+from spsa_jax._algorithm._exploration import Exploration, iid, moving_average, zigzag
+from spsa_jax._algorithm._gains import Gain, distance_gain, objective_gain, power_law, state_gain
+from spsa_jax._algorithm._markov import markov
 from spsa_jax._algorithm._method import Method
-from spsa_jax._algorithm._result import Result
+from spsa_jax._algorithm._result import History, Result
+from spsa_jax._algorithm._sinusoids import sinusoids
 from spsa_jax._algorithm._status import Status
 from spsa_jax._auto._method import auto
-from spsa_jax._blackbox._minimize import minimize
+from spsa_jax._blackbox._checkpoint import OptimizerState
+from spsa_jax._blackbox._minimize import Report, minimize
 from spsa_jax._blackbox._optimizer import Optimizer
 from spsa_jax._blackbox._scipy import scipy_method
 from spsa_jax._optax._transforms import estimate_gradient, spsa, value_and_grad
+from spsa_jax._optax._update import SPSAState
+from spsa_jax._run._lane import RunState
 from spsa_jax._run._run import run, sweep
 from spsa_jax._util._bounds import Box
 
@@ -30,22 +35,33 @@ if TYPE_CHECKING:
 __all__ = [
     "Box",
     "Estimator",
+    "Exploration",
+    "Gain",
+    "History",
     "Method",
     "Optimizer",
+    "OptimizerState",
+    "Report",
     "Result",
+    "RunState",
+    "SPSAState",
     "Status",
     "auto",
     "descent",
     "distance_gain",
     "estimate_gradient",
     "iid",
+    "markov",
     "minimize",
+    "moving_average",
     "objective_gain",
     "one_point",
     "power_law",
     "run",
     "scipy_method",
+    "sinusoids",
     "spsa",
+    "state_gain",
     "sweep",
     "two_point",
     "value_and_grad",

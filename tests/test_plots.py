@@ -4,6 +4,7 @@ import dataclasses
 import subprocess
 import sys
 
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -207,3 +208,15 @@ def test_matplotlib_is_imported_only_for_plots():
         "spsa_jax.plots.spectrum; assert 'matplotlib' in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_spectrum_of_any_exploration():
+    def step(x, key):
+        x = 0.5 * x + jax.random.normal(key, (2,))
+        return x, x
+
+    drawn = lambda exploration: plots.spectrum(exploration).lines[0].get_data()
+    frequency, power = drawn(sj.markov(lambda key, params: np.zeros(2), step))
+    np.testing.assert_allclose(power, 1 / (1.25 - np.cos(2 * np.pi * frequency)), rtol=0.1)
+    frequency, power = drawn(sj.sinusoids([0.125, 0.25]))
+    assert sorted(frequency[np.argsort(power)[-2:]]) == [0.125, 0.25]

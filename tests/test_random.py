@@ -16,7 +16,7 @@ COUNT = 40_000
 
 def sequence(exploration, like=None):
     like = np.zeros((), np.float32) if like is None else like
-    sample = lambda step: exploration.sample(KEY, step, like, 1)[0]
+    sample = lambda step: exploration.sample(None, KEY, step, like, 1)[0][0]
     return np.asarray(jax.jit(jax.vmap(sample))(np.arange(COUNT, dtype=np.int32)), float)
 
 

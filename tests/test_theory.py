@@ -268,3 +268,42 @@ def test_refusals(changes, error, message):
 def test_auto_is_refused():
     with pytest.raises(TypeError, match="does not cover `auto"):
         theory.predict(wavy, sj.auto(), 1.0)
+
+
+def test_the_general_parts_are_predicted_as_the_papers():
+    gain = sj.state_gain(lambda x, step: 0.1 * jnp.sqrt(1 + x**2))
+    general = sj.one_point(sj.moving_average([2**-0.5, -(2**-0.5)]), gain)
+    p = theory.predict(wavy, general, 0.0)
+    assert_allclose([p.root, p.noise_cov.item()], [0.189026301, 0.0082364], rtol=1e-5)
+    assert_allclose(p.last_cov, 0.0082364 / (2 * 2.300929), rtol=1e-5)
+
+
+@pytest.mark.parametrize("weights", [(0.5, -1.0, 0.5), (0.8, 0.4), (1.0, -0.2, 0.3, -0.5)])
+def test_a_filter_of_normal_draws_on_a_parabola(weights):
+    """f = −(Γ ξ/ε + ε ξ³) has a first and a third Hermite component, whose lags are r and r³."""
+    eps, r = 0.3, np.correlate(weights, weights, "full")
+    estimator = sj.one_point(sj.moving_average(weights, "normal"), eps)
+    p = theory.predict(lambda x: x**2 + 0.2, estimator, 1.0)
+    exact = (0.2 / eps + 3 * eps * r.max()) ** 2 * r.sum() + 6 * eps**2 * np.sum(r**3)
+    assert abs(p.noise_cov - exact) < 4 * p.error.noise_cov + 1e-9 < 0.15 * exact
+
+
+def test_the_last_iterate_scatters_as_predicted():
+    estimator, rate, runs = sj.one_point(sj.moving_average([0.8, 0.4]), 0.5), 1e-3, 2000
+    p = theory.predict(bowl, estimator, [1, 1], args=(hessian(2),))
+    method = sj.descent(estimator, optax.sgd(rate))
+    last = sj.run(bowl, [1, 1], method, steps=15_000, runs=runs, args=(hessian(2),)).last
+    assert_allclose(np.var(last, axis=0), rate * np.diag(p.last_cov), rtol=4 * np.sqrt(2 / runs))
+
+
+@pytest.mark.parametrize(
+    ("parts", "message"),
+    [
+        ((sj.sinusoids(), 0.1), "`sinusoids`"),
+        ((sj.markov(lambda key, x: x, lambda x, key: (x, x)), 0.1), "`markov`"),
+        ((sj.iid(), sj.state_gain(lambda x, step: 1 / (1 + step))), "reads `step`"),
+    ],
+)
+def test_parts_outside_the_theory_are_refused(parts, message):
+    with pytest.raises(ValueError, match=message):
+        theory.predict(wavy, sj.one_point(*parts), 0.0)

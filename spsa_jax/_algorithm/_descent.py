@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from spsa_jax._algorithm._average import Average
-from spsa_jax._algorithm._estimators import Estimator, check_estimator, estimate, first_state, probe
+from spsa_jax._algorithm._custom import as_estimator
+from spsa_jax._algorithm._error_bars import AverageWithErrors, Uncertainty
+from spsa_jax._algorithm._estimators import Estimator, estimate, first_state, probe
 from spsa_jax._algorithm._exploration import Exploration
 from spsa_jax._algorithm._method import Center, Kernel, Method, Query
 from spsa_jax._algorithm._optimizer import OptaxOptimizer, StagedOptimizer, with_hyperparams
 from spsa_jax._util import _checks, _tree
 from spsa_jax._util._space import Space
-from spsa_jax._util._types import PyTree, Scalar, node
+from spsa_jax._util._types import PyTree, Scalar, node, static
 
 
 @node
@@ -39,6 +41,9 @@ class Estimation(Kernel):
     def value_floor(self) -> Scalar | None:
         return self.estimator.gain.value_floor()
 
+    def check_start(self, params: PyTree) -> None:
+        self.estimator.gain.check_start(params)
+
     def start(self, params: PyTree, space: Space) -> PyTree:
         return first_state(self.estimator, params)
 
@@ -54,7 +59,7 @@ class DescentState(NamedTuple):
 
     estimator: PyTree
     optimizer: PyTree
-    average: Average | None
+    average: Average | AverageWithErrors | None
 
 
 @node
@@ -63,11 +68,19 @@ class Descent(Estimation):
 
     optimizer: OptaxOptimizer | StagedOptimizer
     average_from: int | jax.Array | None
+    error_bars: bool = static(default=False)
+
+    def fields(self) -> dict[str, Any]:
+        """Return what a checkpoint compares."""
+        return {
+            "Descent": {name: value for name, value in vars(self).items() if value is not False}
+        }
 
     def start(self, params: PyTree, space: Space) -> DescentState:
         average = None
         if self.average_from is not None:
-            average = Average.empty(params).add(params, jnp.equal(self.average_from, 0))
+            empty = (AverageWithErrors if self.error_bars else Average).empty(params)
+            average = empty.add(params, jnp.equal(self.average_from, 0))
         return DescentState(super().start(params, space), self.optimizer.init(params), average)
 
     def update(
@@ -86,8 +99,11 @@ class Descent(Estimation):
         optimizer = with_hyperparams(state.optimizer, self.optimizer.init(params))
         return state._replace(optimizer=optimizer)
 
-    def answer(self, state: DescentState, params: PyTree) -> PyTree:
+    def solution(self, state: DescentState, params: PyTree, space: Space) -> PyTree:
         return params if state.average is None else state.average.mean_or(params)
+
+    def uncertainty(self, state: DescentState, params: PyTree, space: Space) -> Uncertainty | None:
+        return state.average.uncertainty() if isinstance(state.average, AverageWithErrors) else None
 
     def window_start(self) -> int | jax.Array:
         return 1 if self.average_from is None else self.average_from
@@ -102,6 +118,8 @@ def descent(
     estimator: Estimator,
     optimizer: optax.GradientTransformation,
     average_from: int | None = None,
+    *,
+    error_bars: bool = False,
 ) -> Method:
     """Step along an estimator's estimates with an optax optimizer.
 
@@ -113,6 +131,7 @@ def descent(
         mean observation, which was made at the probes.
       average_from: N₀. If given, the answer after N steps is the mean of θ[N₀] … θ[N]
         (Polyak–Ruppert averaging), or the last iterate while N < N₀.
+      error_bars: Keep what `Result.interval` needs: three more arrays of the parameters' size.
 
     >>> import optax, spsa_jax as sj
     >>> estimator = sj.one_point(sj.zigzag(), sj.distance_gain(0.1))
@@ -127,4 +146,8 @@ def descent(
     _checks.instance("optimizer", optimizer, optax.GradientTransformation, example)
     if average_from is not None and not _checks.is_traced(average_from):
         average_from = _checks.whole("average_from", average_from, minimum=0)
-    return Descent(check_estimator(estimator), OptaxOptimizer(optimizer), average_from)
+    if _checks.instance("error_bars", error_bars, bool, "True or False") and average_from is None:
+        _checks.warn(
+            "`error_bars` are those of the average, so without `average_from` there are none."
+        )
+    return Descent(as_estimator(estimator), OptaxOptimizer(optimizer), average_from, error_bars)

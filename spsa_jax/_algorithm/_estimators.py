@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from spsa_jax._algorithm._exploration import Exploration
+from spsa_jax._algorithm._exploration import Exploration, check_exploration
 from spsa_jax._algorithm._gains import Gain, Schedule, as_gain
 from spsa_jax._algorithm._method import Center, Query
 from spsa_jax._util import _checks, _tree
@@ -118,9 +118,9 @@ def one_point(
     """The one-observation estimate ξ Γ(θ + ε ξ)/ε (1SPSA), whose mean is about Σ_ξ ∇Γ.
 
     Args:
-      exploration: `iid()` or `zigzag()`.
-      gain: ε: `distance_gain`, `objective_gain`, or a number or schedule (an oblivious gain,
-        with which the iterates can diverge even on a quadratic).
+      exploration: `iid()`, `zigzag()` or any other.
+      gain: ε: `distance_gain`, `objective_gain`, `state_gain`, or a number or schedule (an
+        oblivious gain, with which the iterates can diverge even on a quadratic).
       baseline: None follows the paper to the letter. A rate r in (0, 1] subtracts a running mean
         b of the earlier observations, b ← b + r (Γ − b), so that a constant added to Γ does no
         harm. The first step's own mean starts b. r = 1 is residual feedback. With zig-zag, b is
@@ -149,12 +149,4 @@ def read_parts(
     exploration: Exploration, gain: Gain | Scalar | Schedule, probes: int
 ) -> tuple[Exploration, Gain, int]:
     """Check what every estimator is made of."""
-    _checks.instance("exploration", exploration, Exploration, "`iid()` or `zigzag()`")
-    return exploration, as_gain(gain), _checks.whole("probes", probes)
-
-
-def check_estimator(estimator: Estimator) -> Estimator:
-    """Refuse anything that is not an estimator."""
-    return _checks.instance(
-        "estimator", estimator, Estimator, "`one_point(...)` or `two_point(...)`"
-    )
+    return check_exploration(exploration), as_gain(gain), _checks.whole("probes", probes)

@@ -1,89 +1,135 @@
-"""Exploration sequences ξ, built from independent draws W."""
+"""Exploration sequences ξ, and those that filter independent draws W."""
 
 from __future__ import annotations
 
-import inspect
+import abc
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from spsa_jax._util import _checks, _random, _staging
-from spsa_jax._util._types import PyTree, Scalar, node, static
+from spsa_jax._algorithm._draws import Law, read_law
+from spsa_jax._util import _checks, _random
+from spsa_jax._util._types import PyTree, Scalar, node
+
+
+class Exploration(abc.ABC):
+    """A sequence of directions ξ: `iid`, `zigzag`, `moving_average` or `sinusoids`.
+
+    To make your own, use `markov`. The probes of one step are consecutive terms of the sequence.
+    """
+
+    def example(self) -> PyTree:
+        """Return the simplest parameters that this can explore."""
+        return np.zeros((), np.float32)
+
+    def start(self, key: jax.Array, like: PyTree) -> PyTree:
+        """Return the state that a run must keep, or None if the key and the step say it all."""
+        return None
+
+    def memory(self, state: PyTree, key: jax.Array, step: Any, like: PyTree, probes: int) -> PyTree:
+        """Return what `advance` needs of the past. A loop carries it, to make each draw once."""
+        return state
+
+    @abc.abstractmethod
+    def advance(
+        self, memory: PyTree, key: jax.Array, step: Any, like: PyTree, probes: int
+    ) -> tuple[PyTree, PyTree]:
+        """Return ξ for the step that leaves θ[step], on an axis of probes, and the next memory."""
+
+    def sample(
+        self, state: PyTree, key: jax.Array, step: Any, like: PyTree, probes: int
+    ) -> tuple[PyTree, PyTree]:
+        """Return that ξ and the next state, with no memory carried."""
+        memory = self.memory(state, key, step, like, probes)
+        xi, memory = self.advance(memory, key, step, like, probes)
+        return xi, None if state is None else memory
 
 
 @node
-class _StagedSampler:
-    samplers: dict[str, _staging.Staged]
+class Filter(Exploration):
+    """ξ[n] = Σ_k weights[k] W[n−k]."""
 
-    def __call__(self, key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
-        return self.samplers[f"{dtype}{shape}"](key)
-
-
-@node
-class _Sampler(_staging.Foreign):
-    sampler: _random.Sampler = static()
-
-    def __call__(self, key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
-        draw = jnp.asarray(self.sampler(key, shape, dtype))
-        if draw.shape != shape:
-            raise ValueError(
-                f"`draw(key, shape, dtype)` must return the shape it is given, {shape}; "
-                f"it returned {draw.shape}."
-            )
-        return draw.astype(dtype)
-
-    def staged(self, params: PyTree) -> _StagedSampler:
-        key = jax.eval_shape(_random.typed_key, _random.key_data(0))
-        kinds = {f"{x.dtype}{x.shape}": (x.shape, x.dtype) for x in jax.tree.leaves(params)}
-        stage = lambda kind: _staging.stage(lambda k: self(k, *kind), key, lift_literals=True)
-        return _StagedSampler({name: stage(kind) for name, kind in kinds.items()})
-
-
-@node
-class _Law:
-    """One of the named distributions."""
-
-    name: str = static()
-
-
-@node
-class Exploration:
-    """ξ[n] = W[n] if `scale` is None, else ξ[n] = scale · (W[n] − W[n−1])."""
-
-    law: _Law | _Sampler | _StagedSampler
-    scale: Scalar | None
+    law: Law
 
     @property
-    def distribution(self) -> str | _random.Sampler:
-        """The name of W's distribution, or its sampler."""
-        return self.law.name if isinstance(self.law, _Law) else self.law
+    def weights(self) -> Sequence[Scalar]:
+        return (1.0,)
 
     def fields(self) -> dict[str, Any]:
         """Return what a checkpoint compares."""
-        return {"distribution": self.distribution, "scale": self.scale}
+        return {"Exploration": {"distribution": self.law.distribution, "scale": None}}
 
-    def draw(self, key: jax.Array, index: Any, like: PyTree, probes: int) -> PyTree:
-        """Return W[index], with a leading axis of length `probes`."""
-        return _random.draw(self.distribution, key, index, like, probes)
+    def combine(self, draws: Sequence[jax.Array]) -> jax.Array:
+        """Return ξ[n] from W[n], W[n−1] and so on."""
+        return draws[0]
 
-    def combine(self, previous: PyTree, current: PyTree) -> PyTree:
-        """Return ξ[n] from W[n−1] and W[n]. Several probes are consecutive terms of one chain."""
-        if self.scale is None:
-            return current
+    def memory(self, state: PyTree, key: jax.Array, step: Any, like: PyTree, probes: int) -> PyTree:
+        lags = len(self.weights) - 1
+        if lags <= probes:
+            blocks = self.law.draw(key, step, like, probes) if lags else None
+        else:
+            indices = _random.draw_index(step - jnp.arange((lags - 1) // probes, -1, -1, jnp.int32))
+            blocks = jax.vmap(lambda index: self.law.draw(key, index, like, probes))(indices)
+            blocks = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), blocks)
+        return jax.tree.map(lambda x: x[len(x) - lags :], blocks)
 
-        def difference(before: jax.Array, now: jax.Array) -> jax.Array:
-            if len(now) > 1:
-                before = jnp.concatenate([before[-1:], now[:-1]])
-            return jnp.asarray(self.scale, now.dtype) * (now - before)
+    def advance(
+        self, memory: PyTree, key: jax.Array, step: Any, like: PyTree, probes: int
+    ) -> tuple[PyTree, PyTree]:
+        current, lags = self.law.draw(key, step + 1, like, probes), len(self.weights) - 1
+        if not lags:
+            return jax.tree.map(lambda now: self.combine([now]), current), None
 
-        return jax.tree.map(difference, previous, current)
+        def terms(before: jax.Array, now: jax.Array) -> jax.Array:
+            return self.combine([_rows(before, now, lags - k, probes) for k in range(lags + 1)])
 
-    def sample(self, key: jax.Array, step: Any, like: PyTree, probes: int) -> PyTree:
-        """Return ξ[step + 1], for the step that leaves θ[step]."""
-        return self.combine(
-            self.draw(key, step, like, probes), self.draw(key, step + 1, like, probes)
-        )
+        kept = jax.tree.map(lambda before, now: _rows(before, now, probes, lags), memory, current)
+        return jax.tree.map(terms, memory, current), kept
+
+
+def _rows(first: jax.Array, second: jax.Array, start: int, count: int) -> jax.Array:
+    """Return a slice of two arrays laid end to end."""
+    stop, split = start + count, len(first)
+    pieces = first[start:stop], second[max(start - split, 0) : max(stop - split, 0)]
+    return jnp.concatenate([piece for piece in pieces if len(piece)])
+
+
+@node
+class Zigzag(Filter):
+    """ξ[n] = ς (W[n] − W[n−1])."""
+
+    scale: Scalar
+
+    @property
+    def weights(self) -> Sequence[Scalar]:
+        return (self.scale, -self.scale)
+
+    def fields(self) -> dict[str, Any]:
+        return {"Exploration": {"distribution": self.law.distribution, "scale": self.scale}}
+
+    def combine(self, draws: Sequence[jax.Array]) -> jax.Array:
+        return jnp.asarray(self.scale, draws[0].dtype) * (draws[0] - draws[1])
+
+
+@node
+class MovingAverage(Filter):
+    """A filter with any weights."""
+
+    taps: tuple[Scalar, ...]
+
+    @property
+    def weights(self) -> Sequence[Scalar]:
+        return self.taps
+
+    def fields(self) -> dict[str, Any]:
+        return {"MovingAverage": {"distribution": self.law.distribution, "weights": self.taps}}
+
+    def combine(self, draws: Sequence[jax.Array]) -> jax.Array:
+        terms = [jnp.asarray(w, x.dtype) * x for w, x in zip(self.taps, draws, strict=True)]
+        return sum(terms[1:], terms[0])
 
 
 def iid(draw: str | _random.Sampler = "uniform") -> Exploration:
@@ -94,7 +140,7 @@ def iid(draw: str | _random.Sampler = "uniform") -> Exploration:
         Or a function `(key, shape, dtype) -> array` with zero mean, called for each leaf of the
         parameters, such as `jax.random.laplace`.
     """
-    return Exploration(_distribution(draw), None)
+    return Filter(read_law(draw))
 
 
 def zigzag(draw: str | _random.Sampler = "uniform", scale: Scalar = 2**-0.5) -> Exploration:
@@ -107,16 +153,29 @@ def zigzag(draw: str | _random.Sampler = "uniform", scale: Scalar = 2**-0.5) -> 
       draw: The law of W, as in `iid`.
       scale: ς. The default gives ξ the variance of W.
     """
-    return Exploration(_distribution(draw), _checks.positive("scale", scale))
+    return Zigzag(read_law(draw), _checks.positive("scale", scale))
 
 
-def _distribution(draw: Any) -> _Law | _Sampler:
-    wanted = f"one of {list(_random.DISTRIBUTIONS)} or a function (key, shape, dtype) -> array"
-    if callable(draw):
-        try:
-            inspect.signature(draw).bind("key", "shape", "dtype")
-        except TypeError as error:
-            raise TypeError(f"`draw` must be {wanted}: {error}.") from None
-    elif not isinstance(draw, str) or draw not in _random.DISTRIBUTIONS:
-        raise ValueError(f"`draw` must be {wanted}; got {draw!r}.")
-    return _Sampler(draw) if callable(draw) else _Law(draw)
+def moving_average(
+    weights: Sequence[Scalar] | np.ndarray | jax.Array, draw: str | _random.Sampler = "uniform"
+) -> Exploration:
+    """The exploration ξ[n] = Σ_k weights[k] W[n−k], on the same W as `iid` and `zigzag`.
+
+    Weights that sum to zero cancel the term ξ Γ(θ*)/ε, as zig-zag's (ς, −ς) do. If their squares
+    sum to 1, ξ has the variance of W.
+
+    Args:
+      weights: One or more numbers, the first for the newest draw.
+      draw: The law of W, as in `iid`.
+    """
+    if not np.iterable(weights) or not len(weights):
+        raise TypeError(f"`weights` must be a list of one or more numbers; got {weights!r}.")
+    taps = tuple(_checks.finite("weights", weight) for weight in weights)
+    if not _checks.is_traced(taps) and not any(taps):
+        raise ValueError("`weights` must not all be 0.")
+    return MovingAverage(read_law(draw), taps)
+
+
+def check_exploration(exploration: Exploration) -> Exploration:
+    """Refuse anything that is not an exploration."""
+    return _checks.instance("exploration", exploration, Exploration, "one such as `zigzag()`")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +16,11 @@ from spsa_jax._util import _checks, _space, _staging, _tree
 from spsa_jax._util._types import PyTree, Scalar, node, static
 
 Schedule = Callable[[Any], Any]
+
+# A schedule whose argument has one of these names was probably meant for the parameters.
+_PARAMETER_NAMES = ("theta", "θ", "param", "params", "parameters", "weights", "w", "x", "state")
+# So was one that still grows by this factor between these two counts.
+_GROWTH, _LATE_COUNTS = 1.1, (1e7, 1e9)
 
 
 @node
@@ -35,7 +42,7 @@ class PowerLaw:
 
 def power_law(
     exponent: Scalar, scale: Scalar = 1.0, cap: Scalar = math.inf, offset: Scalar = 0
-) -> PowerLaw:
+) -> Schedule:
     """The schedule count → min(cap, scale · (count + 1 + offset)^−exponent).
 
     Counts start at 0, as in optax, so `power_law(ρ, cap=α₀)` is the step size min(α₀, n^−ρ) of
@@ -67,7 +74,10 @@ class _ForeignSchedule(_staging.Foreign):
 
 @node
 class Gain:
-    """The oblivious gain ε[n] = ε•[n], which the other gains scale."""
+    """The exploration gain ε: `distance_gain`, `objective_gain`, or your own by `state_gain`.
+
+    This class itself is the oblivious gain ε[n] = ε•[n], which the others scale.
+    """
 
     eps: Scalar | Schedule
 
@@ -82,6 +92,9 @@ class Gain:
     def value_floor(self) -> Scalar | None:
         """Return Γ⁻ if `factor` needs the objective's value."""
         return None
+
+    def check_start(self, params: PyTree) -> None:
+        """Raise an error if the gain is unusable at the start."""
 
 
 @node
@@ -110,6 +123,61 @@ class ObjectiveGain(Gain):
 
     def value_floor(self) -> Scalar | None:
         return self.floor
+
+
+@node
+class _StateFunction(_staging.Foreign):
+    function: Callable[[PyTree, jax.Array], Scalar] = static()
+
+    def __call__(self, params: PyTree, step: jax.Array) -> jax.Array:
+        gain = self.function(params, step)
+        if not isinstance(gain, jax.Array | np.ndarray | np.number | float | int) or np.ndim(gain):
+            raise ValueError(
+                "The function of `state_gain` must return a positive scalar; got "
+                f"{jax.tree.map(jnp.shape, gain)} as its shape. Reduce it with a sum or a norm."
+            )
+        return jnp.asarray(gain, _tree.working_dtype(params))
+
+    def staged(self, params: PyTree) -> _staging.Staged:
+        return _staging.stage(self, params, np.int32(0), lift_literals=True)
+
+
+@node
+class StateGain(Gain):
+    """The gain that `state_gain` returns."""
+
+    function: _StateFunction | _staging.Staged
+
+    def __call__(self, step: jax.Array, params: PyTree, value: jax.Array | None) -> jax.Array:
+        gain = self.function(params, step)
+        return jnp.where(jnp.isnan(gain), 0, gain)  # the gain's fault, not the objective's
+
+    def check_start(self, params: PyTree) -> None:
+        gain = self.function(jax.tree.map(jnp.asarray, params), jnp.int32(0))
+        if not _checks.is_traced(gain) and not 0 < gain < np.inf:
+            raise ValueError(
+                f"The function of `state_gain` must return a positive scalar; at `x0` it is {gain}."
+            )
+
+
+def state_gain(fn: Callable[[PyTree, jax.Array], Scalar]) -> Gain:
+    """Any gain that depends on the state, ε = fn(params, step).
+
+    The paper's proof takes a smooth gain that is bounded away from 0 and grows in proportion to θ.
+
+    Args:
+      fn: A pure JAX function that returns a positive scalar. `step` counts from 0.
+
+    >>> import jax.numpy as jnp, spsa_jax as sj
+    >>> gain = sj.state_gain(lambda x, step: 0.1 * jnp.sqrt(1 + jnp.sum(x**2)))
+    """
+    _checks.function("fn", fn)
+    with contextlib.suppress(ValueError):  # a built-in with no signature
+        try:
+            inspect.signature(fn).bind("params", "step")
+        except TypeError as error:
+            raise TypeError(f"`fn` of `state_gain` must take (params, step): {error}.") from None
+    return StateGain(1.0, _StateFunction(fn))
 
 
 def distance_gain(eps: Scalar | Schedule, center: PyTree = 0.0, spread: Scalar = 1.0) -> Gain:
@@ -150,8 +218,30 @@ def as_gain(gain: Gain | Scalar | Schedule) -> Gain:
 
 
 def _base_gain(name: str, eps: Any) -> Scalar | Schedule:
-    if isinstance(eps, Gain) or any(eps is f for f in (distance_gain, objective_gain, power_law)):
+    if isinstance(eps, Gain) or any(
+        eps is f for f in (distance_gain, objective_gain, state_gain, power_law)
+    ):
         raise TypeError(f"`{name}` must be a number or a schedule `count -> number`; got {eps!r}.")
     if callable(eps):
-        return eps if isinstance(eps, PowerLaw) else _ForeignSchedule(eps)
+        if isinstance(eps, PowerLaw):
+            return eps
+        if sign := _meant_for_parameters(eps):
+            _checks.warn(
+                f"`{name}` is a schedule and is called with the step count, but {sign}. For a gain "
+                "that depends on the parameters, use `state_gain(lambda params, step: ...)`."
+            )
+        return _ForeignSchedule(eps)
     return _checks.positive(name, eps)
+
+
+def _meant_for_parameters(schedule: Schedule) -> str | None:
+    """Return what suggests that a function expects θ, if anything does."""
+    # A schedule that cannot be looked at or tried here will say so when it is used.
+    with contextlib.suppress(Exception):
+        if (first := next(iter(inspect.signature(schedule).parameters))) in _PARAMETER_NAMES:
+            return f"its argument is named `{first}`"
+    with contextlib.suppress(Exception), np.errstate(all="ignore"), jax.ensure_compile_time_eval():
+        late, later = (float(schedule(np.float32(count))) for count in _LATE_COUNTS)
+        if later > _GROWTH * late > 0 or later == np.inf:
+            return "it grows without limit"
+    return None

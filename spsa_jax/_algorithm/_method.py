@@ -7,12 +7,13 @@ of steps already taken, and `params` is always the centre θ.
 from __future__ import annotations
 
 import abc
+import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 
+from spsa_jax._algorithm._error_bars import Uncertainty
 from spsa_jax._algorithm._exploration import Exploration
-from spsa_jax._util import _checks
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree, Scalar
 
@@ -37,7 +38,7 @@ class Method(abc.ABC):
         @property
         def probes(self) -> int: ...
 
-    @property
+    @functools.cached_property
     def points_per_step(self) -> int:
         return getattr(self, "probes", 1)
 
@@ -99,6 +100,17 @@ class Kernel(Method):
     def update(self, center: Center, query: Query, values: jax.Array) -> tuple[PyTree, PyTree]:
         """Return the next centre and state. They are discarded unless the values are finite."""
 
+    def check_start(self, params: PyTree) -> None:
+        """Raise an error if the method cannot start from these parameters, which may be traced."""
+
+    def solution(self, state: PyTree, params: PyTree, space: Space) -> PyTree:
+        """Return the current estimate of the minimizer."""
+        return params
+
+    def uncertainty(self, state: PyTree, params: PyTree, space: Space) -> Uncertainty | None:
+        """Return how far off that estimate may be, if the method keeps track."""
+        return None
+
     def skip(self, state: PyTree, streak: jax.Array) -> PyTree:
         """Return the state after a failed step, the `streak`-th in a row."""
         return state
@@ -131,13 +143,11 @@ class Kernel(Method):
     def ask(self, state: PyTree, params: PyTree, xi: PyTree, step: jax.Array) -> PyTree:
         return self.propose(Center(params, state, step, Space.of(params)), xi).points
 
+    def answer(self, state: PyTree, params: PyTree) -> PyTree:
+        return self.solution(state, params, Space.of(params))
+
     def tell(
         self, state: PyTree, params: PyTree, xi: PyTree, values: jax.Array, step: jax.Array
     ) -> tuple[PyTree, PyTree]:
         center = Center(params, state, step, Space.of(params))
         return self.update(center, self.propose(center, xi), values)
-
-
-def as_kernel(method: Method) -> Kernel:
-    """Refuse anything that is not a method."""
-    return _checks.instance("method", method, Method, "`auto()` or `descent(estimator, optimizer)`")

@@ -6,7 +6,6 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import optax
 
 from spsa_jax._util import _staging, _tree
@@ -46,7 +45,7 @@ class OptaxOptimizer(_staging.Foreign):
 
     def update(self, estimate: PyTree, state: PyTree, params: PyTree, value: jax.Array) -> Any:
         transformation = optax.with_extra_args_support(self.transformation)
-        may_hold_key = any(leaf.dtype == jnp.uint32 for leaf in jax.tree.leaves(state))
+        may_hold_key = _tree.may_hold_keys(state)
         given = _tree.with_keys(state, transformation.init(params)) if may_hold_key else state
         try:
             updates, new_state = transformation.update(estimate, given, params, value=value)

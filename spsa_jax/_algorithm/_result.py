@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from spsa_jax._algorithm._error_bars import Uncertainty
 from spsa_jax._algorithm._status import Status
-from spsa_jax._util import _checks
+from spsa_jax._util import _checks, _flat
+from spsa_jax._util._form import in_order
 from spsa_jax._util._types import PyTree, node, static
 
 
@@ -52,6 +54,7 @@ class Result:
       state: Pass it as `state=` to take more steps.
       grid: For a sweep, each hyperparameter's values. `axes` gives their order.
       axes: The names of the batch axes: those of the grid, then "run".
+      uncertainty: What `interval` reads. Its contents are not public.
     """
 
     x: PyTree
@@ -66,6 +69,7 @@ class Result:
     state: PyTree = None
     grid: dict[str, Any] | None = None
     axes: tuple[str, ...] = static(default=())
+    uncertainty: Uncertainty | None = None
 
     @property
     def success(self) -> Any:
@@ -76,6 +80,33 @@ class Result:
     def message(self) -> Any:
         """The status in words, with a remedy: a string, or an array of them for a batch."""
         return np.array([status.message for status in Status], object)[np.asarray(self.status)]
+
+    def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
+        """Return the ends of a confidence interval for each coordinate, as trees like `x`.
+
+        It covers θ*, the point to which the method converges with this gain. The bias of order ε²
+        between θ* and the minimizer is not included. Where a run gives no grounds for an interval,
+        both ends are NaN, with a warning; if that is so everywhere, it is an error.
+        """
+        level = _checks.number("level", level, "between 0 and 1, like 0.95", lambda p: 0 < p < 1)
+        if self.uncertainty is None:
+            raise ValueError(
+                "This result has no error bars. They need an average: use "
+                "`descent(..., average_from=N₀, error_bars=True)`."
+            )
+        scale = self.uncertainty.scale
+        if not _checks.is_traced(scale):
+            missing = np.isnan(_flat.ravel(scale))
+            why = f"the run failed, or {self.uncertainty.excuse}."
+            if missing.all():
+                raise ValueError(f"There is no interval, because {why}")
+            if missing.any():
+                _checks.warn(f"{missing.sum()} of {missing.size} intervals are NaN, because {why}")
+        quantile = self.uncertainty.quantile(level)
+        ends = (
+            jax.tree.map(lambda x, s, q=q: x + q * s, self.x, scale) for q in (-quantile, quantile)
+        )
+        return in_order(next(ends), self.x), in_order(next(ends), self.x)
 
     def columns(self) -> dict[str, np.ndarray]:
         """Return a table with a row for each run: `pandas.DataFrame(result.columns())`.

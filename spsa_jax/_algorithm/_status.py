@@ -38,7 +38,7 @@ _MESSAGES = {
         "set `bounds` or move `x0`. If it was only out of order, carry on with `state=` or "
         f"`checkpoint=`. If the run diverged, {_CALM}"
     ),
-    Status.BAD_GAIN: "The `gain` was not greater than 0. Keep its schedule positive.",
+    Status.BAD_GAIN: "The `gain` was not greater than 0. Check its schedule or `state_gain`.",
     Status.BELOW_FLOOR: (
         "The objective returned a value below the `floor` of `objective_gain`. Lower `floor`."
     ),

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spsa_jax._algorithm._error_bars import Uncertainty
 from spsa_jax._algorithm._method import Center, Kernel, Query
 from spsa_jax._algorithm._status import Status
 from spsa_jax._util import _tree
@@ -83,11 +84,12 @@ class Stats(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """The centre θ in working precision, the method's state, and the stats."""
+    """The centre θ in working precision, the states of the method and its exploration, stats."""
 
     params: PyTree
     state: PyTree
     stats: Stats
+    exploration: PyTree = None
 
 
 class Outcome(NamedTuple):
@@ -97,6 +99,7 @@ class Outcome(NamedTuple):
     last: PyTree
     fun: jax.Array
     status: jax.Array
+    uncertainty: Uncertainty | None
 
 
 def as_scalar(value: Any, dtype: Any) -> jax.Array:
@@ -153,20 +156,32 @@ def check(method: Kernel, observation: Observation) -> tuple[jax.Array, jax.Arra
     return _tree.all_finite(values) & (fault == 0), fault
 
 
-def init(method: Kernel, x0: PyTree, space: Space) -> Iterate:
+def init(method: Kernel, x0: PyTree, space: Space, key: jax.Array) -> Iterate:
     """Return the iterate before the first step."""
     params = space.project(_tree.widen(_tree.cast_like(x0, x0)))
-    return Iterate(params, method.start(params, space), Stats.empty(_tree.working_dtype(params)))
+    stats, exploration = (
+        Stats.empty(_tree.working_dtype(params)),
+        method.exploration.start(key, params),
+    )
+    return Iterate(params, method.start(params, space), stats, exploration)
+
+
+def explore(method: Kernel, iterate: Iterate, key: jax.Array, step: Any) -> tuple[PyTree, Iterate]:
+    """Return the ξ of a step, and the iterate with its exploration moved on."""
+    xi, state = method.exploration.sample(
+        iterate.exploration, key, step, iterate.params, method.probes
+    )
+    return xi, iterate._replace(exploration=state)
 
 
 def resume(method: Kernel, iterate: Iterate) -> Iterate:
     """Carry on from an earlier call. A run that stopped on failed evaluations gets a new chance."""
-    params, state, stats = iterate
+    params, state, stats, _ = iterate
     revived = (stats.status == Status.NOT_FINITE.value) & ~(jnp.isinf(stats.latest) & _vast(params))
     zero = jnp.zeros_like(stats.streak)
     state = _tree.select(revived, method.skip(state, zero), state)
     stats = _tree.select(revived, stats._replace(status=zero, streak=zero), stats)
-    return Iterate(params, method.resume(state, params), stats)
+    return Iterate(params, method.resume(state, params), stats, iterate.exploration)
 
 
 def _vast(params: PyTree) -> jax.Array:
@@ -189,7 +204,7 @@ def update(
 
     Nothing changes in a run that has stopped or is not `active`.
     """
-    params, state, stats = iterate
+    params, state, stats, _ = iterate
     running = (stats.status == 0) & active
     usable, status = check(method, observation)
     stepped = method.update(
@@ -204,12 +219,12 @@ def update(
     unmoved = params, _tree.select(running & ~usable, method.skip(state, stats.streak + 1), state)
     params, state = _tree.select(moved, stepped, unmoved)
     stats = _tree.select(running, stats.add(observation, usable, status), stats)
-    return Iterate(params, state, stats), moved
+    return Iterate(params, state, stats, iterate.exploration), moved
 
 
 def outcome(method: Kernel, iterate: Iterate, space: Space) -> Outcome:
     """Return a run's answer, value and status as they stand."""
-    params, state, stats = iterate
+    params, state, stats, _ = iterate
     blind = stats.steps == stats.skipped
     failing = (blind & (stats.steps > 0)) | (stats.streak >= DOUBTFUL_STREAK)
     unresolved = ~blind & method.unresolved(params, stats.gain, space)
@@ -217,11 +232,16 @@ def outcome(method: Kernel, iterate: Iterate, space: Space) -> Outcome:
     status = jnp.where(stats.status == 0, doubt, stats.status)
     # The objective usually overflows before the iterate does.
     overflowed = ~blind & (failing | jnp.isinf(stats.latest)) & _vast(params)
-    answer = _tree.select((stats.status == 0) & ~overflowed, method.answer(state, params), params)
+    answer = _tree.select(
+        (stats.status == 0) & ~overflowed, method.solution(state, params, space), params
+    )
     fun = method.value_estimate(state)
+    status = code(overflowed, Status.DIVERGED, status)
+    void = lambda scale: jnp.where(status == 0, scale, np.nan)
     return Outcome(
         x=space.cast(space.project(answer)),
         last=space.cast(params),
         fun=jnp.where(blind, jnp.nan, stats.smoothed if fun is None else fun),
-        status=code(overflowed, Status.DIVERGED, status),
+        status=status,
+        uncertainty=jax.tree.map(void, method.uncertainty(state, params, space)),
     )

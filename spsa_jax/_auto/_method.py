@@ -198,7 +198,7 @@ class Auto(Kernel):
         misses = streak.astype(state.misses.dtype)
         return state._replace(misses=misses, miss_rate=0.95 * state.miss_rate + 0.05)
 
-    def answer(self, state: AutoState, params: PyTree) -> PyTree:
+    def solution(self, state: AutoState, params: PyTree, space: Space) -> PyTree:
         return optax.tree.add(params, state.lag)
 
     def value_estimate(self, state: AutoState) -> jax.Array:

@@ -99,7 +99,8 @@ class Engine:
         self._sizes = {_rounds.PROBES: method.points_per_step, _rounds.CENTER: 1}
         with self.settings():
             self._like = _problem.shapes_of(x0)
-            self._method = _staging.stage_parts(method, _problem.widened(self._like))
+            self._method = _staging.stage_parts(method, _problem.widened(self._like, form))
+            method.check_start(form.ordered(x0))
             leaves, structure = jax.tree.flatten((self._method, space, x0))
             self._programs = _programs(_switch.turned_off(), structure, *map(jax.typeof, leaves))
             arguments = jax.device_put((self._method, space, x0, key))

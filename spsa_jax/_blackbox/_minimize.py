@@ -30,7 +30,7 @@ Workers = Callable[[Callable[[PyTree], Any], list[PyTree]], Iterable[Any]]
 
 
 class Report(NamedTuple):
-    """What a callback is given after a step.
+    """What a callback of `minimize` is given after a step.
 
     Attributes:
       x, last, fun, nfev, nit, skipped: As in `Result`.
@@ -236,7 +236,7 @@ class Loop(Optimizer):
         return stride
 
     def _report(self) -> Report:
-        x, last, fun, _ = self._engine.outcome(self._cursor)
+        x, last, fun, *_ = self._engine.outcome(self._cursor)
         stats: Any = self._engine.stats(self._cursor)
         return Report(
             x, last, float(fun), self._nfev, stats.steps, stats.skipped, stats.latest, stats.gain

@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from spsa_jax._algorithm._method import Method, as_kernel
+from spsa_jax._algorithm._custom import as_kernel
+from spsa_jax._algorithm._method import Method
 from spsa_jax._algorithm._result import Result
 from spsa_jax._algorithm._status import Status
 from spsa_jax._auto._method import auto
@@ -137,6 +138,7 @@ class Optimizer:
             skipped=int(stats.skipped),
             status=Status(int(outcome.status)),
             state=state,
+            uncertainty=outcome.uncertainty,
         )
 
     def save(self, path: PathLike) -> None:

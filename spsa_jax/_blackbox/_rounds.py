@@ -44,16 +44,12 @@ class Position(NamedTuple):
     observation: _step.Observation
 
 
-def _explore(method: Kernel, key: jax.Array, iterate: _step.Iterate) -> PyTree:
-    return method.exploration.sample(key, iterate.stats.steps, iterate.params, method.probes)
-
-
 def _plan(
     method: Kernel, space: Space, key: jax.Array, iterate: _step.Iterate, center_value: Any
 ) -> Position:
     """Lay out the probes of the step that leaves `iterate`."""
-    params, state, stats = iterate
-    xi = _explore(method, key, iterate)
+    params, state, stats, _ = iterate
+    xi, _ = _step.explore(method, iterate, key, stats.steps)
     query = method.propose(Center(params, state, stats.steps, space, center_value), xi)
     harmless = jnp.zeros(1, stats.latest.dtype) if center_value is None else center_value[None]
     usable, _ = _step.check(method, _step.Observation(query, harmless, center_value))
@@ -66,7 +62,8 @@ def _plan(
 
 def begin(method: Kernel, space: Space, x0: PyTree, key: jax.Array) -> Position:
     """Return the position before the first round is planned."""
-    iterate, key = _step.init(method, x0, space), _random.run_key(key)
+    key = _random.run_key(key)
+    iterate = _step.init(method, x0, space, key)
     center_value = None if method.value_floor() is None else iterate.stats.latest
     # `advance` plans the first round, so that the draws are compiled only once.
     observation = jax.eval_shape(_plan, method, space, key, iterate, center_value).observation
@@ -78,6 +75,9 @@ def advance(method: Kernel, space: Space, position: Position) -> Position:
     """Take in a round's values, and plan the next round."""
     key, iterate, finished, observation = position
     ends_step = (finished == PROBES) | (finished == FUTILE)
+    iterate = _tree.select(
+        ends_step, _step.explore(method, iterate, key, iterate.stats.steps)[1], iterate
+    )
     iterate, _ = _step.update(
         method, iterate, observation, iterate.stats.steps, space, active=ends_step
     )
@@ -101,8 +101,8 @@ def stride(problem: _problem.Problem, position: Position, last_step: jax.Array) 
     evaluate = lambda point, _: problem.objective(point, None, problem.args)
 
     def step(iterate: _step.Iterate) -> _step.Iterate:
-        params, state, stats = iterate
-        xi = _explore(method, position.key, iterate)
+        params, state, stats, _ = iterate
+        xi, iterate = _step.explore(method, iterate, position.key, stats.steps)
         observation = _step.evaluate(
             method, Center(params, state, stats.steps, space), xi, evaluate, problem.over_points
         )

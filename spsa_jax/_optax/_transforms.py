@@ -7,9 +7,10 @@ from typing import Any
 
 import optax
 
+from spsa_jax._algorithm._custom import as_estimator, as_kernel
 from spsa_jax._algorithm._descent import Estimation, descent
-from spsa_jax._algorithm._estimators import Estimator, check_estimator
-from spsa_jax._algorithm._method import Kernel, Method, as_kernel
+from spsa_jax._algorithm._estimators import Estimator
+from spsa_jax._algorithm._method import Kernel, Method
 from spsa_jax._auto._method import auto
 from spsa_jax._optax._defaults import default_descent, default_estimator
 from spsa_jax._optax._loss import bind_loss
@@ -179,7 +180,7 @@ def _transformation(
 def _choose_estimator(estimator: Estimator | None) -> Callable[[PyTree], Kernel]:
     if estimator is None:
         return lambda params: Estimation(default_estimator(params))
-    checked = Estimation(check_estimator(estimator))
+    checked = Estimation(as_estimator(estimator))
     return lambda params: checked
 
 

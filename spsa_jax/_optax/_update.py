@@ -46,10 +46,26 @@ class SPSAState(NamedTuple):
     rounding: PyTree
 
 
+class WithExploration(NamedTuple):
+    """`SPSAState.inner` under an exploration that has a state."""
+
+    method: PyTree
+    exploration: PyTree
+
+
+def _join(inner: PyTree, exploration: PyTree) -> PyTree:
+    return inner if exploration is None else WithExploration(inner, exploration)
+
+
 def first_state(kernel: Kernel, trained: PyTree, key: Any) -> SPSAState:
     """Return the state before the first step."""
+    seed = _random.run_key(_random.key_data(key))
     if jax.tree.leaves(trained):
-        inner = kernel.start(_tree.widen(trained), Space.of(trained))
+        center = _tree.widen(trained)
+        kernel.check_start(center)
+        inner = _join(
+            kernel.start(center, Space.of(trained)), kernel.exploration.start(seed, center)
+        )
         rounding = (
             Watch.of(trained) if type(kernel) is Estimation else _rounding.no_remainder(trained)
         )
@@ -58,7 +74,6 @@ def first_state(kernel: Kernel, trained: PyTree, key: Any) -> SPSAState:
         # these two hold depends on sizes, dtypes and the mask, so they count as none.
         inner = rounding = 0
     t = _step.Stats.empty(_tree.working_dtype(trained))
-    seed = _random.run_key(_random.key_data(key))
     state = SPSAState(
         t.latest, t.gain, t.steps, t.skipped, t.streak, t.status, seed, inner, rounding
     )
@@ -72,18 +87,19 @@ def take_step(
     """Return a step's mean observation, its updates or estimate (zero if skipped) and the state."""
     space, estimates = Space.of(trained), type(kernel) is Estimation
     center = _tree.widen(trained) if estimates else _rounding.exact_center(trained, state.rounding)
-    xi = _explore(kernel, state, center)
+    inner, chain = state.inner if isinstance(state.inner, WithExploration) else (state.inner, None)
+    xi, chain = _explore(kernel, chain, state, center)
     objective = lambda point, _: loss(_params.with_trained(params, stored(point)))
     with _staging.tracing("value_fn", REMEDY):
         observation = _step.evaluate(
-            kernel, Center(center, state.inner, state.steps, space), xi, objective, in_turn
+            kernel, Center(center, inner, state.steps, space), xi, objective, in_turn
         )
 
     # The run is always still going, whatever the last status was.
     stats = _step.Stats.empty(state.loss.dtype)
     stats = stats._replace(steps=state.steps, skipped=state.skipped, streak=state.streak)
     unmoved = jax.tree.map(jnp.zeros_like, center) if estimates else center
-    iterate = _step.Iterate(unmoved, state.inner, stats)
+    iterate = _step.Iterate(unmoved, inner, stats)
     iterate, moved = _step.update(kernel, iterate, observation, state.steps, space, patience=None)
     status = iterate.stats.status
     stats = stats.add(observation, moved, status)
@@ -100,16 +116,23 @@ def take_step(
     failing = (status == 0) & (stats.streak >= _step.DOUBTFUL_STREAK)
     status = _step.code(failing, Status.NOT_FINITE, _step.code(moved & doubted, doubt, status))
     loss_seen = jnp.where(moved, stats.latest, state.loss)
-    state = SPSAState(loss_seen, gain, *stats[:3], status, state.seed, iterate.state, rounding)
+    state = SPSAState(
+        loss_seen, gain, *stats[:3], status, state.seed, _join(iterate.state, chain), rounding
+    )
     return stats.latest, _params.as_updates(params, updates), state
 
 
-def _explore(kernel: Kernel, state: SPSAState, center: PyTree) -> PyTree:
-    """Return ξ, of which each device draws only its own share."""
-    draw = lambda seed, step, like: kernel.exploration.sample(seed, step, like, kernel.probes)
+def _explore(
+    kernel: Kernel, chain: PyTree, state: SPSAState, center: PyTree
+) -> tuple[PyTree, PyTree]:
+    """Return ξ, of which each device draws only its own share, and the exploration's next state."""
+    draw = lambda seed, step, like: kernel.exploration.sample(
+        chain, seed, step, like, kernel.probes
+    )
     shardings = jax.tree.map(lambda x: jax.typeof(x).sharding, center)
-    if _checks.is_traced(center) and any(any(s.spec) for s in jax.tree.leaves(shardings)):
+    explicit = any(any(s.spec) for s in jax.tree.leaves(shardings))
+    if chain is None and explicit and _checks.is_traced(center):
         # On explicit mesh axes the compiler may not split what is made from scalars, unless told.
         stacked = jax.tree.map(lambda s: s.update(spec=jax.P(None, *s.spec)), shardings)
-        draw = jax.sharding.auto_axes(draw, out_sharding=stacked)
+        draw = jax.sharding.auto_axes(draw, out_sharding=(stacked, None))
     return draw(state.seed, state.steps, center)

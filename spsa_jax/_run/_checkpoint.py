@@ -121,7 +121,7 @@ class RunCheckpoint:
 
 def _first_run(lanes: Lane) -> tuple[np.ndarray, np.ndarray]:
     """Return the first run's parameters, and the mean of its observations."""
-    params, _, stats = jax.tree.map(lambda x: x[:1], lanes.iterate)
+    params, _, stats, _ = jax.tree.map(lambda x: x[:1], lanes.iterate)
     return _flat.ravel(params, dtype=None), stats.smoothed
 
 

@@ -68,7 +68,7 @@ def start(
     key = _random.run_key(key, run)
     if isinstance(x0, Staged):
         x0 = x0(_random.start_words(key))
-    iterate = _step.init(method, x0, space)
+    iterate = _step.init(method, x0, space, key)
     valid = _tree.all_finite(x0) & _bounds.contains(space, _tree.widen(_tree.cast_like(x0, x0)))
     status = jnp.where(valid, iterate.stats.status, np.int32(Status.BAD_START))
     iterate = iterate._replace(stats=iterate.stats._replace(status=status))
@@ -90,10 +90,24 @@ def shapes(problem: Problem, like: PyTree, hyper: Hyperparameters) -> Lane:
     return jax.eval_shape(start, problem, like, np.zeros(2, np.uint32), np.uint32(0), hyper)
 
 
-def draw(problem: Problem, index: jax.Array, hyper: Hyperparameters, lane: Lane) -> PyTree:
-    """Return a run's W[index]."""
-    method = problem.method_for(hyper)
-    return method.exploration.draw(lane.key, index, lane.iterate.params, method.probes)
+def memory(problem: Problem, step: jax.Array, hyper: Hyperparameters, lane: Lane) -> PyTree:
+    """Return what a run's exploration remembers after `step` steps."""
+    method, (params, _, _, state) = problem.method_for(hyper), lane.iterate
+    return method.exploration.memory(state, lane.key, step, params, method.probes)
+
+
+def explore(
+    shared: tuple[Problem, jax.Array, Any], hyper: Hyperparameters, lane: Lane, previous: PyTree
+) -> tuple[PyTree, PyTree]:
+    """Return a step's ξ and the exploration's next memory. The arguments are those of `advance`."""
+    method, step = shared[0].method_for(hyper), shared[1]
+    return method.exploration.advance(previous, lane.key, step, lane.iterate.params, method.probes)
+
+
+def with_memory(lane: Lane, memory: PyTree) -> Lane:
+    """Keep the exploration's memory at the end of a loop, if it cannot be made again."""
+    stateless = lane.iterate.exploration is None
+    return lane if stateless else lane._replace(iterate=lane.iterate._replace(exploration=memory))
 
 
 def advance(
@@ -103,10 +117,10 @@ def advance(
 
     Args:
       shared: The problem, the number of steps taken, and whether to take this one at all.
-      previous: W[step], which loops carry so that each draw is made once.
+      previous: The exploration's memory.
 
     Returns:
-      The lane, W[step + 1], and whether the observations moved the run.
+      The lane, the next memory, and whether the observations moved the run.
     """
     problem, step, active = shared
     method, space = problem.method_for(hyper), problem.space
@@ -120,9 +134,8 @@ def advance(
         unknown = lambda: jnp.full_like(stats.latest, jnp.nan)
         return jax.lax.cond((stats.status == 0) & active, call, unknown)
 
-    params, state, stats = lane.iterate
-    current = draw(problem, step + 1, hyper, lane)
-    xi = method.exploration.combine(previous, current)
+    params, state, stats, _ = lane.iterate
+    xi, current = explore(shared, hyper, lane, previous)
     observation = _step.evaluate(
         method, Center(params, state, step, space), xi, evaluate, problem.over_points
     )
@@ -136,7 +149,7 @@ def advance(
 
 def record(problem: Problem, lane: Lane) -> tuple[PyTree, jax.Array, jax.Array]:
     """Return the iterate, value and gain for the history."""
-    params, _, stats = lane.iterate
+    params, _, stats, _ = lane.iterate
     return problem.space.cast(params), stats.latest, stats.gain
 
 

@@ -58,9 +58,10 @@ def shapes_of(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), tree)
 
 
-def widened(shapes: PyTree) -> PyTree:
-    """Return the shapes of parameters in working precision."""
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, _tree.working_dtype(x)), shapes)
+def widened(shapes: PyTree, form: Form) -> PyTree:
+    """Return the shapes of parameters in working precision, with keys in the user's order."""
+    wide = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, _tree.working_dtype(x)), shapes)
+    return form.ordered(wide)
 
 
 def read_start(x0: Any) -> tuple[PyTree | Staged, PyTree, Form]:

@@ -85,11 +85,11 @@ def advance(
             records = jax.tree.map(write, records, record(lanes))
         return lanes, current, records
 
-    previous = jax.vmap(_lane.draw, (None, None, 0, 0), axis)(problem, first, hyper, lanes)
+    previous = jax.vmap(_lane.memory, (None, None, 0, 0), axis)(problem, first, hyper, lanes)
     lanes = move_axis(lanes, 0, axis)
     allocate = lambda x: jnp.zeros((rows + 1, *x.shape), x.dtype)
     records = jax.tree.map(allocate, record(lanes)) if rows else None
-    lanes, _, records = lax.fori_loop(first, last, body, (lanes, previous, records))
-    lanes = move_axis(lanes, axis, 0)
+    lanes, memory, records = lax.fori_loop(first, last, body, (lanes, previous, records))
+    lanes = move_axis(_lane.with_memory(lanes, memory), axis, 0)
     ending = Ending(lanes, *over_lanes(_lane.finish, problem, hyper, lanes))
     return ending, move_axis(records, axis or 1, 0)

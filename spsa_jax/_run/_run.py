@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from spsa_jax._algorithm import _step
-from spsa_jax._algorithm._method import Method, as_kernel
+from spsa_jax._algorithm._custom import as_kernel
+from spsa_jax._algorithm._method import Method
 from spsa_jax._algorithm._result import Result
 from spsa_jax._run import _hardware, _lane, _problem
 from spsa_jax._run._batch import Batch
@@ -180,14 +181,15 @@ def _launch(
 
     corner = {name: values[0] for name, values in grid.items()}
     sample = as_kernel(method(**corner)) if grid else method
-    stage = lambda method: _staging.stage_parts(method, _problem.widened(like))
+    stage = lambda method: _staging.stage_parts(method, _problem.widened(like, form))
     staged = first = stage(sample)
     if grid:
-        make = lambda hyper: stage(method(**hyper))
+        make = lambda hyper: stage(as_kernel(method(**hyper)))
         staged = _staging.stage(make, _problem.shapes_of(corner), lift_literals=True)
     problem = _problem.make_problem(fun, like, form, staged, **objective_options)
     if state is None and not isinstance(x0, _staging.Staged):
         _bounds.check_start(problem.space, x0)
+        sample.check_start(form.ordered(x0))
 
     lane_shapes = _lane.shapes(problem, like, _problem.shapes_of(corner))
     evaluations = _step.evaluations_per_step(sample)

@@ -33,12 +33,17 @@ def _lane_jvp(structure: Any, primals: list[Any], dots: list[Any]) -> tuple[Any,
     *_, moved = _lane.advance(*structure.unflatten(primals))
     live = {position: dot for position, dot in enumerate(dots) if dot is not None}
 
-    def of_live(values: dict[int, Any]) -> Any:
-        merged = [values.get(position, primal) for position, primal in enumerate(primals)]
-        return _lane.advance(*structure.unflatten(merged))[:2]
+    def jvp(function: Any, tangents: dict[int, Any]) -> tuple[Any, Any]:
+        def of_live(values: dict[int, Any]) -> Any:
+            merged = [values.get(position, primal) for position, primal in enumerate(primals)]
+            return function(*structure.unflatten(merged))[:2]
 
-    masked = jax.tree.map(lambda dot: jnp.where(moved, dot, 0), live)
-    outputs, (lane, current) = jax.jvp(of_live, ({i: primals[i] for i in live},), (masked,))
+        return jax.jvp(of_live, ({i: primals[i] for i in live},), (tangents,))
+
+    outputs, (lane, _) = jvp(
+        _lane.advance, jax.tree.map(lambda dot: jnp.where(moved, dot, 0), live)
+    )
+    _, (_, current) = jvp(_lane.explore, live)  # The exploration moves on in any case.
 
     def keep(new: Any, old: Any) -> Any:
         is_real = new.dtype != jax.dtypes.float0
@@ -127,10 +132,10 @@ def _run_lanes(
         carry, _ = _repeat(step, carry, period)
         return carry, None if every is None else record(problem, carry[0])
 
-    previous = jax.vmap(_lane.draw, (None, None, 0, 0))(problem, first, hyper, lanes)
+    previous = jax.vmap(_lane.memory, (None, None, 0, 0))(problem, first, hyper, lanes)
     carry = _programs.move_axis((lanes, previous), 0, axis)
-    (lanes, _), records = _repeat(row, carry, max(1, -(-(phase + steps) // period)))
-    lanes = _programs.move_axis(lanes, axis, 0)
+    carry, records = _repeat(row, carry, max(1, -(-(phase + steps) // period)))
+    lanes = _programs.move_axis(_lane.with_memory(*carry), axis, 0)
     records = jax.tree.map(lambda x: x[: (phase + steps) // period], records)
     ending = Ending(lanes, *_programs.over_lanes(_lane.finish, problem, hyper, lanes))
     return ending, _programs.move_axis(records, 1, 0)

@@ -169,8 +169,11 @@ def describe(part: Any) -> Any:
     if isinstance(part, _staging.Foreign):
         return "function"
     if dataclasses.is_dataclass(part):
-        fields = part.fields() if hasattr(part, "fields") else vars(part)
-        return {type(part).__name__: {name: describe(value) for name, value in fields.items()}}
+        own = {
+            type(part).__name__: {f.name: getattr(part, f.name) for f in dataclasses.fields(part)}
+        }
+        ((kind, fields),) = (part.fields() if hasattr(part, "fields") else own).items()
+        return {kind: {name: describe(value) for name, value in fields.items()}}
     if callable(part):
         return "function"
     if part is None or isinstance(part, str | int | float):

@@ -110,7 +110,12 @@ def _values(staged: Staged, near: Any, args: list[Any] | None) -> list[Any]:
 def _try_at(staged: Staged, inputs: list[PyTree], shared: list[PyTree]) -> PyTree:
     if not jax.tree.leaves(staged.output_shapes()):
         return None
-    return jax.lax.map(lambda row: staged(*row, *shared), inputs)
+    once = lambda: jax.tree.map(lambda x: jnp.stack([x, x]), staged(*inputs, *shared))
+    return (
+        jax.lax.map(lambda row: staged(*row, *shared), inputs)
+        if jax.tree.leaves(inputs)
+        else once()
+    )
 
 
 def require_functions(saved: Checkpoint, ours: dict[str, Any]) -> None:

@@ -11,7 +11,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+from spsa_jax._util import _tree
 
 
 def is_traced(tree: Any) -> bool:
@@ -78,3 +81,22 @@ def function(name: str, value: Any) -> None:
     """Check for something that can be called."""
     if not callable(value):
         raise TypeError(f"`{name}` must be a function; got {type(value).__name__}.")
+
+
+def pair(who: str, wanted: str, result: Any) -> tuple[Any, Any]:
+    """Check that a function of the user's returned two things."""
+    if not isinstance(result, tuple) or len(result) != 2:
+        raise TypeError(f"{who} must return a pair {wanted}; got {type(result).__name__}.")
+    return result
+
+
+def like(what: str, tree: Any, wanted: Any) -> Any:
+    """Return what a function of the user's made in the dtypes of `wanted`, if it has its shapes."""
+    tree, wanted = _tree.without_keys(tree), _tree.without_keys(wanted)
+    shapes = lambda tree: jax.tree.map(lambda x: str(np.shape(x)), tree)
+    if jax.tree.flatten(shapes(tree)) != jax.tree.flatten(shapes(wanted)):
+        raise ValueError(f"{what} must have the shape {shapes(wanted)}; got {shapes(tree)}.")
+    is_float = lambda x: jnp.issubdtype(jnp.result_type(x), jnp.inexact)
+    if any(jax.tree.leaves(jax.tree.map(lambda a, b: is_float(a) > is_float(b), tree, wanted))):
+        raise TypeError(f"{what} has floats where `init` gave integers. Start them as 0.0, not 0.")
+    return _tree.cast_like(tree, wanted)

@@ -7,6 +7,8 @@ block and needs no key splitting. A run's key enciphers a two-word counter:
     (step, coordinate)             exploration
     (step + 2**31, evaluation)     the key of a noisy objective
     (2**32 - 1, 0)                 the key of a random start
+    (2**32 - 1, 1)                 the key that starts a Markov exploration
+    (2**32 - 1 - k, coordinate)    W[−k], which a long filter reads
 """
 
 from __future__ import annotations
@@ -77,6 +79,16 @@ def start_words(key: jax.Array) -> jax.Array:
     return _derive(key, np.uint32(2**32 - 1), 0)
 
 
+def chain_key(key: jax.Array, step: Any = None, probe: Any = 1) -> jax.Array:
+    """Return the key of one step of a Markov exploration, or with no step that of its start."""
+    return typed_key(_derive(key, np.uint32(2**32 - 1) if step is None else step, probe))
+
+
+def draw_index(n: jax.Array) -> jax.Array:
+    """Return the counter of W[n], for an n that may be negative."""
+    return jnp.where(n < 0, n - 1, n)
+
+
 def noise_words(key: jax.Array, step: jax.Array, evaluation: Any) -> jax.Array:
     """Return the words that key one evaluation of a noisy objective."""
     return _derive(key, _word(step) | np.uint32(2**31), evaluation)
@@ -128,7 +140,7 @@ def draw(
     draws, offset = [], 0
     for number, leaf in enumerate(leaves):
         if isinstance(distribution, str):
-            bits, _ = threefry(key, _word(index), _coordinates(leaf.shape, probes, offset, total))
+            bits, _ = threefry(key, _word(index), coordinates(leaf.shape, probes, offset, total))
             draws.append(DISTRIBUTIONS[distribution](bits, leaf.dtype))
         else:
             draws.append(_call_sampler(distribution, _derive(key, index, number), leaf, probes))
@@ -136,7 +148,8 @@ def draw(
     return jax.tree.unflatten(structure, draws)
 
 
-def _coordinates(shape: tuple[int, ...], probes: int, offset: int, total: int) -> jax.Array:
+def coordinates(shape: tuple[int, ...], probes: int, offset: int, total: int) -> jax.Array:
+    """Return the numbers of a leaf's coordinates, the first being `offset` of `total`."""
     # A sum of iotas, with no reshape, can be split across devices along any axis.
     stacked = (probes, *shape)
     numbers = lax.full(stacked, np.uint32(offset))

@@ -21,6 +21,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from spsa_jax._util import _fingerprint, _jaxpr, _tree
+from spsa_jax._util._form import in_order
 from spsa_jax._util._types import PyTree, node, static
 
 # Callbacks with these values of `vmap_method` take one point at a time.
@@ -117,6 +118,12 @@ class Staged:
             outputs = _jaxpr.interpret(jaxpr, inputs, literal=lambda _: next(literals))
         return jax.tree.unflatten(self.program.output, outputs)
 
+    def reads_last_argument(self) -> bool:
+        """Tell whether any operation or result uses the last leaf of the arguments."""
+        jaxpr = self.program.jaxpr
+        atoms = [*(atom for equation in jaxpr.eqns for atom in equation.invars), *jaxpr.outvars]
+        return any(atom is jaxpr.invars[-1] for atom in atoms)
+
     def input_shapes(self) -> PyTree:
         """Return the shape and dtype of each argument."""
         return _shapes(self.program.inputs, self.program.jaxpr.invars)
@@ -137,7 +144,9 @@ def stage(function: Callable[..., Any], *args: Any, lift_literals: bool = False)
     right for a learning rate, wrong for an objective, whose constants the compiler can exploit.
     """
     # The wrapper keeps JAX's own cache, which would miss a changed global, out of the way.
-    closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+    closed, shapes = jax.make_jaxpr(lambda *a: function(*in_order(a, args)), return_shape=True)(
+        *args
+    )
     # Newer jaxprs hold their constants, which may be tracers and must stay out of any cache.
     fields = ("constvars", "invars", "eqns", "outvars")
     jaxpr: Any = types.SimpleNamespace(**{name: getattr(closed.jaxpr, name) for name in fields})

@@ -61,6 +61,11 @@ def without_keys(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, tree)
 
 
+def may_hold_keys(tree: PyTree) -> bool:
+    """Tell whether `without_keys` may have changed the tree."""
+    return any(leaf.dtype == jnp.uint32 for leaf in jax.tree.leaves(tree))
+
+
 def with_keys(tree: PyTree, like: PyTree) -> PyTree:
     """Undo `without_keys`, given the shapes and dtypes that the tree had."""
     wrap = lambda words, key: jax.random.wrap_key_data(words, dtype=key.dtype)

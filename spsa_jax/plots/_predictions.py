@@ -6,15 +6,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 
 from spsa_jax import theory
 from spsa_jax._algorithm._descent import Descent
-from spsa_jax._algorithm._exploration import Exploration
+from spsa_jax._algorithm._exploration import Exploration, check_exploration
 from spsa_jax._algorithm._method import Method
 from spsa_jax._algorithm._result import Result
-from spsa_jax._util import _checks, _flat, _random, _staging
+from spsa_jax._util import _checks, _flat, _random, _space, _staging
 from spsa_jax._util._types import PyTree
 from spsa_jax.plots import _drawing, _variance
 
@@ -101,31 +102,35 @@ def spectrum(
     *,
     steps: int = 2**17,
     key: Any = 0,
+    like: PyTree = None,
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot the power spectral density of one coordinate of ξ, by Welch's method.
+    """Plot the power spectral density of ξ, averaged over its coordinates, by Welch's method.
 
     It is scaled so that its mean is the variance of ξ. Its value at frequency 0 is the long-run
     variance, which multiplies (Γ(θ*)/ε)² in Σ_CLT and which zig-zag brings to zero.
 
     Args:
-      exploration: `iid()` or `zigzag()`.
+      exploration: Any exploration.
       steps: The length of the sequence to draw.
       key: Seeds it.
+      like: The parameters to explore. It is needed only for a `markov` that looks into them.
       label: The legend's entry.
       ax: The axes to draw on.
     """
     from scipy.signal import welch  # slow to import
 
-    _checks.instance("exploration", exploration, Exploration, "`iid()` or `zigzag()`")
     steps = _checks.whole("steps", steps, minimum=256)
+    like = check_exploration(exploration).example() if like is None else like
+    like = jax.tree.map(jnp.asarray, _space.as_params(like))
+    staged, key = _staging.stage_parts(check_exploration(exploration), like), _random.key_data(key)
     # The probes of one step are consecutive terms of the sequence.
-    sample, like = jax.jit(Exploration.sample, static_argnums=4), np.zeros((), np.float32)
-    xi = sample(_staging.stage_parts(exploration, like), _random.key_data(key), 0, like, steps)
+    xi, _ = jax.jit(lambda: staged.sample(staged.start(key, like), key, 0, like, steps))()
     frequency, power = welch(
-        np.asarray(xi, float), nperseg=128, detrend=False, return_onesided=False
+        _flat.ravel(xi, (steps,)).T, nperseg=128, detrend=False, return_onesided=False
     )
+    power = power.mean(axis=0)
     ax = _drawing.axes(ax)
     ax.plot(frequency[frequency >= 0], power[frequency >= 0], label=label)
     ax.update_datalim([(0, 0)])

@@ -4,8 +4,9 @@ The recursion θ[n+1] = θ[n] + α[n+1] f(θ[n], ξ[n+1]), where f is minus the 
 follows the mean field f̄(θ) = E f(θ, ξ) to its root θ*. Lauand and Meyn (arXiv:2509.04424) show
 that the mean of N iterates has N·Cov → A*⁻¹ Σ_CLT A*⁻ᵀ.
 
-This module covers `one_point` without a baseline and `two_point`, with any exploration, any number
-of probes and any gain whose `eps` is a constant. It computes in float64, whether or not JAX's x64
+This module covers `one_point` without a baseline and `two_point`, with `iid`, `zigzag` or
+`moving_average`, any number of probes and any gain that does not change with the step.
+It computes in float64, whether or not JAX's x64
 flag is on, and returns NumPy arrays.
 """
 

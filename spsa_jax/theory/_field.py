@@ -15,13 +15,15 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from spsa_jax._algorithm import _step
-from spsa_jax._algorithm._estimators import OnePoint, TwoPoint, check_estimator, estimate, probe
+from spsa_jax._algorithm._custom import as_estimator
+from spsa_jax._algorithm._estimators import OnePoint, TwoPoint, estimate, probe
+from spsa_jax._algorithm._exploration import Filter
+from spsa_jax._algorithm._gains import StateGain
 from spsa_jax._algorithm._method import Center, Method, Query
 from spsa_jax._util import _flat, _staging
-from spsa_jax._util._form import in_order
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree, Scalar, node, static
-from spsa_jax.theory._integration import Rule
+from spsa_jax.theory._integration import Rule, telescopes
 
 # Rows per compiled call. One shape for every rule means one compilation, and bounded memory.
 CHUNK = 2048
@@ -30,7 +32,7 @@ CHUNK = 2048
 _NORMAL = ((-(3**0.5), 1 / 6), (0.0, 2 / 3), (3**0.5, 1 / 6))
 
 
-def covered(estimator: Any) -> OnePoint | TwoPoint:
+def covered(estimator: Any) -> Any:
     """Return the estimator if the paper's theory applies to it, or say why it does not."""
     if isinstance(estimator, Method):
         raise TypeError(
@@ -38,12 +40,17 @@ def covered(estimator: Any) -> OnePoint | TwoPoint:
             "`descent(estimator, ...)` pass its estimator. The theory does not cover `auto()`, "
             "whose gain and probes adapt: measure that with `run(..., runs=)`."
         )
-    if not isinstance(check_estimator(estimator), OnePoint | TwoPoint):
+    if type(as_estimator(estimator)) not in (OnePoint, TwoPoint):
         raise TypeError("The theory covers only `one_point(...)` and `two_point(...)`.")
     if isinstance(estimator, OnePoint) and estimator.baseline is not None:
         raise ValueError(
             "The theory does not cover a `baseline`, which makes each estimate depend on the whole "
             "past. Pass `baseline=None`, or measure this estimator with `run(..., runs=)`."
+        )
+    if not isinstance(estimator.exploration, Filter):
+        raise ValueError(
+            "The theory covers `iid`, `zigzag` and `moving_average`, not `sinusoids` or `markov`, "
+            "whose terms are correlated at every lag. Measure those with `run(..., runs=)`."
         )
     if callable(estimator.gain.eps):
         raise ValueError(
@@ -67,7 +74,7 @@ class Field:
     """
 
     objective: _staging.Staged
-    estimator: OnePoint | TwoPoint
+    estimator: Any
     like: PyTree
     noise_std: Scalar
     probes: int
@@ -83,11 +90,14 @@ class Field:
         with _staging.tracing(
             "fun", "The theory needs an objective that JAX can trace: use `jax.numpy`."
         ):
-            objective = _staging.stage(
-                lambda x: _step.as_scalar(fun(in_order(x, like), *args), dtype), like
-            )
+            objective = _staging.stage(lambda x: _step.as_scalar(fun(x, *args), dtype), like)
         noisy_gain = estimator.gain.value_floor() is not None and noise_std > 0
-        single = _staging.stage_parts(dataclasses.replace(estimator, probes=1), like)
+        single: Any = _staging.stage_parts(dataclasses.replace(estimator, probes=1), like)
+        if isinstance(estimator.gain, StateGain) and single.gain.function.reads_last_argument():
+            raise ValueError(
+                "The theory does not cover a `state_gain` that reads `step`, since the mean field "
+                "then changes with every step. Pass one that depends on the parameters alone."
+            )
         return cls(objective, single, like, noise_std, estimator.probes, noisy_gain)
 
     def unravel(self, theta: Any) -> PyTree:
@@ -154,6 +164,7 @@ class Moments:
 
     def __init__(self, field: Field, rule: Rule) -> None:
         self.field, self.rule = jax.device_put(field), rule
+        self._telescopes = telescopes(field.estimator.exploration)
         self._center_errors = [(float(error), weight) for error, weight in field.center_errors()]
         padding = -len(rule.xi) % CHUNK
         xi = np.pad(np.asarray(rule.xi), ((0, padding), (0, 0)), mode="edge")
@@ -209,8 +220,8 @@ class Moments:
         """Return Σ_CLT, the sum over all lags of the covariance of one step's f at θ."""
         field, rule, probes = self.field, self.rule, int(self.field.probes)
         # The probes of all steps form one chain, of which each step averages `probes` terms.
-        lag_zero, lag_one = rule.autocovariances(self._directions(theta, whole=rule.sides == 1))
-        covariance = (lag_zero + lag_one) / probes
+        lags = rule.autocovariances(self._directions(theta, whole=not self._telescopes))
+        covariance: Any = sum(lags) / probes
         if field.noise_std > 0:
             for error, weight in self._center_errors:
                 for response in self._rows(field.noise_responses, theta, error).swapaxes(0, 1):
@@ -220,28 +231,31 @@ class Moments:
             usual = self._directions(theta, whole=True)
             for error, weight in self._center_errors:
                 effect = self._rows(field.directions, theta, error, True) - usual
-                lag_zero, lag_one = rule.autocovariances(effect)
+                lags = rule.autocovariances(effect)
                 shared = rule.weights @ effect
-                within_step = (probes * lag_zero + (probes - 1) * lag_one) / probes**2
+                within_step = (
+                    sum(max(probes - k, 0) * lag for k, lag in enumerate(lags)) / probes**2
+                )
                 covariance += weight * (within_step + np.outer(shared, shared))
         return (covariance + covariance.T) / 2
 
     def step_drift(self, theta: np.ndarray, scatter: np.ndarray, width: float) -> np.ndarray:
         """Return what steps of size α add to the mean of f near the root θ, divided by α.
 
-        Iterates scattered with covariance α · `scatter` feel the curvature of f̄. Under zig-zag,
-        θ[n] also depends on the W[n] that the next probe reuses, which adds E[∂f(ξ[n+1]) f(ξ[n])].
+        Iterates scattered with covariance α · `scatter` feel the curvature of f̄. Under a filter,
+        θ[n] also depends on draws that later probes reuse, which adds E[∂f(ξ[n+k]) f(ξ[n])].
         """
-        rule, zigzag = self.rule, self.rule.sides > 1
-        here = self._directions(theta, whole=zigzag)
+        rule, filtered = self.rule, self.rule.sides > 1
+        here = self._directions(theta, whole=filtered)
         drift = np.zeros_like(theta)
         variances, axes = np.linalg.eigh(scatter)
         for variance, axis in zip(variances, axes.T, strict=True):
-            ahead = self._directions(theta + width * axis, whole=zigzag)
-            behind = self._directions(theta - width * axis, whole=zigzag)
+            ahead = self._directions(theta + width * axis, whole=filtered)
+            behind = self._directions(theta - width * axis, whole=filtered)
             drift += variance / 2 * rule.weights @ (ahead - 2 * here + behind) / width**2
-            if zigzag:
-                # Only a step's last probe and the next step's first share a draw.
-                coupling = rule.lagged_moment((ahead - behind) / (2 * width), here @ axis)
-                drift += coupling[:, 0] / int(self.field.probes) ** 2
+            for lag in rule.lags:
+                # So many pairs of probes this far apart span two steps.
+                pairs, probes = min(lag, int(self.field.probes)), int(self.field.probes)
+                coupling = rule.lagged_moment((ahead - behind) / (2 * width), here @ axis, lag)
+                drift += pairs * coupling[:, 0] / probes**2
         return drift

@@ -33,6 +33,7 @@ class _Quantities(NamedTuple):
     noise_cov: np.ndarray
     average_cov: np.ndarray
     step_bias: PyTree
+    last_cov: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -46,9 +47,11 @@ class Prediction:
       average_cov: A*⁻¹ Σ_CLT A*⁻ᵀ, the limit of N·Cov(mean of N iterates). N counts steps.
       step_bias: How far a step size α holds the mean off the root, to first order: E θ[n] is about
         root + α[n] · step_bias. This goes beyond the paper, and often exceeds the gain's own bias.
+      last_cov: The scatter of the last iterate: Cov θ[n] is about α[n] · last_cov. It solves
+        A* P + P A*ᵀ + Σ_CLT = 0. A filter adds jolts of order α², which this leaves out.
       hurwitz: Whether every eigenvalue of A* has a negative real part, by more than its error.
-        If not, θ* does not attract the iterates, and `average_cov` and `step_bias` are NaN.
-      error: The numerical error of each entry of the first five fields, under the same names: one
+        If not, θ* does not attract the iterates, and the last three are NaN.
+      error: The numerical error of each entry of the first six fields, under the same names: one
         standard error for sampling, else the gap to a coarser computation.
       integration: How expectations were taken: "enumeration", "quadrature" or "sampling".
     """
@@ -61,6 +64,7 @@ class Prediction:
     hurwitz: bool
     error: _Quantities
     integration: str
+    last_cov: np.ndarray = dataclasses.field(kw_only=True)
 
     def __repr__(self) -> str:
         def show(name: str) -> str:
@@ -114,7 +118,12 @@ def predict(
     with jax.enable_x64(True), np.errstate(all="ignore"):
         params = jax.tree.map(lambda leaf: np.asarray(leaf, float), _space.as_params(x0))
         field = _field(fun, args, estimator, in_order(params, x0), noise_std)
-        exploration, size, key = estimator.exploration, _tree.size(params), _random.key_data(key)
+        estimator.gain.check_start(params)
+        exploration, size, key = (
+            field.estimator.exploration,
+            _tree.size(params),
+            _random.key_data(key),
+        )
         fewest = _ROWS_PER_PARAMETER * size * _integration.REPLICATES
         if _checks.whole("samples", samples) < fewest:
             raise ValueError(
@@ -173,10 +182,12 @@ def _predict(field: Field, scheme: Scheme, root: _root.Root) -> Prediction | Non
         return part._replace(
             root=field.unravel(part.root),
             average_cov=known * part.average_cov,
+            last_cov=known * part.last_cov,
             step_bias=field.unravel(known * part.step_bias),
         )
 
-    return Prediction(*finish(best), hurwitz, finish(error), scheme.name)
+    fields = finish(best)._asdict()
+    return Prediction(**fields, hurwitz=hurwitz, error=finish(error), integration=scheme.name)
 
 
 def _analyze(moments: Moments, root: _root.Root, width: float) -> _Quantities:
@@ -184,11 +195,15 @@ def _analyze(moments: Moments, root: _root.Root, width: float) -> _Quantities:
     theta, jacobian = root.theta, root.jacobian
     noise_cov = moments.long_run_covariance(theta)
     if _root.abscissa(jacobian) >= -_root.FLAT * abs(jacobian).max():
-        return _Quantities(theta, jacobian, noise_cov, np.nan * jacobian, np.nan * theta)
+        return _Quantities(
+            theta, jacobian, noise_cov, np.nan * jacobian, np.nan * theta, np.nan * jacobian
+        )
     scatter = solve_continuous_lyapunov(jacobian, -noise_cov)
     drift = moments.step_drift(theta, scatter, width * moments.gain(theta))
     step_bias = -np.linalg.solve(jacobian, drift)
-    return _Quantities(theta, jacobian, noise_cov, _sandwich(jacobian, noise_cov), step_bias)
+    return _Quantities(
+        theta, jacobian, noise_cov, _sandwich(jacobian, noise_cov), step_bias, scatter
+    )
 
 
 def _sandwich(jacobian: np.ndarray, noise_cov: np.ndarray) -> np.ndarray:

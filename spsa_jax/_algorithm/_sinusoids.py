@@ -1,0 +1,95 @@
+"""Deterministic exploration, as in extremum seeking."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from spsa_jax._algorithm._exploration import Exploration
+from spsa_jax._util import _checks, _random, _space, _tree
+from spsa_jax._util._types import PyTree, node
+
+# Phases are whole numbers of these to a cycle, so that they are exact after any number of steps.
+_CYCLE = 2**32
+# The default frequencies lie between 1/3 and 1/2, where none is a sum or difference of two others.
+_LOWEST, _BAND = _CYCLE // 3, _CYCLE // 6
+# The fewest frequencies, of those that can be represented, set aside for one coordinate.
+_LEAST_ROOM = 4
+
+
+@node
+class Sinusoids(Exploration):
+    """ξ_i[n] = cos 2π(ω_i n + φ_i). `frequencies` has ω, flat, or None for the default."""
+
+    frequencies: jax.Array | np.ndarray | None
+
+    def example(self) -> PyTree:
+        return np.zeros(() if self.frequencies is None else len(self.frequencies), np.float32)
+
+    def advance(
+        self, memory: None, key: jax.Array, step: Any, like: PyTree, probes: int
+    ) -> tuple[PyTree, None]:
+        leaves, structure = jax.tree.flatten(like)
+        total, waves = _tree.size(like), []
+        if self.frequencies is not None and len(self.frequencies) != total:
+            raise ValueError(
+                f"`frequencies` of `sinusoids` has {len(self.frequencies)} numbers for {total} "
+                "parameters; give one for each."
+            )
+        n = jnp.asarray(step).astype(jnp.uint32) * probes + np.arange(
+            1, probes + 1, dtype=np.uint32
+        )
+        offsets = itertools.accumulate((math.prod(leaf.shape) for leaf in leaves), initial=0)
+        for leaf, offset in zip(leaves, offsets, strict=False):
+            i = _random.coordinates(leaf.shape, 1, offset, total)
+            count = n.reshape(-1, *[1] * len(leaf.shape))
+            whole, rest = self._frequency(i, total, leaf.dtype)
+            phase = whole * count + _random.threefry(key, np.uint32(0), i)[0]
+            cycles = lax.bitcast_convert_type(phase, jnp.int32).astype(leaf.dtype) / float(_CYCLE)
+            waves.append(jnp.cos(2 * math.pi * (cycles + rest * count.astype(leaf.dtype))))
+        return jax.tree.unflatten(structure, waves), None
+
+    def _frequency(self, i: jax.Array, total: int, dtype: np.dtype) -> tuple[jax.Array, Any]:
+        """Return ω_i in units of a phase, and what is left over, which carries its derivative."""
+        if self.frequencies is not None:
+            omega = jnp.asarray(self.frequencies)[i]
+            whole = jnp.floor(lax.stop_gradient(omega) * float(_CYCLE))
+            return whole.astype(jnp.uint32), (omega - whole / float(_CYCLE)).astype(dtype)
+        room = _BAND // total
+        if room < _LEAST_ROOM:
+            raise ValueError(f"`sinusoids` has no distinct frequencies for {total:,} parameters.")
+        # Each lies somewhere in the middle half of its own share of the band. Even spacing would
+        # make ω_i + ω_j equal ω_k + ω_l.
+        jitter = _random.threefry(np.zeros(2, np.uint32), np.uint32(0), i)[0] % (room // 2)
+        return np.uint32(_LOWEST + room // 4) + i * room + jitter, 0.0
+
+
+def sinusoids(frequencies: Any = None) -> Exploration:
+    """Deterministic exploration, ξ_i[n] = cos 2π(ω_i n + φ_i), with phases from the run's key.
+
+    Its variance is ½. Sums of ξ and of ξ ξᵀ − I/2 stay bounded, so on a noise-free objective the
+    average converges far faster than under random draws. The paper's proof does not cover it.
+
+    Args:
+      frequencies: ω, in cycles per step: a distinct number between 0 and ½ for each coordinate,
+        as a list or a pytree like the parameters. The default ones lie between ⅓ and ½, where no
+        sum or difference of two equals a third. Such a resonance would bias the estimate.
+    """
+    if frequencies is None:
+        return Sinusoids(None)
+    leaves = jax.tree.leaves(_space.lists_to_arrays(frequencies))
+    if _checks.is_traced(leaves):
+        return Sinusoids(jnp.concatenate([jnp.ravel(leaf) for leaf in leaves]))
+    flat = np.concatenate([np.ravel(leaf) for leaf in leaves] or [np.array([np.nan])]).astype(float)
+    if not np.all((flat > 0) & (flat < 0.5)) or len(np.unique(flat)) < len(flat):
+        raise ValueError(
+            "`frequencies` must be distinct numbers between 0 and 0.5 cycles per step; "
+            f"got {frequencies!r}."
+        )
+    return Sinusoids(flat)
