@@ -67,7 +67,7 @@ def lq_cma_es(fun: Objective, problem: Problem, budget: int, seed: int) -> np.nd
     from cma.fitness_models import SurrogatePopulation
 
     strategy, surrogate = cma_strategy(problem, seed), SurrogatePopulation(fun)
-    with contextlib.suppress(OverBudget, np.linalg.LinAlgError):
+    with contextlib.suppress(OverBudget, AssertionError, np.linalg.LinAlgError):  # on overflow
         while not strategy.stop():
             points = strategy.ask()
             strategy.tell(points, surrogate(points))

@@ -19,13 +19,15 @@ from spsa_jax._algorithm._sinusoids import sinusoids
 from spsa_jax._algorithm._status import Status
 from spsa_jax._auto._method import auto
 from spsa_jax._blackbox._checkpoint import OptimizerState
-from spsa_jax._blackbox._minimize import Report, minimize
+from spsa_jax._blackbox._minimize import minimize
 from spsa_jax._blackbox._optimizer import Optimizer
 from spsa_jax._blackbox._scipy import scipy_method
+from spsa_jax._blackbox._watching import Report
 from spsa_jax._optax._transforms import estimate_gradient, spsa, value_and_grad
 from spsa_jax._optax._update import SPSAState
 from spsa_jax._run._lane import RunState
 from spsa_jax._run._run import run, sweep
+from spsa_jax._storage._migrations import upgrade
 from spsa_jax._util._bounds import Box
 
 if TYPE_CHECKING:
@@ -64,6 +66,7 @@ __all__ = [
     "state_gain",
     "sweep",
     "two_point",
+    "upgrade",
     "value_and_grad",
     "zigzag",
 ]

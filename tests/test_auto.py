@@ -193,7 +193,7 @@ def test_many_parameters_with_a_hundred_on_walls():
 def test_a_wall_is_a_smooth_fold():
     # With a margin of 0.1 the fold of the wall at 0 is at -0.1, and it ends at 0.1.
     offsets = np.linspace(-1.1, 0, 45, dtype=np.float32)
-    x, turned = fold(jnp.full(45, 0.5), offsets, 0.0, np.inf, 1.0)
+    x, turned = fold(jnp.full(45, 0.5), offsets, 0.0, np.inf, 0.1 / 0.09)
     t = 0.5 + offsets + 0.1
     np.testing.assert_allclose(x, np.where(abs(t) < 0.2, t**2 / 0.4, abs(t) - 0.1), atol=1e-6)
     clear = abs(t) > 1e-6
@@ -202,10 +202,9 @@ def test_a_wall_is_a_smooth_fold():
 
 def test_ranks_weigh_recent_observations_more():
     recent = Recent.empty(np.float32)
-    for value in (5.0, 2.0, 1.0):  # With a memory of 1 their weights are 1/4, 1/2 and 1.
-        recent = recent.add(jnp.float32(value), memory=1)
+    for value in (5.0, 2.0, 1.0):  # Their weights are 1/4, 1/2 and 1.
+        recent = recent.add(jnp.float32([value]), fade=0.5)
     np.testing.assert_allclose(recent.rank(jnp.float32(2)), [0.75 / 1.75, 0.5 / 1.75], rtol=1e-6)
-    assert recent.median() == 2
 
 
 @pytest.mark.usefixtures("x64")

@@ -152,7 +152,7 @@ class CustomMethod(Kernel):
         return Query(space.project(space.scaled(points)), xi, jax.lax.stop_gradient(gain))
 
     def update(self, center: Center, query: Query, values: jax.Array) -> tuple[PyTree, PyTree]:
-        params, state, step, space, _ = center
+        params, state, step, space = center[:4]
         params, state = self.code.tell(state, space.unscaled(params), query.direction, values, step)
         return space.project(space.scaled(params)), state
 

@@ -87,7 +87,7 @@ class Descent(Estimation):
         self, center: Center, query: Query, values: jax.Array
     ) -> tuple[PyTree, DescentState]:
         """θ[n+1] = θ[n] − α[n+1] ξ Δ/ε, and the average of θ."""
-        params, state, step, space, _ = center
+        params, state, step, space = center[:4]
         gradient, estimator = estimate(self.estimator, state.estimator, query, values)
         updates, optimizer = self.optimizer.update(gradient, state.optimizer, params, values.mean())
         params = space.move(params, updates)

@@ -93,7 +93,7 @@ def first_state(estimator: Estimator, params: PyTree) -> PyTree:
 
 def probe(estimator: Estimator, center: Center, xi: PyTree) -> Query:
     """Return the points θ + s ε ξ, and the directions ξ/ε."""
-    params, _, step, space, value = center
+    params, _, step, space, value = center[:5]
     gain = estimator.gain(step, params, value)
     eps = space.resolvable(gain, params)
     offsets = jax.tree.map(lambda e, x: _tree.outer(estimator.stencil, e[None] * x), eps, xi)

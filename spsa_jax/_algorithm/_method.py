@@ -62,13 +62,17 @@ class Method(abc.ABC):
 
 
 class Center(NamedTuple):
-    """Where a step starts. `value` is Γ(θ), and is there only if the gain needs it."""
+    """Where a step starts. `value` is Γ(θ), and is there only if the gain needs it.
+
+    `pending` counts the steps that were proposed earlier and are still being evaluated.
+    """
 
     params: PyTree
     state: PyTree
     step: jax.Array
     space: Space
     value: jax.Array | None = None
+    pending: int | jax.Array = 0
 
 
 class Query(NamedTuple):
@@ -110,6 +114,18 @@ class Kernel(Method):
     def uncertainty(self, state: PyTree, params: PyTree, space: Space) -> Uncertainty | None:
         """Return how far off that estimate may be, if the method keeps track."""
         return None
+
+    def improved(self, state: PyTree) -> jax.Array | None:
+        """Tell whether there is evidence that the solution beats the start, if any is kept."""
+        return None
+
+    def paired(self) -> Kernel:
+        """Return the method to use when the points of a step share their noise."""
+        return self
+
+    def adopt(self, center: Center, point: PyTree) -> Query:
+        """Return a query for a point that was not proposed, if the method can learn from one."""
+        raise NotImplementedError
 
     def skip(self, state: PyTree, streak: jax.Array) -> PyTree:
         """Return the state after a failed step, the `streak`-th in a row."""

@@ -16,6 +16,11 @@ from spsa_jax._util import _checks, _flat
 from spsa_jax._util._form import in_order
 from spsa_jax._util._types import PyTree, node, static
 
+_NO_PROGRESS = (
+    "No progress beyond the start could be seen: it may be the optimum, or noise may hide the gain. "
+    "Try more evaluations, `scale` or `bounds`, or common random numbers (`has_seed`)."
+)
+
 
 class History(NamedTuple):
     """A run, sampled every `record_every` steps. The time axis follows the batch axes.
@@ -31,6 +36,14 @@ class History(NamedTuple):
     x: PyTree
     value: Any
     gain: Any
+
+
+class Answers(NamedTuple):
+    """At each record of `minimize`: the evaluations so far, the answer, and its `Uncertainty`."""
+
+    nfev: Any
+    x: PyTree
+    scale: PyTree
 
 
 @node
@@ -54,7 +67,8 @@ class Result:
       state: Pass it as `state=` to take more steps.
       grid: For a sweep, each hyperparameter's values. `axes` gives their order.
       axes: The names of the batch axes: those of the grid, then "run".
-      uncertainty: What `interval` reads. Its contents are not public.
+      improved: Under `auto`, whether the evidence says that `x` is better than `x0`. Else None.
+      uncertainty, answers: What `interval` and `plots.parameters` read. They are not public.
     """
 
     x: PyTree
@@ -70,16 +84,24 @@ class Result:
     grid: dict[str, Any] | None = None
     axes: tuple[str, ...] = static(default=())
     uncertainty: Uncertainty | None = None
+    improved: Any = None
+    answers: Answers | None = None
 
     @property
     def success(self) -> Any:
         """False for a run that diverged, never saw a finite value, or had to stop."""
-        return (self.status == Status.OK.value) | (self.status == Status.STOPPED.value)
+        ended = (self.status == Status.STOPPED.value) | (self.status == Status.CONVERGED.value)
+        return (self.status == Status.OK.value) | ended
 
     @property
     def message(self) -> Any:
         """The status in words, with a remedy: a string, or an array of them for a batch."""
-        return np.array([status.message for status in Status], object)[np.asarray(self.status)]
+        messages = [status.message for status in Status]
+        unproven = self.improved is not None and np.asarray(self.success) & ~np.asarray(
+            self.improved
+        )
+        table = np.array([messages, [f"{message} {_NO_PROGRESS}" for message in messages]], object)
+        return table[np.asarray(unproven, int), np.asarray(self.status)]
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """Return the ends of a confidence interval for each coordinate, as trees like `x`.
@@ -123,7 +145,7 @@ class Result:
         }
         for name in ("fun", "nfev", "nit", "skipped", "status", "success"):
             table[name] = np.asarray(getattr(self, name)).reshape(rows)
-        for name in ("x", "observed"):
+        for name in ("improved", "x", "observed"):
             for path, leaf in jax.tree.leaves_with_path(getattr(self, name)):
                 array = np.asarray(leaf).reshape((rows, *np.shape(leaf)[len(shape) :]))
                 for index in np.ndindex(array.shape[1:]):
@@ -174,6 +196,10 @@ def _summary(result: Result) -> tuple[str, list[tuple[str, str]]]:
         )
         codes, counts = np.unique(status[~good], return_counts=True)
         rows = [(f"{n} failed", Status(c).message) for c, n in zip(codes, counts, strict=True)]
+        if result.improved is not None and (
+            unproven := np.sum(good & ~np.asarray(result.improved))
+        ):
+            rows.append((f"{unproven} of them", _NO_PROGRESS))
         typical = lambda leaf: np.median(np.asarray(leaf, float)[shown], axis=0)
     fields = [
         (name, _brief(jax.tree.map(typical, getattr(result, name))))

@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     UNRESOLVED = 6
     STOPPED = 7
     STALLED = 8
+    CONVERGED = 9
 
     @property
     def message(self) -> str:
@@ -31,6 +32,7 @@ _CALM = (
 
 _MESSAGES = {
     Status.STOPPED: "Stopped by the callback.",
+    Status.CONVERGED: "Reached the tolerance `tol`.",
     Status.OK: "Took every step that was asked for.",
     Status.DIVERGED: f"Diverged: the iterate or its objective overflowed. To prevent it, {_CALM}",
     Status.NOT_FINITE: (

@@ -100,6 +100,7 @@ class Outcome(NamedTuple):
     fun: jax.Array
     status: jax.Array
     uncertainty: Uncertainty | None
+    improved: jax.Array | None
 
 
 def as_scalar(value: Any, dtype: Any) -> jax.Array:
@@ -232,10 +233,10 @@ def outcome(method: Kernel, iterate: Iterate, space: Space) -> Outcome:
     status = jnp.where(stats.status == 0, doubt, stats.status)
     # The objective usually overflows before the iterate does.
     overflowed = ~blind & (failing | jnp.isinf(stats.latest)) & _vast(params)
-    answer = _tree.select(
-        (stats.status == 0) & ~overflowed, method.solution(state, params, space), params
-    )
     fun = method.value_estimate(state)
+    # An average may hold the way to a failure. A method that knows its answer's value stands by it.
+    stands = ((stats.status == 0) & ~overflowed) | (fun is not None)
+    answer = _tree.select(stands, method.solution(state, params, space), params)
     status = code(overflowed, Status.DIVERGED, status)
     void = lambda scale: jnp.where(status == 0, scale, np.nan)
     return Outcome(
@@ -243,5 +244,6 @@ def outcome(method: Kernel, iterate: Iterate, space: Space) -> Outcome:
         last=space.cast(params),
         fun=jnp.where(blind, jnp.nan, stats.smoothed if fun is None else fun),
         status=status,
+        improved=jax.tree.map(lambda flag: flag & ~blind & ~overflowed, method.improved(state)),
         uncertainty=jax.tree.map(void, method.uncertainty(state, params, space)),
     )

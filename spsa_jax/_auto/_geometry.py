@@ -1,21 +1,21 @@
-"""Lengths and moves for `auto`, in the units of the scale and inside the bounds."""
+"""Sizes and moves for `auto`, inside the bounds."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 
+from spsa_jax._auto import _constants as c
 from spsa_jax._util import _tree
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree
 
-# The margin of a wall, as a share of the scale or of the distance between the walls.
-_MARGIN = 0.1
+# The variance of log |x|, and the root mean square over the geometric mean, for a normal x.
+_LOG_VARIANCE, _ROOT_MEAN_SQUARE = math.pi**2 / 8, 1.887
 
 
 def scaled(factor: jax.Array, tree: PyTree) -> PyTree:
@@ -23,48 +23,74 @@ def scaled(factor: jax.Array, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: factor.astype(x.dtype) * x, tree)
 
 
-def total(function: Callable[[jax.Array], jax.Array], tree: PyTree) -> jax.Array:
-    """Return the sum of `function` over every number in the tree."""
-    return _tree.total(jax.tree.map(function, tree))
+def squared_norm(tree: PyTree) -> jax.Array:
+    """Return the sum of the squares of every number in the tree."""
+    return _tree.total(jax.tree.map(jnp.square, tree))
 
 
-def units_of(params: PyTree, space: Space) -> PyTree:
-    """Return the scale of each coordinate."""
-    return space.scaled(jax.tree.map(jnp.ones_like, params))
+def largest(tree: PyTree) -> jax.Array:
+    """Return the largest magnitude in the tree."""
+    tops = (
+        jnp.max(abs(x), initial=0).astype(_tree.working_dtype(tree)) for x in jax.tree.leaves(tree)
+    )
+    return functools.reduce(jnp.maximum, tops)
 
 
-def mean_size(widths: PyTree, space: Space) -> jax.Array:
-    """Return the mean width in units of the scale."""
-    size = total(abs, space.unscaled(widths))
-    return jnp.maximum(size / _tree.size(widths), float(jnp.finfo(size.dtype).tiny))
+def first_scale(params: PyTree, space: Space) -> PyTree:
+    """Return each coordinate's scale: as given, else from its bounds, else from its start."""
+    if space.scale is not None:
+        return space.scaled(jax.tree.map(jnp.ones_like, params))
+    if _tree.size(params) > c.MATRIX_LIMIT:
+        # A network's weights say what size they have, but not how far they must move.
+        sizes = jax.tree.map(lambda x: jnp.maximum(c.FIRST_SHARE * _sizes(x), 1), params)
+    else:
+        sizes = jax.tree.map(lambda x: jnp.where(x == 0, 1, c.FIRST_SHARE * _sizes(x)), params)
+    if space.lower is None:
+        return sizes
+
+    def within(size: jax.Array, lower: Any, upper: Any) -> jax.Array:
+        span = jnp.broadcast_to(c.FIRST_SHARE * upper - c.FIRST_SHARE * lower, size.shape)
+        # Bounds that are only there to say "no limit" tell nothing of the scale.
+        return jnp.where((span > 0) & (span < c.FARTHEST**2 * size), span, size)
+
+    return jax.tree.map(within, sizes, space.lower, space.upper)
 
 
-def largest(tree: PyTree, space: Space) -> jax.Array:
-    """Return the largest magnitude in the tree, in units of the scale."""
-    dtype, leaves = _tree.working_dtype(tree), jax.tree.leaves(space.unscaled(tree))
-    return functools.reduce(jnp.maximum, (jnp.max(abs(x), initial=0).astype(dtype) for x in leaves))
+def room(scale: PyTree, space: Space) -> PyTree:
+    """Return how wide probes may be. A start near 0 may be small by accident, so at least 1."""
+    return scale if space.scale is not None else jax.tree.map(lambda x: jnp.maximum(x, 1), scale)
 
 
-def limit_widths(widths: PyTree, params: PyTree, space: Space) -> PyTree:
-    """Keep the widths above the parameters' resolution and between the walls."""
+def _sizes(x: jax.Array) -> jax.Array:
+    """Return |x|, pooled as far as its entries could be draws of one size (James and Stein)."""
+    count, tiny = jnp.maximum(jnp.sum(x != 0), 1).astype(x.dtype), float(jnp.finfo(x.dtype).tiny)
+    logs = jnp.log(jnp.where(x == 0, 1, abs(x)))
+    mean = jnp.sum(logs) / count
+    variance = jnp.sum(jnp.where(x == 0, 0, logs - mean) ** 2) / count
+    own = 1 - 2 * _LOG_VARIANCE / jnp.maximum(variance, 2 * _LOG_VARIANCE)
+    return jnp.maximum(_ROOT_MEAN_SQUARE * jnp.exp(mean + own * (logs - mean)), tiny)
+
+
+def limit_widths(width: PyTree, params: PyTree, space: Space) -> PyTree:
+    """Keep widths above the parameters' resolution and between the walls."""
 
     def limit(width: jax.Array, resolution: jax.Array, *walls: Any) -> jax.Array:
         size = jnp.maximum(abs(width), resolution)
         if walls:
-            size = jnp.minimum(size, jnp.broadcast_to((walls[1] - walls[0]) / 3, size.shape))
+            span = c.FIRST_SHARE * walls[1] - c.FIRST_SHARE * walls[0]
+            size = jnp.minimum(size, jnp.broadcast_to(span, size.shape))
         size = jnp.maximum(size, float(jnp.finfo(width.dtype).tiny) ** 0.8)
         return jnp.where(width < 0, -size, size)
 
     walls = () if space.lower is None else (space.lower, space.upper)
-    return jax.tree.map(limit, widths, space.resolution(params), *walls)
+    return jax.tree.map(limit, width, space.resolution(params), *walls)
 
 
-def move(params: PyTree, offset: PyTree, space: Space) -> tuple[PyTree, PyTree]:
+def move(params: PyTree, offset: PyTree, scale: PyTree, space: Space) -> tuple[PyTree, PyTree]:
     """Return where `offset` leads, and which coordinates turned at a wall."""
     if space.lower is None:
-        return optax.tree.add(params, offset), jax.tree.map(lambda _: False, params)
-    walls = space.lower, space.upper, units_of(params, space)
-    pairs = jax.tree.map(fold, params, offset, *walls)
+        return jax.tree.map(jnp.add, params, offset), jax.tree.map(lambda _: False, params)
+    pairs = jax.tree.map(fold, params, offset, space.lower, space.upper, scale)
     return jax.tree.transpose(jax.tree.structure(params), None, pairs)
 
 
@@ -79,7 +105,7 @@ def fold(
     """
     lower, upper = (jnp.broadcast_to(jnp.asarray(b, x.dtype), x.shape) for b in (lower, upper))
     tiny = float(jnp.finfo(x.dtype).tiny)
-    margin = _MARGIN * jnp.minimum(scale, jnp.where(upper > lower, upper - lower, scale))
+    margin = c.FIRST_SHARE**2 * jnp.minimum(scale, jnp.where(upper > lower, upper - lower, scale))
 
     def approach(distance: jax.Array, offset: jax.Array) -> tuple[jax.Array, ...]:
         """Return t/2m (at most 1), the distance that it stands for, and the fold's stretch."""

@@ -1,4 +1,4 @@
-"""The baseline of `auto`: the rank of an observation among the recent ones."""
+"""The rank of an observation among recent ones: a baseline and a normalization at once."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-_LENGTH = 32
+from spsa_jax._auto import _constants as c
 
 
 class Recent(NamedTuple):
@@ -20,11 +20,7 @@ class Recent(NamedTuple):
     @classmethod
     def empty(cls, dtype: np.dtype) -> Recent:
         """Return the memory before the first observation."""
-        return cls(jnp.zeros(_LENGTH, dtype), jnp.zeros(_LENGTH, dtype))
-
-    def is_empty(self) -> jax.Array:
-        """Tell whether nothing has been observed."""
-        return self.weights[0] == 0
+        return cls(jnp.zeros(c.RECENT, dtype), jnp.zeros(c.RECENT, dtype))
 
     def rank(self, value: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the rank of `value`, from −1 (best) to 1 (worst), and the share that it ties."""
@@ -33,17 +29,16 @@ class Recent(NamedTuple):
         tied = value == self.observations
         return jnp.sum(jnp.where(tied, 0, signed)), 1 - jnp.sum(jnp.where(tied, 0, weights))
 
-    def median(self) -> jax.Array:
-        """Return the median of the observations."""
-        # By counting, which at this size is several times faster than XLA's sort.
-        values = jnp.where(self.weights > 0, self.observations, jnp.inf)
-        not_above = jnp.sum(values[None, :] <= values[:, None], axis=1)
-        return jnp.min(jnp.where(2 * not_above >= jnp.sum(self.weights > 0), values, jnp.inf))
+    def extremes(self) -> tuple[jax.Array, jax.Array]:
+        """Return the lowest and the highest observation."""
+        known = jnp.where(self.weights > 0, self.observations, self.observations[0])
+        return jnp.min(known), jnp.max(known)
 
-    def add(self, value: jax.Array, memory: float) -> Recent:
-        """Take in `value`. The weights have a mean age of about `memory` observations."""
-        faded = memory / (1 + memory) * self.weights[:-1]
+    def add(self, values: jax.Array, fade: float = 1.0) -> Recent:
+        """Take in some values. Each multiplies the earlier weights by `fade`."""
         return Recent(
-            jnp.concatenate([value[None], self.observations[:-1]]),
-            jnp.concatenate([jnp.ones_like(value)[None], faded]),
+            jnp.concatenate([values, self.observations])[: c.RECENT],
+            jnp.concatenate([jnp.ones_like(values), fade ** len(values) * self.weights])[
+                : c.RECENT
+            ],
         )

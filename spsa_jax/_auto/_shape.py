@@ -1,4 +1,4 @@
-"""The shape of `auto`'s probes: correlations between coordinates, or none.
+"""The shape of the rank search's probes: correlations between coordinates, or none.
 
 A shape turns a direction u into a displacement C u, where C has rows of unit length. From an
 observation it learns C, and says how much each coordinate's width should change. Both shapes take
@@ -14,31 +14,26 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
-from spsa_jax._auto._rates import Rates
+from spsa_jax._auto import _constants as c
 from spsa_jax._util import _tree
 from spsa_jax._util._types import PyTree
 
 
-class Lesson(NamedTuple):
-    """What one observation says.
+class Utilities(NamedTuple):
+    """What a step's observations say. Each field has a leading axis, with a row for each u.
 
     Attributes:
       direction: u.
       length2: ‖u‖².
-      rank: From −1 for the best of the recent observations to 1 for the worst.
-      pull: The utility by which the centre steps against u.
-      squeeze: The utility by which the probes narrow along u.
-      pace: The factor, at most 1, on the rates at which a shape learns.
+      step: The utility by which the centre steps against u.
+      shape: The utility by which the probes narrow along u, times the shape's share of the pace.
     """
 
     direction: PyTree
     length2: jax.Array
-    rank: jax.Array
-    pull: jax.Array
-    squeeze: jax.Array
-    pace: jax.Array
+    step: jax.Array
+    shape: jax.Array
 
 
 class Diagonal(NamedTuple):
@@ -52,17 +47,17 @@ class Diagonal(NamedTuple):
         """Undo `displace`."""
         return displacement
 
-    def learn(self, lesson: Lesson, rates: Rates) -> tuple[Diagonal, PyTree, jax.Array]:
+    def learn(self, seen: Utilities, pace: jax.Array) -> tuple[Diagonal, PyTree, None]:
         """Return the next shape, the change of each log width, and the evidence of a slope."""
-        rate = rates.widths * lesson.pace * lesson.squeeze
-        mean = lesson.length2 / _tree.size(lesson.direction)
-        stretch = lambda u: rate.astype(u.dtype) * (mean.astype(u.dtype) - u**2)
-        # While the centre makes progress, new observations rank better than earlier ones.
-        return self, jax.tree.map(stretch, lesson.direction), -lesson.rank
+        d = _tree.size(seen.direction) // len(seen.step)
+        rates = c.WIDTHS / math.sqrt(d + 2) * len(seen.step) * seen.shape
+        squares = _tree.weighted_mean(rates, jax.tree.map(jnp.square, seen.direction))
+        mean = jnp.mean(rates * seen.length2) / d
+        return self, jax.tree.map(lambda x: mean.astype(x.dtype) - x, squares), None
 
 
 class Correlated(NamedTuple):
-    """A full matrix C over the flattened parameters.
+    """A full matrix C, for parameters that are one vector.
 
     Attributes:
       factors: C and the transpose of its inverse, stacked.
@@ -77,54 +72,52 @@ class Correlated(NamedTuple):
         """Return the shape with no correlations."""
         return cls(jnp.stack(2 * [jnp.eye(d, dtype=dtype)]), jnp.zeros(d, dtype))
 
-    def displace(self, direction: PyTree) -> PyTree:
+    def displace(self, direction: jax.Array) -> jax.Array:
         """Return C u."""
-        return _unflatten(_times(self.factors[0], self._flatten(direction)), direction)
+        return _times(self.factors[0], direction)
 
-    def whiten(self, displacement: PyTree) -> PyTree:
+    def whiten(self, displacement: jax.Array) -> jax.Array:
         """Undo `displace`."""
-        flat = jnp.sum(self.factors[1] * self._flatten(displacement)[:, None], axis=0)
-        return _unflatten(flat, displacement)
+        return jnp.sum(self.factors[1] * displacement[:, None], axis=0)
 
-    def learn(self, lesson: Lesson, rates: Rates) -> tuple[Correlated, PyTree, jax.Array]:
+    def learn(self, seen: Utilities, pace: jax.Array) -> tuple[Correlated, jax.Array, jax.Array]:
         """Return the next shape, the change of each log width, and the evidence of a slope."""
-        u, d, dtype = self._flatten(lesson.direction), self.path.size, self.path.dtype
-        fade = rates.path
-        path = (1 - fade) * self.path - math.sqrt(fade * (2 - fade)) * lesson.pull * u
+        learn = lambda shape, row: shape._learn_one(row, pace)
+        if len(seen.step) == 1:
+            shape, stretch = learn(self, jax.tree.map(lambda x: x[0], seen))
+        else:
+            shape, stretches = jax.lax.scan(learn, self, seen)
+            stretch = stretches.sum(axis=0)
+        # On a slope, successive steps agree and the path is longer than chance would make it.
+        return shape, stretch, jnp.mean(shape.path**2) - 1
+
+    def _learn_one(self, seen: Utilities, pace: jax.Array) -> tuple[Correlated, jax.Array]:
+        u, d, dtype = seen.direction, self.path.size, self.path.dtype
+        n = d + 2
+        fade = c.PATH / n
+        path = (1 - fade) * self.path - math.sqrt(fade * (2 - fade)) * seen.step * u
         path2 = jnp.sum(path**2)
 
         # Stretch along u and along the path. The inverse takes the opposite logarithms.
-        along_u = -rates.matrix * lesson.pace * lesson.squeeze * lesson.length2
-        along_path = rates.along_path * lesson.pace * jnp.minimum(path2, 0.63 * d)
+        along_u = -c.MATRIX / n**1.5 * seen.shape * seen.length2
+        along_path = c.ALONG_PATH / n**2 * pace * jnp.minimum(path2, c.SHRINK * d)
         signs = np.array([1, -1], dtype)[:, None]
         tiny = float(jnp.finfo(dtype).eps)
         images = _times(self.factors, u)
-        first = jnp.expm1(signs * along_u) / (lesson.length2 + tiny) * images
+        first = jnp.expm1(signs * along_u) / (seen.length2 + tiny) * images
         second = _times(self.factors, path) + first * jnp.sum(u * path)
         second = jnp.expm1(signs * along_path) / (path2 + tiny) * second
         factors = self.factors + _outer(first, u) + _outer(second, path)
 
         # Each width also learns by itself, and faster, unless its coordinate is tied to others.
         rows2 = jnp.sum(factors**2, axis=-1)
-        excess = (images[0] * images[1] - lesson.length2 / d) / (1 + rows2[0] * rows2[1])
-        alone = -rates.widths * lesson.pace * lesson.squeeze * excess
+        excess = (images[0] * images[1] - seen.length2 / d) / (1 + rows2[0] * rows2[1])
+        alone = -c.WIDTHS / math.sqrt(n) * seen.shape * excess
 
         log_rows = jnp.log(rows2[0]) / 2
         factors = factors * jnp.exp(-signs * log_rows[None])[..., None]
         stretch = alone + log_rows - (along_u + along_path) / d
-        # On a slope, successive steps agree and the path is longer than chance would make it.
-        surplus = path2 / d - 1
-        slope = jnp.where(surplus < 0, 2.7 * surplus, surplus)
-        shape = Correlated(jnp.clip(factors, -1 / tiny, 1 / tiny), path)
-        return shape, _unflatten(stretch, lesson.direction), slope
-
-    def _flatten(self, tree: PyTree) -> jax.Array:
-        return ravel_pytree(jax.tree.map(lambda x: x.astype(self.path.dtype), tree))[0]
-
-
-def _unflatten(flat: jax.Array, like: PyTree) -> PyTree:
-    unravel = ravel_pytree(jax.tree.map(lambda x: x.astype(flat.dtype), like))[1]
-    return _tree.cast_like(unravel(flat), like)
+        return Correlated(jnp.clip(factors, -1 / tiny, 1 / tiny), path), stretch
 
 
 def _times(matrices: jax.Array, vector: jax.Array) -> jax.Array:

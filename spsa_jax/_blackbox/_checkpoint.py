@@ -1,11 +1,13 @@
 """What `Optimizer` and `minimize` keep in a checkpoint, and how they tell that it is theirs.
 
 The settings describe the call. The groups are "x0", "lower", "upper" and "scale", which let
-`Optimizer.load` repeat the call, and "state", an `OptimizerState`.
+`Optimizer.load` repeat the call, "state", an `OptimizerState` less its "tickets",
+which are stacked, and the "history" of `minimize`.
 """
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +16,8 @@ import numpy as np
 from spsa_jax._algorithm._method import Kernel
 from spsa_jax._blackbox import _rounds
 from spsa_jax._blackbox._engine import Engine
-from spsa_jax._storage import _file, _identity
+from spsa_jax._blackbox._pending import Ticket
+from spsa_jax._storage import _file, _identity, _migrations
 from spsa_jax._storage._file import Checkpoint, PathLike
 from spsa_jax._util import _flat, _form, _space, _staging, _tree
 from spsa_jax._util._bounds import Box
@@ -45,6 +48,7 @@ class OptimizerState:
       spent: The evaluations before that round.
       told: The evaluations within it.
       asked: The points handed out since the start.
+      tickets: The rounds that were handed out and are not complete.
       labels: The labels of `x0`, if it has any.
     """
 
@@ -52,6 +56,7 @@ class OptimizerState:
     spent: np.int64
     told: np.int64
     asked: np.int64
+    tickets: list[Ticket]
     labels: tuple[str, ...] = static()
 
 
@@ -73,13 +78,25 @@ def _rehearse(method: Kernel, engine: Engine) -> np.ndarray:
     return _flat.ravel(engine.position(now).iterate.params, dtype=None)
 
 
-def save(path: PathLike, setup: Setup, identity: dict[str, Any], state: OptimizerState) -> None:
+def save(
+    path: PathLike,
+    setup: Setup,
+    identity: dict[str, Any],
+    state: OptimizerState,
+    history: PyTree = None,
+) -> None:
     """Write a checkpoint."""
     space = setup.space
     form = {"containers": _form.encode(setup.form.example), "labels of x0": setup.form.labels()}
     settings = {**_settings(setup), **form, **identity}
+    tickets = jax.tree.map(lambda *xs: np.stack(xs), *state.tickets) if state.tickets else None
+    groups = {
+        "state": dataclasses.replace(state, tickets=[]),
+        "tickets": tickets,
+        "history": history,
+    }
     call = {"x0": setup.x0, "lower": space.lower, "upper": space.upper, "scale": space.scale}
-    _file.save(_file.read_path(path, "path"), _KIND, settings, {**call, "state": state})
+    _file.save(_file.read_path(path, "path"), _KIND, settings, {**call, **groups})
 
 
 def load(path: PathLike) -> Checkpoint:
@@ -132,7 +149,20 @@ def restore(
                 saved.path,
                 "does not match this call: the optimizer or a schedule in `method` differs",
             )
-    return saved.restore("state", like)
+    like = dataclasses.replace(like, tickets=[])
+    if saved.version == 1:
+        position = like.position._replace(crowd=None)  # type: ignore[arg-type]
+        old = _migrations.as_format_1(position, position.iterate.params)
+        state = saved.restore("state", dataclasses.replace(like, position=old))
+        with engine.settings():
+            position = jax.device_get(_migrations.from_format_1(state.position, position))
+        return dataclasses.replace(state, position=position._replace(crowd=like.position.crowd))
+    columns = saved.leaves("tickets")
+    structure = jax.tree.structure(
+        Ticket(0, 0, like.position.observation, setup.x0, np.zeros(()), 0)
+    )
+    tickets = [jax.tree.unflatten(structure, row) for row in zip(*columns, strict=True)]
+    return dataclasses.replace(saved.restore("state", like), tickets=tickets)
 
 
 def _settings(setup: Setup) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from spsa_jax._algorithm import _step
 from spsa_jax._algorithm._method import Kernel
 from spsa_jax._blackbox import _rounds
 from spsa_jax._blackbox._packing import Layout
+from spsa_jax._blackbox._pending import Ticket
 from spsa_jax._run import _problem
 from spsa_jax._storage import _identity
 from spsa_jax._util import _staging, _tree
@@ -33,8 +34,9 @@ class Cursor:
       round: Which kind of round it is.
       size: How many points it has.
       steps: The steps before it.
-      spent: The evaluations before it.
+      spent: The evaluations besides its own.
       told: How many of its values are known.
+      asked: How many of its points have been handed out.
     """
 
     words: np.ndarray
@@ -43,6 +45,7 @@ class Cursor:
     steps: int
     spent: int
     told: int
+    asked: int = 0
 
 
 class _Programs:
@@ -61,24 +64,25 @@ class _Programs:
             self.outcome_layout = Layout(_step.outcome(method, position.iterate, space))
             return self.layout.pack((method, space, position))
 
-        def advance(words: jax.Array) -> jax.Array:
-            method, space, position = self.layout.unpack(words)
-            return self.layout.pack((method, space, _rounds.advance(method, space, position)))
+        def on_words(function: Any) -> Any:
+            def call(words: jax.Array) -> jax.Array:
+                method, space, position = self.layout.unpack(words)
+                return self.layout.pack((method, space, function(method, space, position)))
+
+            return _latency.synchronous(call)
 
         def outcome(words: jax.Array) -> jax.Array:
             method, space, position = self.layout.unpack(words)
             return self.outcome_layout.pack(_step.outcome(method, position.iterate, space))
 
-        def resume(words: jax.Array) -> jax.Array:
-            method, space, position = self.layout.unpack(words)
-            return self.layout.pack((method, space, _rounds.resume(method, position)))
-
         def stride(words: jax.Array, last_step: jax.Array, problem: _problem.Problem) -> jax.Array:
             method, space, position = self.layout.unpack(words)
             return self.layout.pack((method, space, _rounds.stride(problem, position, last_step)))
 
-        self.begin, self.resume, self.stride = jax.jit(begin), jax.jit(resume), jax.jit(stride)
-        self.advance = _latency.synchronous(advance)
+        self.begin, self.stride = jax.jit(begin), jax.jit(stride)
+        self.advance, self.adopt, self.resume = map(
+            on_words, (_rounds.advance, _rounds.adopt, _rounds.resume)
+        )
         self.outcome = _latency.synchronous(outcome)
 
 
@@ -111,6 +115,7 @@ class Engine:
         self._values = slots.observation.values
         probes = jax.tree.leaves(slots.observation.query.points)
         self._probes = list(zip(probes, space.dtypes, strict=True))
+        self._seed_at = slots.crowd.seed.start
 
     def start(self) -> Cursor:
         """Return the first round."""
@@ -118,11 +123,18 @@ class Engine:
 
     def point(self, now: Cursor, index: int) -> PyTree:
         """Return a point of the round, in arrays that the user may keep or change."""
+        return self._form.restored(self._plain_point(now, index))
+
+    def seed(self, now: Cursor) -> int:
+        """Return the seed that the round's points share."""
+        return now.words.item(self._seed_at)
+
+    def _plain_point(self, now: Cursor, index: int) -> PyTree:
         if now.round == _rounds.CENTER:
             center = jax.tree.map(lambda slot: slot.view(now.words), self._slots.iterate.params)
-            return self._form.restored(self._space.cast(center))
+            return self._space.cast(center)
         leaves = [slot.view(now.words)[index, ...].astype(dtype) for slot, dtype in self._probes]
-        return self._form.restored(self._containers.unflatten(leaves))
+        return self._containers.unflatten(leaves)
 
     def record(self, now: Cursor, value: float) -> None:
         """Write the round's next value into it."""
@@ -132,6 +144,46 @@ class Engine:
     def advance(self, now: Cursor) -> Cursor:
         """Return the round after this one."""
         return self._stand(self._advance(now.words), now.spent + now.told)
+
+    def hand_out(self, now: Cursor, pending: int) -> tuple[Ticket, Cursor]:
+        """Return the round as a ticket whose values can come later, and the round after it."""
+        observation = jax.tree.map(
+            lambda slot: slot.view(now.words).copy(), self._slots.observation
+        )
+        points = [self._plain_point(now, index) for index in range(now.size)]
+        ticket = Ticket.of(now.round, self.seed(now), observation, points, now.told, now.asked)
+        return ticket, self._replaced(now, _rounds.HANDED_OUT, pending, self._advance)
+
+    def take_back(self, now: Cursor, ticket: Ticket, pending: int) -> Cursor:
+        """Take in a ticket that has all its values, in place of a round that nobody has seen."""
+        write = lambda words: jax.tree.map(
+            lambda slot, x: np.copyto(slot.view(words), x),
+            self._slots.observation,
+            ticket.observation,
+        )
+        kind = _rounds.CENTER if ticket.round == _rounds.CENTER else _rounds.LATE
+        after = self._replaced(
+            now, kind, pending, lambda words: (write(words), self._advance(words))[1]
+        )
+        if kind == _rounds.CENTER:
+            after.words[self._seed_at] = ticket.seed
+        return after
+
+    def adopt(self, now: Cursor, point: PyTree, value: float, pending: int) -> Cursor:
+        """Take in a point that was not asked for, in place of a round that nobody has seen."""
+
+        def learn(words: np.ndarray) -> np.ndarray:
+            for (slot, _), leaf in zip(self._probes, jax.tree.leaves(point), strict=True):
+                slot.view(words)[0, ...] = leaf
+            self._values.view(words)[0] = value
+            return self._advance(self._call(self._programs.adopt, words))
+
+        return self._replaced(now, _rounds.LATE, pending, learn)
+
+    def _replaced(self, now: Cursor, kind: int, pending: int, program: Any) -> Cursor:
+        words = now.words.copy()
+        words[self._round_at], words[self._slots.crowd.pending.start] = kind, pending
+        return self._stand(program(words), now.spent + now.told)
 
     def outcome(self, now: Cursor) -> _step.Outcome:
         """Return the outcome as it stands, in NumPy arrays."""
@@ -159,13 +211,24 @@ class Engine:
         with self.settings() if problem is None else self._objective_precision():
             return _identity.functions_of(self._method, problem, x0)
 
-    def trace(self, fun: Any, args: tuple[Any, ...]) -> _problem.Problem:
+    def trace(self, fun: Any, args: tuple[Any, ...], has_seed: bool) -> _problem.Problem:
         """Return the problem for `stride`."""
-        options: dict[str, Any] = {"has_key": False, "bounds": None, "observe": None}
+        options: dict[str, Any] = {
+            "has_key": has_seed,
+            "common_noise": True,
+            "bounds": None,
+            "observe": None,
+        }
+        seeded = lambda x, key, *args: fun(x, _rounds.seed_from(jax.random.key_data(key)), *args)
         options["remedy"] = "Write it with `jax.numpy`, or drop `jit=True`."
         with self._objective_precision():
             problem = _problem.make_problem(
-                fun, self._like, self._form, self._method, args=args, **options
+                seeded if has_seed else fun,
+                self._like,
+                self._form,
+                self._method,
+                args=args,
+                **options,
             )
             return jax.device_put(dataclasses.replace(problem, space=self._space))
 

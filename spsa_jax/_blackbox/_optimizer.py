@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, overload
 
 import jax
 import numpy as np
@@ -14,21 +14,24 @@ from spsa_jax._algorithm._custom import as_kernel
 from spsa_jax._algorithm._method import Method
 from spsa_jax._algorithm._result import Result
 from spsa_jax._algorithm._status import Status
-from spsa_jax._auto._method import auto
+from spsa_jax._auto._method import Auto, auto
 from spsa_jax._blackbox import _checkpoint, _rounds
 from spsa_jax._blackbox._checkpoint import OptimizerState, Setup
 from spsa_jax._blackbox._engine import Cursor, Engine
+from spsa_jax._blackbox._pending import IN_TURN, NEW, OUT, Pending, Place
+from spsa_jax._blackbox._values import read_value
 from spsa_jax._storage import _file
 from spsa_jax._storage._file import Checkpoint, PathLike
-from spsa_jax._util import _bounds, _checks, _random, _space, _tree
+from spsa_jax._util import _bounds, _checks, _flat, _random, _space, _tree
 from spsa_jax._util._types import PyTree
 
 
 class Optimizer:
     """Minimize by ask and tell: you run the loop and evaluate the points.
 
-    `ask` and `tell` deal in one point at a time, whatever the method. Where a step has several,
-    `ask_all` and `tell_all` let you evaluate them in parallel.
+    `ask()` and `tell(value)` deal in one point at a time, whatever the method. For many workers,
+    `ask(n)` gives new points while others are pending, and `tell(value, x=point)` takes them back
+    in any order.
 
     Args:
       x0: The start: an array, a list of numbers or a pytree. Points and results are NumPy arrays
@@ -74,29 +77,58 @@ class Optimizer:
         floor = method.value_floor()
         self._floor = -math.inf if floor is None else float(self._engine.dtype.type(floor))
         self._largest = float(np.finfo(self._engine.dtype).max)
-        # The evaluations up to this number have been handed out.
-        self._asked = 0
+        self._pending = Pending()
+        # The evaluations that were known at the last `ask()`, and whether a repeat was warned of.
+        self._last_ask, self._warned = -1, False
         self._cursor = self._engine.start()
         if state is not None:
             self._restore(self._check_state(state))
 
-    def ask(self) -> PyTree:
-        """Return the next point to evaluate. Until `tell`, asking again gives the same point."""
+    @overload
+    def ask(self) -> PyTree: ...
+
+    @overload
+    def ask(self, n: int) -> list[PyTree]: ...
+
+    def ask(self, n: int | None = None) -> Any:
+        """Return the next point to evaluate, or with `n` a list of that many new points.
+
+        Until `tell`, `ask()` gives the same point again. `ask(n)` never waits for a value, and
+        its points come back through `tell(value, x=point)`, late or never.
+        """
+        if n is not None:
+            n = _checks.whole("n", n, minimum=0)
+            self._pending.capacity = max(self._pending.capacity, 2 * n)
+            return [self._point(self._hand_out(OUT)) for _ in range(n)]
+        if self._last_ask == self._nfev and not self._warned:
+            self._warned = True
+            _checks.warn(
+                "`ask()` gives the same point until `tell` has its value. To have several points "
+                "out at once, use `ask(n)` and `tell(value, x=point)`."
+            )
+        self._last_ask = self._nfev
+        if self._pending.tickets and (places := self._in_turn(1)):
+            return self._point(places[0])
         now = self._open_round()
-        self._asked = max(self._asked, now.spent + now.told + 1)
+        now.asked = max(now.asked, now.told + 1)
         return self._engine.point(now, now.told)
 
-    def tell(self, value: Any) -> None:
-        """Report the objective at the point that was asked for.
+    def tell(self, value: Any, *, x: PyTree = None) -> None:
+        """Report the objective at the point of `ask()`, or at `x`.
 
-        If the evaluation failed, tell None or NaN. That step is then skipped and counted.
+        Args:
+          value: One number. If the evaluation failed, None or NaN: that step is then skipped.
+          x: A point that was asked for. `auto()` takes any other within the bounds too: earlier
+            data, or the settings that an instrument really applied.
         """
-        if self._asked <= self._nfev:
+        if x is not None:
+            return self._tell_at(self._read_point(x), self._read(value))
+        if not self._waiting():
             raise RuntimeError(
-                "`tell` needs an `ask` before it: every point that was asked for has its value. "
-                "To have several points out at once, use `ask_all`."
+                "`tell` needs an `ask` before it: every point of `ask()` has its value. For a "
+                "point of `ask(n)`, or one of your own, use `tell(value, x=point)`."
             )
-        self._record(self._read(value))
+        self._tell_in_turn(self._read(value))
 
     def ask_all(self) -> list[PyTree]:
         """Return a list of all the points that can be evaluated now, in any order or in parallel.
@@ -104,14 +136,15 @@ class Optimizer:
         They are the step's probes that have no value yet. With `objective_gain` the centre comes
         first, alone, since the probes depend on its value.
         """
+        if places := self._in_turn(None):
+            return list(map(self._point, places))
         now = self._open_round()
-        self._asked = now.spent + now.size
+        now.asked = now.size
         return [self._engine.point(now, index) for index in range(now.told, now.size)]
 
     def tell_all(self, values: Iterable[Any]) -> None:
         """Report the objective at each point of `ask_all`, in the order of the points."""
-        waiting = self._asked - self._nfev
-        if waiting <= 0:
+        if not (waiting := self._waiting()):
             raise RuntimeError("`tell_all` needs an `ask_all` before it.")
         if not np.iterable(values):
             raise TypeError("`tell_all` takes one value for each point; for one value, use `tell`.")
@@ -122,7 +155,7 @@ class Optimizer:
                 f"{len(read)}. Give None for an evaluation that failed."
             )
         for number in read:
-            self._record(number)
+            self._tell_in_turn(number)
 
     @property
     def result(self) -> Result:
@@ -139,6 +172,7 @@ class Optimizer:
             status=Status(int(outcome.status)),
             state=state,
             uncertainty=outcome.uncertainty,
+            improved=None if outcome.improved is None else bool(outcome.improved),
         )
 
     def save(self, path: PathLike) -> None:
@@ -158,10 +192,12 @@ class Optimizer:
             lists and tuples.
         """
         saved = _checkpoint.load(path)
+        kernel = as_kernel(auto() if method is None else method)
+        kernel = kernel.paired() if saved.settings.get("has_seed") else kernel
         if method is None:
-            _checkpoint.require_default(saved, as_kernel(auto()))
+            _checkpoint.require_default(saved, kernel)
         x0, key, bounds, scale = _checkpoint.arguments(saved, like)
-        optimizer = cls(x0, method, key, bounds, scale)
+        optimizer = cls(x0, kernel, key, bounds, scale)
         optimizer._resume(saved)
         return optimizer
 
@@ -182,6 +218,84 @@ class Optimizer:
     @property
     def _nfev(self) -> int:
         return self._cursor.spent + self._cursor.told
+
+    def _waiting(self) -> int:
+        """Count the points that are out for a `tell` with no `x`."""
+        return max(self._cursor.asked - self._cursor.told, 0) + len(list(self._pending.at(IN_TURN)))
+
+    def _in_turn(self, most: int | None) -> list[Place]:
+        """Return the points of open tickets that come before the round under way."""
+        places = list(self._pending.at(IN_TURN))
+        if most is None or not places:
+            places += list(self._pending.at(NEW))[:most]
+        for place in places:
+            self._pending.mark(place, IN_TURN)
+        return places
+
+    def _tell_in_turn(self, number: float) -> None:
+        place = next(self._pending.at(IN_TURN), None)
+        return self._record(number) if place is None else self._record_late(place, number)
+
+    def _point(self, place: Place) -> PyTree:
+        return self._setup.form.restored(place[0].point(place[1]))
+
+    def _hand_out(self, stage: int) -> Place:
+        """Return a point that nobody has had yet."""
+        while (place := next(self._pending.at(NEW), None)) is None:
+            self._open_round()
+            self._make_ticket()
+        self._pending.mark(place, stage)
+        return place
+
+    def _make_ticket(self) -> None:
+        ticket, after = self._engine.hand_out(self._cursor, self._pending.crowd() + 1)
+        self._cursor = after
+        self._pending.add(ticket)
+
+    def _make_way(self) -> None:
+        """Keep the round under way as a ticket, if anything has been spent on it."""
+        now = self._cursor
+        past_center = now.round == _rounds.PROBES and self._setup.method.value_floor() is not None
+        if now.asked or now.told or past_center:
+            self._make_ticket()
+
+    def _record_late(self, place: Place, number: float) -> None:
+        self._make_way()
+        self._cursor.spent += 1
+        if self._pending.record(place, number):
+            self._cursor = self._engine.take_back(self._cursor, place[0], self._pending.crowd())
+            if place[0].round == _rounds.CENTER and self._cursor.round == _rounds.FUTILE:
+                self._advance()
+
+    def _tell_at(self, point: PyTree, number: float) -> None:
+        self._make_way()
+        if (place := self._pending.find(point)) is not None:
+            return self._record_late(place, number)
+        method = self._setup.method
+        if not isinstance(method, Auto) or method.points_per_step > 1:
+            raise ValueError(
+                "`x` is not a pending point. Only `auto()` with one probe takes points that it did "
+                "not ask for; pass back exactly what `ask` gave, once. Of the rounds that never "
+                f"came back, the latest {self._pending.capacity} are remembered."
+            )
+        self._cursor = self._engine.adopt(self._cursor, point, number, self._pending.crowd())
+        self._cursor.spent += 1
+
+    def _read_point(self, x: PyTree) -> PyTree:
+        x0, _, _, space, form = self._setup
+        try:
+            point = jax.tree.map(lambda _, leaf: np.array(leaf, float), x0, form.aligned("x", x))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"`x` must be a point like `x0`: {error}") from None
+        if (found := jax.tree.map(np.shape, point)) != (wanted := jax.tree.map(np.shape, x0)):
+            raise ValueError(f"`x` must have the shape of `x0`, {wanted}; got {found}.")
+        with np.errstate(over="ignore"):
+            rounded = space.cast(point)
+        if not np.isfinite(_flat.ravel(rounded)).all():
+            raise ValueError("`x` holds NaN or infinity.")
+        if not _bounds.contains(space, point):
+            raise ValueError("`x` lies outside `bounds`.")
+        return rounded
 
     def _record(self, number: float) -> None:
         now = self._cursor
@@ -217,13 +331,18 @@ class Optimizer:
         if 0 < self._cursor.size == self._cursor.told:  # Ctrl-C came just before `_advance`
             self._advance()
         now = self._cursor
-        spent, told, asked = map(np.int64, (now.spent, now.told, max(self._asked, self._nfev)))
+        spent, told, asked = map(
+            np.int64, (now.spent, now.told, now.spent + max(now.asked, now.told))
+        )
+        tickets = [jax.tree.map(np.copy, ticket) for ticket in self._pending.tickets]
         labels = tuple(self._setup.form.labels())
-        return OptimizerState(self._engine.position(now), spent, told, asked, labels)
+        return OptimizerState(self._engine.position(now), spent, told, asked, tickets, labels)
 
     def _restore(self, state: OptimizerState) -> None:
         self._cursor = self._engine.resume(state.position, int(state.spent), int(state.told))
-        self._asked = int(state.asked)
+        if self._cursor.spent == state.spent:
+            self._cursor.asked = min(int(state.asked - state.spent), self._cursor.size)
+        self._pending = Pending([jax.tree.map(np.array, ticket) for ticket in state.tickets])
 
     def _check_state(self, state: OptimizerState) -> OptimizerState:
         example = "the `state` of a result of `minimize` or `Optimizer`"
@@ -234,13 +353,14 @@ class Optimizer:
             raise ValueError(f"`state` comes from another kind of `method` or `x0`. {afresh}")
         if state.labels and state.labels != self._state().labels:
             raise ValueError(f"`state` has other labels than `x0`, or in another order. {afresh}")
-        _, iterate, upcoming, observation = state.position
+        _, iterate, upcoming, observation, _ = state.position
         ahead = (
             [iterate.params, observation.query.points]
             if upcoming == _rounds.PROBES
             else [iterate.params]
         )
-        if not all(_bounds.contains(self._setup.space, points) for points in ahead):
+        ahead += [ticket.points for ticket in state.tickets]
+        if not all(_bounds.contains(self._setup.space, _tree.widen(points)) for points in ahead):
             raise ValueError(f"`state` lies outside `bounds`. {afresh}")
         return state
 
@@ -254,26 +374,3 @@ class Optimizer:
     @functools.cached_property
     def _functions(self) -> Any:
         return self._engine.identify(None, None)
-
-
-def read_value(value: Any) -> float:
-    """Return an objective's value as a float. None is NaN, and an array of size 1 is a scalar."""
-    if value is None or np.ma.is_masked(value):
-        return math.nan
-    if isinstance(value, list | tuple) and len(value) == 1:
-        return read_value(value[0])
-    several = isinstance(value, list | tuple) or math.prod(getattr(value, "shape", ())) != 1
-    item = value.item() if hasattr(value, "item") and not several else value
-    if several or isinstance(item, complex):
-        found = (
-            f"a {type(value).__name__} of length {len(value)}" if several else "a complex number"
-        )
-        raise ValueError(
-            f"The objective must return one real number (a scalar); got {found}. Reduce it with a "
-            "sum, a mean or `.real`. To tell the values of several points, use `tell_all`."
-        )
-    if not hasattr(item, "__float__"):
-        raise TypeError(
-            f"The objective must return one real number, or None if it failed; got {value!r}."
-        )
-    return float(item)

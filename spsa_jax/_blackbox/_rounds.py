@@ -26,6 +26,23 @@ CENTER = 1
 FUTILE = 2  # The step will fail whatever the values, so nothing is evaluated.
 STOPPED = 3
 UNPLANNED = 4
+# What Python can put in its place.
+HANDED_OUT = 5  # Its values will come later, so the next round takes the next draw.
+LATE = 6  # These are the probes and values of such a round, or of a point that was not asked for.
+
+
+class Crowd(NamedTuple):
+    """What it takes to have several rounds out at once.
+
+    Attributes:
+      lead: The draws made, less the steps taken.
+      pending: About how many rounds are being evaluated.
+      seed: The seed of the round under way.
+    """
+
+    lead: jax.Array
+    pending: jax.Array
+    seed: jax.Array
 
 
 class Position(NamedTuple):
@@ -36,59 +53,79 @@ class Position(NamedTuple):
       iterate: Where the last step ended.
       round: Which kind of round is under way.
       observation: The step under way. Its values are the round's, and NaN until they are told.
+      crowd: See `Crowd`.
     """
 
     key: jax.Array
     iterate: _step.Iterate
     round: jax.Array
     observation: _step.Observation
+    crowd: Crowd
 
 
-def _plan(
-    method: Kernel, space: Space, key: jax.Array, iterate: _step.Iterate, center_value: Any
-) -> Position:
-    """Lay out the probes of the step that leaves `iterate`."""
+def seed_from(words: jax.Array) -> jax.Array:
+    """Return a seed that any generator takes: a whole number from 0 to 2³¹ − 1."""
+    return (words[0] >> 1).astype(jnp.int32)
+
+
+def _plan(method: Kernel, space: Space, position: Position, center_value: Any) -> Position:
+    """Lay out the probes of the step that leaves the iterate."""
+    key, iterate, _, _, crowd = position
     params, state, stats, _ = iterate
-    xi, _ = _step.explore(method, iterate, key, stats.steps)
-    query = method.propose(Center(params, state, stats.steps, space, center_value), xi)
+    draw = stats.steps + crowd.lead
+    xi, _ = _step.explore(method, iterate, key, draw)
+    query = method.propose(Center(params, state, draw, space, center_value, crowd.pending), xi)
     harmless = jnp.zeros(1, stats.latest.dtype) if center_value is None else center_value[None]
     usable, _ = _step.check(method, _step.Observation(query, harmless, center_value))
     worthwhile = usable & _tree.all_finite(space.cast(query.points))
     upcoming = jnp.where(stats.status == 0, jnp.where(worthwhile, PROBES, FUTILE), STOPPED)
     unknown = jnp.full(method.points_per_step, jnp.nan, harmless.dtype)
     observation = _step.Observation(query, unknown, center_value)
-    return Position(key, iterate, upcoming.astype(jnp.int32), observation)
+    crowd = crowd._replace(seed=seed_from(_random.noise_words(key, draw, 0)))
+    return Position(key, iterate, upcoming.astype(jnp.int32), observation, crowd)
 
 
 def begin(method: Kernel, space: Space, x0: PyTree, key: jax.Array) -> Position:
     """Return the position before the first round is planned."""
-    key = _random.run_key(key)
+    key, unplanned = _random.run_key(key), jnp.int32(UNPLANNED)
     iterate = _step.init(method, x0, space, key)
+    position = Position(key, iterate, unplanned, None, Crowd(*jnp.zeros(3, jnp.int32)))  # type: ignore[arg-type]
     center_value = None if method.value_floor() is None else iterate.stats.latest
     # `advance` plans the first round, so that the draws are compiled only once.
-    observation = jax.eval_shape(_plan, method, space, key, iterate, center_value).observation
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), observation)
-    return Position(key, iterate, jnp.int32(UNPLANNED), blank)
+    shapes = jax.eval_shape(_plan, method, space, position, center_value).observation
+    return position._replace(
+        observation=jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    )
 
 
 def advance(method: Kernel, space: Space, position: Position) -> Position:
     """Take in a round's values, and plan the next round."""
-    key, iterate, finished, observation = position
-    ends_step = (finished == PROBES) | (finished == FUTILE)
+    key, iterate, finished, observation, crowd = position
+    in_turn, steps = (finished == PROBES) | (finished == FUTILE), iterate.stats.steps
+    draws = in_turn | (finished == HANDED_OUT)
     iterate = _tree.select(
-        ends_step, _step.explore(method, iterate, key, iterate.stats.steps)[1], iterate
+        draws, _step.explore(method, iterate, key, steps + crowd.lead)[1], iterate
     )
-    iterate, _ = _step.update(
-        method, iterate, observation, iterate.stats.steps, space, active=ends_step
-    )
+    ends_step = in_turn | (finished == LATE)
+    iterate, _ = _step.update(method, iterate, observation, steps, space, active=ends_step)
+    crowd = crowd._replace(lead=crowd.lead + draws.astype(jnp.int32) - ends_step.astype(jnp.int32))
+    position = position._replace(iterate=iterate, crowd=crowd)
     if observation.center_value is None:
-        return _plan(method, space, key, iterate, None)
-    position = _plan(method, space, key, iterate, observation.values[0])
+        return _plan(method, space, position, None)
+    position = _plan(method, space, position, observation.values[0])
     needs_center = (finished != CENTER) & (position.round != STOPPED)
     return position._replace(round=jnp.where(needs_center, CENTER, position.round))
 
 
-def resume(method: Kernel, position: Position) -> Position:
+def adopt(method: Kernel, space: Space, position: Position) -> Position:
+    """Make a late round of the first point in the query, which Python has put there."""
+    (params, state, stats, _), observation = position.iterate, position.observation
+    point = jax.tree.map(lambda x: x[0], observation.query.points)
+    query = method.adopt(Center(params, state, stats.steps, space), point)
+    return position._replace(round=jnp.int32(LATE), observation=observation._replace(query=query))
+
+
+def resume(method: Kernel, space: Space, position: Position) -> Position:
     """Return the position of an earlier call, ready to carry on."""
     iterate = _step.resume(method, position.iterate)
     revived = iterate.stats.status != position.iterate.stats.status
@@ -98,14 +135,15 @@ def resume(method: Kernel, position: Position) -> Position:
 def stride(problem: _problem.Problem, position: Position, last_step: jax.Array) -> Position:
     """Take whole steps with a traced objective."""
     method, space = problem.method_for({}), problem.space
-    evaluate = lambda point, _: problem.objective(point, None, problem.args)
 
     def step(iterate: _step.Iterate) -> _step.Iterate:
         params, state, stats, _ = iterate
-        xi, iterate = _step.explore(method, iterate, position.key, stats.steps)
-        observation = _step.evaluate(
-            method, Center(params, state, stats.steps, space), xi, evaluate, problem.over_points
-        )
+        draw = stats.steps + position.crowd.lead
+        words = _random.noise_words(position.key, draw, 0) if problem.has_key else None
+        objective = lambda point, _: problem.objective(point, words, problem.args)
+        xi, iterate = _step.explore(method, iterate, position.key, draw)
+        center = Center(params, state, draw, space)
+        observation = _step.evaluate(method, center, xi, objective, problem.over_points)
         return _step.update(method, iterate, observation, stats.steps, space)[0]
 
     unfinished = lambda iterate: (iterate.stats.steps < last_step) & (iterate.stats.status == 0)

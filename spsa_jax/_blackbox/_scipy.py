@@ -14,8 +14,10 @@ import numpy as np
 from spsa_jax._algorithm._method import Method
 from spsa_jax._algorithm._result import Result
 from spsa_jax._algorithm._status import Status
-from spsa_jax._blackbox._minimize import Loop, Report, Workers
-from spsa_jax._blackbox._optimizer import read_value
+from spsa_jax._blackbox._loop import Loop
+from spsa_jax._blackbox._minimize import Workers
+from spsa_jax._blackbox._values import read_value
+from spsa_jax._blackbox._watching import Report, Watcher
 from spsa_jax._util import _bounds, _checks, _space
 from spsa_jax._util._bounds import Box
 
@@ -48,6 +50,7 @@ def scipy_method(
     key: Any = 0,
     scale: Any = None,
     workers: Workers | None = None,
+    in_flight: int | None = None,
     **unknown: Any,
 ) -> OptimizeResult:
     """`minimize` as the `method` of `scipy.optimize.minimize`, or the `optimizer` of a Qiskit VQE.
@@ -64,7 +67,7 @@ def scipy_method(
       maxiter: The most steps to take.
       maxfev: The most evaluations to make, the last one included. With neither limit, 400 d.
       disp: Show a progress bar and print the outcome.
-      method, key, scale, workers: As in `minimize`.
+      method, key, scale, workers, in_flight: As in `minimize`.
 
     Returns:
       An `OptimizeResult` with `x`, `fun`, `nfev`, `nit`, `skipped`, `success`, `message` and
@@ -99,32 +102,20 @@ def scipy_method(
         budget == math.inf and tol is None and not callback
     ):
         budget = _EVALUATIONS_PER_COORDINATE * x0.size - 1
-    tolerance = None if tol is None else _Tolerance(tol, x0.size)
     notify = None if callback is None else _adapt(callback, OptimizeResult)
-
-    def watch(report: Report) -> bool:
-        if notify is not None:
-            notify(report._replace(x=report.x.copy()))
-        return tolerance is not None and tolerance.update(report)
-
-    watcher = None if notify is None and tolerance is None else watch
+    watcher = Watcher(notify, tol, None, x0.size)
+    options: Any = {"progress": bool(disp), "workers": workers, "in_flight": in_flight}
     result = loop.drive(
-        fun,
-        args,
-        int(min(budget, _UNLIMITED)),
-        watcher,
-        max_steps=steps,
-        progress=bool(disp),
-        workers=workers,
+        fun, args, int(min(budget, _UNLIMITED)), watcher, max_steps=steps, **options
     )
     with loop.rescuing():
         value = read_value(fun(result.x.copy(), *args))
-    status, message = _verdict(result, tolerance)
+    status, message = _verdict(result, tol)
     if status == 0 and not math.isfinite(value) and result.nit == 0:
         status, message = 2, Status.NOT_FINITE.message
     outcome = OptimizeResult(
         x=result.x,
-        fun=value if loop.is_credible(result.x, value) else float(result.fun),
+        fun=value if loop.is_credible(result, value) else float(result.fun),
         nfev=result.nfev + 1,
         nit=result.nit,
         skipped=result.skipped,
@@ -167,46 +158,32 @@ class _Watched(Loop):
         self._recent: collections.deque[Any] = collections.deque(maxlen=_RECENT)
         self._highest = -math.inf
 
-    def _record(self, number: float) -> None:
+    def _note(self, point: np.ndarray, number: float) -> None:
         if not math.isnan(number):
-            self._recent.append((self._engine.point(self._cursor, self._cursor.told), number))
+            self._recent.append((point, number))
             self._highest = max(self._highest, number)
+
+    def _record(self, number: float) -> None:
+        self._note(self._engine.point(self._cursor, self._cursor.told), number)
         super()._record(number)
 
-    def is_credible(self, x: np.ndarray, value: float) -> bool:
+    def _record_late(self, place: Any, number: float) -> None:
+        self._note(self._point(place), number)
+        super()._record_late(place, number)
+
+    def is_credible(self, result: Result, value: float) -> bool:
         """Tell whether `value` is finite, and no spike among the observations around `x`."""
         if not math.isfinite(value) or len(self._recent) < _RECENT // 4:
             return math.isfinite(value)
+        x, evidence = result.x, getattr(result.state.position.iterate.state, "evidence", None)
+        if evidence is not None and not evidence.noisy:
+            return bool(np.isclose(value, result.fun))  # `auto` has observed `x` itself.
         points, values = map(np.array, zip(*self._recent, strict=True))
         low, high = values.min(), values.max()
         surrounded = np.all(abs(x - points.mean(axis=0)) <= np.ptp(points, axis=0))
         # Probes of one length may all lie far above the minimum between them.
         depth = max(_SPIKE * (high - low), min(abs(low), self._highest - low))
         return not surrounded or low - depth <= value <= high + _SPIKE * (high - low)
-
-
-class _Tolerance:
-    """Tells when a run has come to rest.
-
-    One step says little, since it goes in a random direction. So the run is judged over stretches
-    of steps that were not skipped. A gain that grew means that the method is still searching.
-    """
-
-    def __init__(self, tol: float, size: int) -> None:
-        self._tol = _checks.number("tol", tol, "0 or more", lambda value: value >= 0)
-        self._stretch = 20 + 10 * size
-        self._mark: Report | None = None
-        self.met = False
-
-    def update(self, now: Report) -> bool:
-        """Take in a step, and tell whether the tolerance is met."""
-        mark = self._mark
-        if mark is None:
-            self._mark = now
-        elif (now.nit - now.skipped) - (mark.nit - mark.skipped) >= self._stretch:
-            moved = np.abs([now.x - mark.x, now.last - mark.last]).max()
-            self._mark, self.met = now, bool(moved <= self._tol and now.gain <= mark.gain)
-        return self.met
 
 
 def _adapt(callback: Callable[..., Any], result_type: Any) -> Callable[[Report], Any]:
@@ -216,21 +193,28 @@ def _adapt(callback: Callable[..., Any], result_type: Any) -> Callable[[Report],
         names = set(inspect.signature(callback).parameters)
     except ValueError:  # a built-in with no signature
         names = set()
-    if names == {"intermediate_result"}:
-        return lambda r: callback(
-            intermediate_result=result_type(x=r.x, fun=r.fun, nit=r.nit, nfev=r.nfev)
-        )
-    return lambda report: callback(report.x)
+
+    def notify(report: Report) -> None:
+        if names == {"intermediate_result"}:
+            callback(
+                intermediate_result=result_type(
+                    x=report.x, fun=report.fun, nit=report.nit, nfev=report.nfev
+                )
+            )
+        else:
+            callback(report.x)
+
+    return notify
 
 
-def _verdict(result: Result, tolerance: _Tolerance | None) -> tuple[int, str]:
+def _verdict(result: Result, tol: float | None) -> tuple[int, str]:
     """Return SciPy's status and message for a run."""
     if not result.success:
         return 2, result.message
-    if tolerance is not None and tolerance.met:
-        return 0, "Reached the tolerance."
+    if result.status == Status.CONVERGED:
+        return 0, result.message
     if result.status == Status.STOPPED:
         return 99, "`callback` raised `StopIteration`."
-    if tolerance is not None:
+    if tol is not None:
         return 1, "The budget ended before `tol` was met. Raise `maxfev` or `maxiter`, or `tol`."
     return 0, result.message

@@ -10,12 +10,13 @@ import numpy as np
 
 from spsa_jax._algorithm._result import Result
 from spsa_jax._algorithm._status import Status
+from spsa_jax._auto._method import Auto
 from spsa_jax._run._batch import Batch
 from spsa_jax._run._chunks import Chunks
 from spsa_jax._run._hardware import Placement
 from spsa_jax._run._lane import Lane
-from spsa_jax._storage import _file, _identity
-from spsa_jax._util import _fingerprint, _flat, _staging
+from spsa_jax._storage import _file, _identity, _migrations
+from spsa_jax._util import _fingerprint, _flat, _random, _staging
 from spsa_jax._util._types import PyTree
 
 _KIND = "run"
@@ -44,6 +45,7 @@ class RunCheckpoint:
         self._data = {
             "args": digests(batch.problem.args),
             "x0 or state": None if isinstance(start, _staging.Staged) else digests(start),
+            "common_noise": batch.problem.common_noise,
             "labels of x0": batch.form.labels(),
         }
         if batch.state is not None:
@@ -90,10 +92,14 @@ class RunCheckpoint:
             return jax.tree.map(lambda x: jax.ShapeDtypeStruct(axes + x.shape, x.dtype), shapes)
 
         rows = len(batch.recorded_steps(step, reached))
-        state = saved.restore("state", stacked(batch.lane_shapes, batch.size))
+        shapes = stacked(batch.lane_shapes, batch.size)
+        state = saved.restore(
+            "state", shapes if saved.version > 1 else _migrations.as_format_1(shapes)
+        )
         records = saved.restore("history", stacked(batch.row_shapes, batch.size, rows))
         if saved.version == 1:
             self._replay_opening(saved, chunks, placement, step, lanes)
+            state = jax.device_get(jax.vmap(_migrations.from_format_1)(state, chunks.join(lanes)))
         # Once every run had stopped, the steps that followed were never taken.
         stats = state.iterate.stats
         if np.all(stats.status != 0) and np.any(stats.status == Status.NOT_FINITE):
@@ -108,10 +114,23 @@ class RunCheckpoint:
         """Format 1 has no digests, but where the first run stood after its first few steps."""
         begin = _first_run(placement.fetch(lanes[0]))
         opening_step, expected = saved.restore("opening", (np.int32(0), begin))
-        if self._batch.problem.objective.program.callbacks():
+        problem, method = self._batch.problem, self._batch.method
+        if problem.objective.program.callbacks():
             return
-        ((ending, _),) = chunks.advance(lanes[:1], step, int(opening_step))
-        if not all(map(_agree, _first_run(placement.fetch(ending.lanes)), expected, begin)):
+        if not isinstance(method, Auto):
+            ((ending, _),) = chunks.advance(lanes[:1], step, int(opening_step))
+            found = _first_run(placement.fetch(ending.lanes))
+        elif step > 0 or problem.space.lower is not None:
+            found = expected if step > 0 else (begin[0], expected[1])
+        else:
+            key, (x0, *_), _ = jax.tree.map(lambda x: x[0], placement.fetch(lanes[0]))
+            words = lambda n: _random.noise_words(key, n, 1) if problem.has_key else None
+            observe = lambda x, n: problem.objective(problem.space.cast(x), words(n), problem.args)
+            found = (
+                begin[0],
+                np.array([_migrations.opening_value(method, observe, x0, key, int(opening_step))]),
+            )
+        if not all(map(_agree, found, expected, begin)):
             raise _file.refuse(
                 self._path,
                 "does not match this call: its first steps went another way, "

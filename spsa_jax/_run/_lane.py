@@ -126,6 +126,7 @@ def advance(
     method, space = problem.method_for(hyper), problem.space
 
     def evaluate(point: PyTree, number: Any) -> jax.Array:
+        number = 0 if problem.common_noise else number
         words = _random.noise_words(lane.key, step, number) if problem.has_key else None
         call = lambda: problem.objective(point, words, problem.args)
         if not problem.sequential:

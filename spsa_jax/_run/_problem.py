@@ -29,6 +29,7 @@ class Problem:
       objective: (x, key words, args) -> scalar.
       args: The arrays among the user's `args`.
       has_key: Whether the objective takes key words; if not, it takes None.
+      common_noise: Whether the evaluations of a step share them.
       method: The method, or for a sweep a function from a run's hyperparameters to it.
       space: The precision and bounds of the parameters.
       observe: x -> pytree, or None.
@@ -38,6 +39,7 @@ class Problem:
     objective: Staged
     args: list[Any]
     has_key: bool = static()
+    common_noise: bool = static()
     method: Kernel | Staged
     space: Space
     observe: Staged | None
@@ -90,6 +92,7 @@ def make_problem(
     *,
     args: Any,
     has_key: bool,
+    common_noise: bool,
     bounds: Any,
     observe: Callable[[PyTree], PyTree] | None,
     remedy: str = _REMEDY,
@@ -119,4 +122,4 @@ def make_problem(
             watcher = _staging.stage(watch, like)
     sequential = any(f.program.takes_one_point() for f in filter(None, (staged, watcher)))
     space = _bounds.make_space(like, form, bounds)
-    return Problem(staged, arrays, has_key, method, space, watcher, sequential)
+    return Problem(staged, arrays, has_key, bool(common_noise), method, space, watcher, sequential)

@@ -39,6 +39,7 @@ def run(
     key: Any = 0,
     args: Any = (),
     has_key: bool = False,
+    common_noise: bool = False,
     bounds: Any = None,
     observe: Callable[[PyTree], PyTree] | None = None,
     record_every: int | None = None,
@@ -62,6 +63,8 @@ def run(
       key: An int or a JAX key. Run i's draws depend only on it, on i and on the step.
       args: Further arguments of `fun`. Arrays and numbers are traced; the rest is passed as is.
       has_key: Call `fun(x, key, *args)`, with a fresh key for each evaluation.
+      common_noise: The points of a step share one key, so that much of the noise cancels between
+        them. `auto()` then takes two points in a step.
       bounds: (low, high) pairs with None for no bound, a `scipy.optimize.Bounds`, or a `Box`.
         The objective is never evaluated outside them.
       observe: A function of the iterate, whose mean over the averaging window becomes
@@ -81,7 +84,8 @@ def run(
     """
     return _launch(
         fun, x0, as_kernel(method), {}, steps, runs, key, state, record_every, checkpoint,
-        progress, args=args, has_key=has_key, bounds=bounds, observe=observe,
+        progress, args=args, has_key=has_key, common_noise=common_noise, bounds=bounds,
+        observe=observe,
     )  # fmt: skip
 
 
@@ -96,6 +100,7 @@ def sweep(
     key: Any = 0,
     args: Any = (),
     has_key: bool = False,
+    common_noise: bool = False,
     bounds: Any = None,
     observe: Callable[[PyTree], PyTree] | None = None,
     record_every: int | None = None,
@@ -131,7 +136,8 @@ def sweep(
             as_kernel(make_method(**{**corner, name: value}))
     return _launch(
         fun, x0, make_method, grid, steps, runs, key, state, record_every, checkpoint,
-        progress, args=args, has_key=has_key, bounds=bounds, observe=observe,
+        progress, args=args, has_key=has_key, common_noise=common_noise, bounds=bounds,
+        observe=observe,
     )  # fmt: skip
 
 
@@ -180,11 +186,14 @@ def _launch(
             runs = state.shape[-1]
 
     corner = {name: values[0] for name, values in grid.items()}
-    sample = as_kernel(method(**corner)) if grid else method
+    if objective_options["common_noise"] and not objective_options["has_key"]:
+        raise ValueError("`common_noise` shares the objective's key, so it needs `has_key=True`.")
+    paired = lambda method: method.paired() if objective_options["common_noise"] else method
+    sample = paired(as_kernel(method(**corner)) if grid else method)
     stage = lambda method: _staging.stage_parts(method, _problem.widened(like, form))
     staged = first = stage(sample)
     if grid:
-        make = lambda hyper: stage(as_kernel(method(**hyper)))
+        make = lambda hyper: stage(paired(as_kernel(method(**hyper))))
         staged = _staging.stage(make, _problem.shapes_of(corner), lift_literals=True)
     problem = _problem.make_problem(fun, like, form, staged, **objective_options)
     if state is None and not isinstance(x0, _staging.Staged):

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spsa_jax._util import _checks
+from spsa_jax._util import _checks, _flat, _tree
 from spsa_jax._util._form import Form, in_order, is_pandas
 from spsa_jax._util._types import PyTree, node, static
 
@@ -41,6 +41,24 @@ class Space:
         leaves, structure = jax.tree.flatten(tree)
         pairs = zip(leaves, self.dtypes, strict=True)
         return jax.tree.unflatten(structure, [function(leaf, dtype) for leaf, dtype in pairs])
+
+    def as_vector(self, params: PyTree) -> tuple[Any, Any, Space]:
+        """Return functions from trees like `params` to one vector and back, and its space."""
+        dtype = _tree.working_dtype(params)
+
+        def inward(tree: PyTree) -> jax.Array:
+            spread = lambda x, like: jnp.broadcast_to(jnp.asarray(x, dtype), like.shape).ravel()
+            return jnp.concatenate(jax.tree.leaves(jax.tree.map(spread, tree, params)))
+
+        outward = lambda vector: _tree.cast_like(_flat.unravel(vector, params), params)
+        lower, upper, scale = (
+            None if side is None else inward(side) for side in (self.lower, self.upper, self.scale)
+        )
+        leaves = zip(jax.tree.leaves(params), self.dtypes, strict=True)
+        roundings = np.concatenate(
+            [np.full(x.size, jnp.finfo(kind).eps, dtype) for x, kind in leaves]
+        )
+        return inward, outward, _VectorSpace((dtype,), lower, upper, scale, roundings)
 
     def cast(self, points: PyTree) -> PyTree:
         """Round points to the user's dtypes."""
@@ -99,6 +117,16 @@ class Space:
             return _clip(center[None] + _clip(offset, -room, room), lower, upper)
 
         return jax.tree.map(fit, params, offsets, widths, self.lower, self.upper)
+
+
+@node
+class _VectorSpace(Space):
+    """The space of several leaves as one vector, each coordinate with its own precision."""
+
+    roundings: Any = None
+
+    def resolution(self, params: jax.Array) -> jax.Array:
+        return 2 * self.roundings * abs(params)
 
 
 def _clip(x: jax.Array, lower: Any, upper: Any) -> jax.Array:

@@ -31,14 +31,14 @@ def axes(ax: Axes | None) -> Axes:
 
 def checked(result: Result) -> Result:
     """Refuse anything that is not a result."""
-    return _checks.instance("result", result, Result, "what `run` or `sweep` returned")
+    return _checks.instance("result", result, Result, "what `run`, `sweep` or `minimize` returned")
 
 
 def history(result: Result) -> History:
     """Return a result's history, or say how to get one."""
     found = checked(result).history
     if found is None or not len(found.step):
-        raise ValueError("`result` has no history; pass `record_every=` to `run`.")
+        raise ValueError("`result` has no history; pass `record_every=` to `run` or `minimize`.")
     return found
 
 

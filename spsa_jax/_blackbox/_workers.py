@@ -1,0 +1,92 @@
+"""Where the evaluations of `minimize` run: local processes, or the user's executor."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, Executor, Future
+from typing import Any
+
+from spsa_jax._util import _checks
+
+
+class Processes(Executor):
+    """Local processes, each in a pool of its own, so that one's death breaks no other's work."""
+
+    def __init__(self, count: int) -> None:
+        self._max_workers = count
+        self._pools: dict[Any, Future[Any]] = {}
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        from loky import ProcessPoolExecutor  # Most calls of `minimize` do not need it.
+
+        for pool in [pool for pool, last in self._pools.items() if last.done()]:
+            try:
+                self._pools[pool] = pool.submit(fn, *args, **kwargs)
+                return self._pools[pool]
+            except BrokenExecutor:
+                del self._pools[pool]
+                pool.shutdown(kill_workers=True)
+        pool = ProcessPoolExecutor(1)
+        self._pools[pool] = pool.submit(fn, *args, **kwargs)
+        return self._pools[pool]
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        for pool in self._pools:
+            pool.shutdown(kill_workers=True)
+
+
+def _is_dask(executor: Any) -> bool:
+    return type(executor).__module__.startswith("distributed.")
+
+
+def size_of(workers: Any) -> int | None:
+    """Return how many evaluations an executor, or the owner of a `map`, runs at once, if known."""
+    owner = getattr(workers, "__self__", workers)
+    if _is_dask(owner) and hasattr(owner, "_client"):
+        return sum(owner._client.nthreads().values()) or None
+    return getattr(owner, "_max_workers", None) or getattr(owner, "_processes", None)
+
+
+def read(workers: Any, in_flight: int | None) -> tuple[Any, int | None]:
+    """Check `workers` and `in_flight`. Return an executor, a `map` or None, and their number."""
+    in_flight = None if in_flight is None else _checks.whole("in_flight", in_flight)
+    if workers is None and in_flight is not None:
+        raise ValueError("`in_flight` needs `workers` to run the evaluations.")
+    if hasattr(workers, "get_executor"):
+        workers = workers.get_executor()  # a Dask client
+    if hasattr(workers, "submit"):
+        if (count := in_flight or size_of(workers)) is None:
+            raise ValueError("Pass `in_flight`, the evaluations to keep going on `workers`.")
+        return workers, count
+    if workers is None or callable(workers):
+        return workers, in_flight
+    if isinstance(workers, bool) or not hasattr(workers, "__index__"):
+        raise TypeError(
+            "`workers` must be a number of processes, a `concurrent.futures.Executor` or a "
+            f"function like `map`; got {workers!r}."
+        )
+    count = (os.cpu_count() or 1) if workers == -1 else _checks.whole("workers", workers)
+    count = min(count, in_flight or count)
+    return Processes(count), count
+
+
+def submit(executor: Any, fun: Callable[..., Any], *args: Any) -> Future[Any]:
+    """Start one evaluation."""
+    if _is_dask(executor):
+        # Dask would take a repeated observation for the same task, and hide the noise.
+        return executor.submit(lambda _, *args: fun(*args), uuid.uuid4().hex, *args)
+    return executor.submit(fun, *args)
+
+
+def value_of(executor: Any, future: Future[Any]) -> Any:
+    """Return what an evaluation gave, or None if its worker died. Its own exception is raised."""
+    try:
+        return future.result()
+    except Exception as error:
+        ours = isinstance(executor, Processes) and isinstance(error, BrokenExecutor)
+        if not (ours or type(error).__name__ in ("KilledWorker", "ProcessExpired")):
+            raise
+        _checks.warn(f"A worker died, and its evaluation counts as failed: {error}")
+        return None

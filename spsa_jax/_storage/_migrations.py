@@ -1,0 +1,181 @@
+"""Bring what format 1 stored up to date. Only the state of `auto` differs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spsa_jax._auto._constants import MATRIX_LIMIT, NOMINAL_DIMENSION
+from spsa_jax._auto._evidence import SEARCH
+from spsa_jax._auto._local import Local, Purpose
+from spsa_jax._auto._method import Auto, AutoState
+from spsa_jax._auto._search import Directions, Progress
+from spsa_jax._auto._shape import Diagonal
+from spsa_jax._util import _flat, _tree
+from spsa_jax._util._types import PyTree
+
+
+class AutoState1(NamedTuple):
+    """The state of `auto` in format 1, when it was the rank search alone."""
+
+    widths: PyTree
+    mixing: PyTree
+    recent: PyTree
+    progress: Progress
+    lag: PyTree
+    proven: Any
+    searched: Any
+    opening: Any
+    misses: Any
+    miss_rate: Any
+
+
+class Probe1(NamedTuple):
+    """The direction of its query."""
+
+    direction: PyTree
+    displacement: PyTree
+    length2: Any
+    radius: Any
+
+
+def _is_auto(item: Any) -> bool:
+    return isinstance(item, AutoState | Purpose)
+
+
+def as_format_1(tree: PyTree, params: PyTree = None) -> PyTree:
+    """Return a tree with the structure, shapes and dtypes that `tree` had in format 1."""
+
+    def old(new: Any) -> Any:
+        if isinstance(new, Purpose):
+            return Probe1(params, params, new.level, new.level)
+        if not isinstance(new, AutoState):
+            return new
+        search, scalar = new.search, new.misses
+        progress = Progress(scalar, new.lag, scalar)
+        return AutoState1(new.lag, search.shape, search.recent, progress, new.lag, *[scalar] * 5)
+
+    return jax.tree.map(old, tree, is_leaf=_is_auto)
+
+
+def from_format_1(stored: PyTree, fresh: PyTree) -> PyTree:
+    """Return what `stored` holds in today's form. What is new is as in `fresh`, a run's start."""
+
+    def migrate(new: Any, old: Any) -> Any:
+        if isinstance(new, AutoState):
+            return _auto_state(old, new)
+        if not isinstance(new, Purpose):
+            return old
+        u = jax.tree.map(
+            lambda x: x[None], _like(old.direction, jax.tree.map(lambda x: x[0], new.directions.u))
+        )
+        directions = Directions(u, old.length2[None], old.radius[None])
+        return new._replace(
+            kind=jnp.int32(SEARCH), directions=directions, share=jnp.ones_like(new.share)
+        )
+
+    return jax.tree.map(migrate, fresh, stored, is_leaf=_is_auto)
+
+
+def _like(tree: PyTree, example: PyTree) -> PyTree:
+    """Return a tree like the parameters as one vector, if `example` is one."""
+    shapes = lambda tree: jax.tree.flatten(jax.tree.map(lambda x: str(x.shape), tree))
+    if shapes(tree) == shapes(example):
+        return tree
+    return jnp.concatenate([jnp.ravel(x).astype(example.dtype) for x in jax.tree.leaves(tree)])
+
+
+def _auto_state(old: AutoState1, new: AutoState) -> AutoState:
+    widths = _like(old.widths, new.scale)
+    search = new.search._replace(
+        widths=widths,
+        shape=old.mixing,
+        recent=old.recent,
+        progress=old.progress._replace(travel=_like(old.progress.travel, new.scale)),
+        proven=old.proven,
+        searched=old.searched,
+        age=jnp.maximum(
+            old.opening, jnp.where(isinstance(old.mixing, Diagonal), old.progress.horizon, 0)
+        ),
+        defeats=jnp.full_like(old.opening, -1),
+        miss_rate=old.miss_rate,
+    )
+    # Until there is an audit, the value of the answer is the median of the latest observations.
+    values = jnp.where(old.recent.weights > 0, old.recent.observations, np.nan)
+    at_answer = new.evidence.at_answer._replace(
+        mean=jnp.nan_to_num(jnp.nanquantile(values, 0.5, method="lower"))
+    )
+    local = new.local and Local.start(new.local.scout, abs(widths) * len(widths) ** 0.5, False)
+    evidence = new.evidence._replace(at_answer=at_answer)
+    return AutoState(search, local, evidence, new.scale, old.lag, old.misses)
+
+
+def opening_value(
+    method: Auto, objective: Callable[[PyTree, int], Any], x0: PyTree, key: Any, steps: int
+) -> float:
+    """Return the running mean of what format 1's `auto` observed in up to three unbounded steps."""
+    d, mean = _tree.size(x0), np.nan
+    full = d <= MATRIX_LIMIT if method.full_matrix is None else method.full_matrix
+    # Its first gain and the spread of its lengths. Its second step observed `x0`.
+    gain, spread = (
+        (d**-0.27, 0.335) if full else (d**-0.5, 0.42 * max(d / NOMINAL_DIMENSION, 1) ** 0.5)
+    )
+    for step in range(steps):
+        xi = _flat.ravel(method.exploration.sample(None, key, step, x0, 1)[0])
+        offset = (step != 1) * gain * xi * np.mean(xi**2) ** ((spread - 1) / 2)
+        value = float(objective(_flat.unravel(_flat.ravel(x0) + offset, x0), step))
+        mean = value if step == 0 else 0.9 * mean + 0.1 * value
+    return mean
+
+
+def upgrade(stored: Any, *, like: PyTree) -> PyTree:
+    """Return an optax state that any release stored, as this release needs it.
+
+    Only the state of `spsa()` and `spsa(method=auto())` has ever changed. Others come back as they
+    were stored, so it is safe to pass any.
+
+    Args:
+      stored: The nested dict that Flax (`msgpack_restore`) or Orbax restores with no template. Or
+        a list of the leaves in order, as Equinox stores them.
+      like: `tx.init(params)`, or any pytree that holds it and was stored whole.
+    """
+    try:
+        return _fill(like, stored)
+    except ValueError:
+        if not any(map(_is_auto, jax.tree.leaves(like, is_leaf=_is_auto))):
+            raise
+    return from_format_1(_fill(as_format_1(like), stored), like)
+
+
+def _fill(like: PyTree, stored: Any) -> PyTree:
+    """Return `like` with the arrays of `stored`, found by their names or else by their order."""
+    paths, structure = jax.tree.flatten_with_path(like)
+    in_order = (
+        isinstance(stored, list) and len(stored) == len(paths) and jax.tree_util.all_leaves(stored)
+    )
+
+    def find(position: int, path: Any, wanted: Any) -> Any:
+        item, where = stored[position] if in_order else stored, jax.tree_util.keystr(path)
+        for key in () if in_order else path:
+            name = next(getattr(key, kind) for kind in ("name", "key", "idx") if hasattr(key, kind))
+            children = (
+                item
+                if isinstance(item, Mapping)
+                else dict(enumerate(item))
+                if isinstance(item, list | tuple)
+                else {}
+            )
+            item = children.get(name, children.get(str(name)))
+        if not np.isscalar(item) and not hasattr(item, "shape"):
+            raise ValueError(f"`stored` has nothing at {where}, so it is no state like `like`.")
+        if np.shape(item) != np.shape(wanted):
+            raise ValueError(
+                f"`stored` has the shape {np.shape(item)} at {where}; `like` has {np.shape(wanted)}."
+            )
+        return jnp.asarray(item, jnp.result_type(wanted))
+
+    return jax.tree.unflatten(structure, [find(i, *leaf) for i, leaf in enumerate(paths)])

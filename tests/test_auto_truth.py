@@ -1,0 +1,180 @@
+"""`auto` finds its scale, and what it reports is so."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from black_boxes import X0, Recorded, bowl, paired, single
+
+import spsa_jax as sj
+
+# Most tests have three parameters, with or without bounds, so as to share two compilations.
+SEEDS = range(5)
+
+
+def median_of(measure, make_fun, x0, budget, **options):
+    results = [
+        sj.minimize(make_fun(np.random.default_rng(s)), x0, budget, key=s, **options) for s in SEEDS
+    ]
+    assert all(result.success for result in results)
+    return np.median([measure(result) for result in results])
+
+
+def noisy(fun, size):
+    return lambda rng: lambda x: fun(x) + size * rng.normal()
+
+
+def test_win_or_loss_within_bounds():
+    elo = lambda x: 0.6 * np.sum((x - [13, 7, 13]) ** 2)
+    rng = np.random.default_rng(0)
+    play = lambda x: rng.random() < 1 / (1 + 10 ** ((16.2 - elo(x)) / 400))
+    assert elo(sj.minimize(play, [10, 10, 10], 40_000, bounds=(0, 20)).x) < 2
+
+
+@pytest.mark.parametrize("model", [True, False])
+def test_one_noisy_parameter_keeps_improving(model):
+    fun = lambda x, key: 10 * (x - 0.2) ** 2 + 0.3 * jax.random.normal(key)
+    solve = lambda n: sj.run(fun, 1.0, sj.auto(model=model), steps=n, runs=8, has_key=True).x
+    short, long = (np.mean((solve(steps) - 0.2) ** 2) for steps in (500, 8000))
+    assert long < short / 3 and long < 1e-4
+
+
+def test_bounds_give_the_scale():
+    fun = lambda x: 0.2 * ((x[0] - 5.6e9) / 6e8) ** 2 + bowl(x[1:])
+    bounds = [(4e9, 6e9), (None, None), (None, None)]
+    error = lambda result: abs(result.x[0] - 5.6e9)
+    assert median_of(error, noisy(fun, 0.01), [5e9, 0, 0], 1200, bounds=bounds) < 2e7
+
+
+@pytest.mark.parametrize("start", [600, 0])
+def test_probes_widen_until_they_see_through_the_noise(start):
+    cost = lambda x: 600 + 1e-3 * np.sum((x - start - 200) ** 2)
+    assert median_of(lambda r: cost(r.x), noisy(cost, 20), np.full(3, start), 1200) < 605
+
+
+def test_each_coordinate_finds_its_own_scale():
+    t = np.linspace(70, 760, 14)
+    curve = lambda p: p[0] * (1 - np.exp(-p[1] * t)) + p[2]
+    data = curve([239, 5.5e-4, 1])
+    result = sj.minimize(lambda p: np.sum((curve(p) - data) ** 2), [500, 1e-4, 1e-9], 1200)
+    np.testing.assert_allclose(result.x, [239, 5.5e-4, 1], rtol=1e-3)
+
+
+@pytest.mark.parametrize("scale", [None, 1.0])
+def test_a_plateau_is_not_for_good(scale):
+    t = np.linspace(1, 200, 20)
+    curve = lambda p: p[0] * np.exp(np.minimum(-p[1] * t**2 + p[2] * t, 50))
+    fun = lambda p: np.sum(np.minimum(abs(curve(p) - curve([2.5, 5e-5, -2e-2])), 3) ** 2)
+    x0 = [2, 1e-4, -1e-2]
+    assert sj.minimize(fun, x0, 1200, scale=scale).fun < 1e-3 * fun(x0)
+
+
+@pytest.mark.parametrize("method", [sj.auto(), sj.auto(model=False), sj.auto(probes=3)])
+@pytest.mark.parametrize("budget", [3, 30, 600])
+def test_with_no_noise_the_answer_is_the_best_point_seen(method, budget):
+    fun = Recorded(lambda x: np.sum(x**2 + 10 - 10 * np.cos(2 * np.pi * x)))
+    result = sj.minimize(fun, np.full(3, 2.2), budget, method)
+    lowest = min(map(fun.fun, fun.points))
+    assert result.fun == fun.fun(result.x) == lowest
+    assert budget < 30 or result.improved is bool(lowest < fun.fun(np.full(3, 2.2)))
+
+
+@pytest.mark.parametrize("model", [True, False])
+def test_fun_is_the_mean_of_zeros_and_ones(model):
+    chance = lambda x: 0.9 - 0.6 * np.exp(-bowl(x) / 9)
+    coin = lambda rng: lambda x: rng.random() < chance(x)
+    error = lambda result: abs(result.fun - chance(result.x))
+    # The audits alone amount to about 30 tosses, whose mean errs by 0.08.
+    assert median_of(error, coin, X0, 4000, method=sj.auto(model=model)) < (0.05 if model else 0.12)
+
+
+def test_improved_takes_evidence_and_the_message_says_when_there_is_none():
+    flat = [
+        sj.minimize(noisy(lambda x: 0, 1)(np.random.default_rng(s)), X0, 300, key=s)
+        for s in range(40)
+    ]
+    assert sum(result.improved for result in flat) <= 1
+    assert all(
+        "No progress" in r.message and "`scale`" in r.message for r in flat if not r.improved
+    )
+    result = sj.minimize(noisy(bowl, 1)(np.random.default_rng(0)), X0, 150)
+    assert result.improved is True and "No progress" not in result.message
+    assert sj.minimize(bowl, np.ones(3), 100).improved is False
+    assert sj.minimize(bowl, X0, 9, single()).improved is None
+
+
+def test_a_start_at_the_optimum_is_not_lost_to_noise():
+    well = lambda x: 1 - np.exp(-1e4 * bowl(x))
+    assert median_of(lambda r: well(r.x), noisy(well, 0.1), np.ones(3), 600) < 0.1
+
+
+def test_intervals_cover_the_minimizer():
+    covered = []
+    for seed in range(30):
+        fun = noisy(lambda x: np.sum(np.exp(x - 1) - x), 0.05)(np.random.default_rng(seed))
+        low, high = sj.minimize(fun, X0, 600, key=seed).interval(0.95)
+        covered += list((low < 1) & (high > 1))
+        assert np.all(high - low < 0.5)
+    assert np.mean(covered) > 0.88  # three standard errors below 95%
+
+
+def test_without_noise_or_a_model_there_is_no_interval():
+    for result in (sj.minimize(bowl, X0, 99), sj.minimize(bowl, X0, 99, sj.auto(model=False))):
+        with pytest.raises(ValueError, match="no model of the optimum"):
+            result.interval()
+
+
+def shifted(x, seed):
+    """Each seed's minimizer is another, and its level swamps the rest."""
+    rng = np.random.default_rng(seed)
+    return bowl(x - 0.5 * rng.normal(size=3)) + 1e3 * rng.normal()
+
+
+@pytest.mark.parametrize(
+    ("method", "points"), [(None, 2), (sj.auto(probes=3), 3), (paired(rate=0.01), 4)]
+)
+def test_a_shared_seed_cancels_and_the_answer_is_that_of_the_mean(method, points):
+    seeds = []
+    result = sj.minimize(
+        lambda x, s: seeds.append(s) or shifted(x, s), X0, 6000, method, has_seed=True
+    )
+    steps = np.reshape(seeds, (-1, points))
+    assert type(seeds[0]) is int and np.ptp(steps, axis=1).max() == 0
+    assert len(set(steps[:, 0])) == len(steps) and result.improved in (None, True)
+    np.testing.assert_allclose(result.x, 1, atol=0.15)
+
+
+def test_a_seeded_run_keeps_its_seeds_across_a_checkpoint(tmp_path):
+    go = lambda n, **how: sj.minimize(shifted, X0, n, has_seed=True, **how)
+    go(20, checkpoint=tmp_path / "run")
+    np.testing.assert_array_equal(go(60, checkpoint=tmp_path / "run").x, go(60).x)
+    assert sj.Optimizer.load(tmp_path / "run").result.nfev == 60
+    with pytest.raises(ValueError, match="`has_seed`"):
+        sj.minimize(bowl, X0, 80, checkpoint=tmp_path / "run")
+
+
+@pytest.mark.parametrize("method", [sj.auto(model=False), paired(rate=0.02)])
+def test_common_noise_in_a_compiled_run(method):
+    fun = lambda x, key: bowl(x) + 1e2 * jax.random.normal(key)
+    result = sj.run(fun, X0, method, steps=2000, runs=4, has_key=True, common_noise=True)
+    assert np.all(result.nfev >= 4000) and np.max(abs(result.x - 1)) < 0.2
+    with pytest.raises(ValueError, match="`has_key=True`"):
+        sj.run(bowl, X0, method, steps=1, common_noise=True)
+
+
+@pytest.mark.parametrize(("probes", "ceiling"), [(1, 0.69), (2, 0.45)])
+def test_the_loss_on_minibatches_falls(probes, ceiling):
+    rng = np.random.default_rng(0)
+    inputs = jnp.asarray(rng.normal(size=(4000, 300)))
+    signs = jnp.sign(inputs @ rng.normal(size=300))
+    loss = lambda w, rows: jnp.mean(jax.nn.softplus(-signs[rows] * (inputs[rows] @ w)))
+    tx = sj.spsa(method=sj.auto(probes=probes))
+
+    def step(carry, rows):
+        updates, state = tx.update(None, carry[1], carry[0], value_fn=loss, rows=rows)
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    start, batches = jnp.zeros(300), rng.integers(4000, size=(5000, 32))
+    (weights, _), _ = jax.lax.scan(step, (start, tx.init(start)), batches)
+    assert loss(weights, slice(None)) < ceiling
