@@ -144,8 +144,7 @@ def qiskit(cell: Cell, evaluations: int) -> Loop:
 
 def black_box() -> Loop:
     """`minimize` on a Python objective that costs next to nothing."""
-    method = sj.descent(sj.one_point(sj.zigzag(), sj.distance_gain(EPS), 0.1), optax.sgd(1e-3))
-    return lambda: sj.minimize(lambda x: x @ x, np.ones(10), 5000, method, progress=False).x
+    return lambda: sj.minimize(lambda x: x @ x, np.ones(30), 2000, progress=False).x
 
 
 def dense_layer() -> Loop:

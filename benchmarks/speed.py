@@ -141,7 +141,9 @@ def workarounds() -> None:
         "quadratic": lambda: contenders.library(QUADRATIC, 5000),
         "quadratic, d = 1000": lambda: contenders.library(Cell(1000, 100, "float32"), 500),
     }
-    workloads = {"calling_thread": {"`minimize`": contenders.black_box}}
+    workloads = dict.fromkeys(
+        ("calling_thread", "one_kernel"), {"`minimize`": contenders.black_box}
+    )
     workloads["store_probe"] = {"`spsa`, dense layer": contenders.dense_layer}
 
     def with_off(off: str, action: Callable[[], Any]) -> Any:

@@ -37,7 +37,12 @@ def start_python(code, *args, **environment):
     path = os.pathsep.join(map(str, [here.parent, here]))
     return subprocess.Popen(
         [sys.executable, "-c", code, *map(str, args)],
-        env={**os.environ, "PYTHONPATH": path, **environment},
+        env={
+            **os.environ,
+            "PYTHONPATH": path,
+            "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+            **environment,
+        },
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,

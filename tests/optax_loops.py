@@ -3,16 +3,6 @@
 import jax
 import jax.numpy as jnp
 import optax
-import pytest
-
-
-@pytest.fixture(autouse=True)
-def quick_compilation():
-    """These programs are tiny: optimizing them takes far longer than running them."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
 
 
 def start(dtype=jnp.float32):

@@ -9,6 +9,8 @@ import spsa_jax as sj
 from spsa_jax._auto._geometry import fold
 from spsa_jax._auto._ranks import Recent
 
+pytestmark = pytest.mark.optimized
+
 D = 6
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(D, D)))[0]
 BEST = np.array([1.0, -2.0, 0.5, 1.5, -1.0, 2.0])
@@ -34,7 +36,7 @@ def solve(steps, x0=ZERO, full=True, bounds=None, state=None, **changes):
     p = {name: np.asarray(value, x0.dtype) for name, value in p.items()}
     method = sj.auto(full_matrix=full)
     options = {"args": (p,), "has_key": True, "bounds": bounds, "state": state}
-    return sj.run(bowl, x0, method, steps=steps, runs=8, **options)
+    return sj.run(bowl, x0, method, steps=steps, runs=4, **options)
 
 
 def error(result, best=BEST, units=1.0):

@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 from spsa_jax._cli import _main, _paper, _reproduce
 from spsa_jax._cli._paper import Size
 
+pytestmark = pytest.mark.optimized
+
 TINY = _reproduce.Plan(Size(8, 200), Size(8, 20_000), Size(8, 3000), Size(8, 3000))
 
 

@@ -8,6 +8,8 @@ import pytest
 
 import spsa_jax as sj
 
+pytestmark = pytest.mark.optimized
+
 BEST, NOISE, RUNS = np.array([1.0, -2.0, 0.5]), 0.3, 300
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from optax_loops import at, bowl, quick_compilation, start, step, trace, train  # noqa: F401
+from optax_loops import at, bowl, start, step, trace, train
 
 import spsa_jax as sj
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from optax_loops import at, bowl, quick_compilation, start, step, train  # noqa: F401
+from optax_loops import at, bowl, start, step, train
 
 import spsa_jax as sj
 

@@ -13,7 +13,7 @@ import orbax.checkpoint as ocp
 import pytest
 from flax import nnx, serialization
 from flax.training import train_state
-from optax_loops import bowl, quick_compilation, start, step  # noqa: F401
+from optax_loops import bowl, start, step
 
 import spsa_jax as sj
 

@@ -9,7 +9,7 @@ import spsa_jax as sj
 from spsa_jax._cli import _paper
 from spsa_jax._cli._paper import Size, column
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.optimized]
 
 OPTIMUM = 0.1918159289
 # By Gauss–Legendre quadrature: θ*, N·Var(mean θ) and N·Var(mean ∇Γ), for each exploration and ε•.

@@ -118,6 +118,7 @@ def test_without_a_window_the_answer_is_the_last_iterate():
     np.testing.assert_array_equal(early.x, early.last)
 
 
+@pytest.mark.optimized
 def test_float32_stays_right_past_2_to_the_24_steps():
     # With no drift to speak of, θ[n] is a clock: the optimizer sets it to its own count.
     def update(estimate, count, params):

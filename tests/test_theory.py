@@ -11,6 +11,8 @@ from scipy.optimize import brentq
 import spsa_jax as sj
 from spsa_jax import theory
 
+pytestmark = pytest.mark.optimized
+
 ZIGZAG = sj.one_point(sj.zigzag(), sj.distance_gain(0.1))
 
 

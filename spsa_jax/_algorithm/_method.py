@@ -119,6 +119,14 @@ class Kernel(Method):
         """Tell whether there is evidence that the solution beats the start, if any is kept."""
         return None
 
+    def is_stale(self, state: PyTree) -> jax.Array | None:
+        """Tell whether `refresh` is due. None if it never is."""
+        return None
+
+    def refresh(self, state: PyTree, params: PyTree, space: Space) -> PyTree:
+        """Return the state after the dear work that only some steps call for."""
+        return state
+
     def paired(self) -> Kernel:
         """Return the method to use when the points of a step share their noise."""
         return self
@@ -151,6 +159,12 @@ class Kernel(Method):
         """Tell whether `gain` is too small for the precision of `params`."""
         return False
 
+    def refreshed(self, state: PyTree, params: PyTree, space: Space) -> PyTree:
+        """Return the state, refreshed if that is due."""
+        if (stale := self.is_stale(state)) is None:
+            return state
+        return jax.lax.cond(stale, lambda: self.refresh(state, params, space), lambda: state)
+
     # The public interface, so that a method of the user's can be built on one of ours.
 
     def init(self, params: PyTree) -> PyTree:
@@ -166,4 +180,5 @@ class Kernel(Method):
         self, state: PyTree, params: PyTree, xi: PyTree, values: jax.Array, step: jax.Array
     ) -> tuple[PyTree, PyTree]:
         center = Center(params, state, step, Space.of(params))
-        return self.update(center, self.propose(center, xi), values)
+        params, state = self.update(center, self.propose(center, xi), values)
+        return params, self.refreshed(state, params, center.space)

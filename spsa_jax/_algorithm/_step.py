@@ -200,10 +200,12 @@ def update(
     *,
     active: Any = True,
     patience: int | None = PATIENCE,
+    refresh: bool = True,
 ) -> tuple[Iterate, jax.Array]:
     """Finish a step. Return the next iterate, and whether the observations moved it.
 
-    Nothing changes in a run that has stopped or is not `active`.
+    Nothing changes in a run that has stopped or is not `active`. Without `refresh`, the caller
+    must see to `Kernel.refresh`.
     """
     params, state, stats, _ = iterate
     running = (stats.status == 0) & active
@@ -219,6 +221,7 @@ def update(
 
     unmoved = params, _tree.select(running & ~usable, method.skip(state, stats.streak + 1), state)
     params, state = _tree.select(moved, stepped, unmoved)
+    state = method.refreshed(state, params, space) if refresh else state
     stats = _tree.select(running, stats.add(observation, usable, status), stats)
     return Iterate(params, state, stats, iterate.exploration), moved
 

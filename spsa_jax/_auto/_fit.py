@@ -16,6 +16,9 @@ from jax import lax
 
 from spsa_jax._auto import _constants as c
 
+# LAPACK takes blocks of up to this size.
+_BLOCK = 30
+
 
 class Sizes(NamedTuple):
     """Standard deviations, in the objective's units, which each fit estimates anew.
@@ -57,7 +60,12 @@ class Fit(NamedTuple):
 
 def product(a: jax.Array, b: jax.Array) -> jax.Array:
     """Return `a @ b`, in full precision on any device."""
-    return jnp.matmul(a, b, precision="highest")
+    if a.ndim == 2 and b.ndim == 2 and len(a) > 1:
+        return jnp.matmul(a, b, precision="highest")
+    # As a sum, a product with one vector fuses with the work around it.
+    if b.ndim == 1:
+        return jnp.sum(a * jnp.broadcast_to(b, a.shape), axis=-1)
+    return jnp.sum(a[..., None] * jnp.broadcast_to(b, (*a.shape, b.shape[1])), axis=-2)
 
 
 def features(z: jax.Array) -> jax.Array:
@@ -75,6 +83,20 @@ def trust(scores: jax.Array) -> jax.Array:
     """Return the weights of observations that lie so many standard deviations off."""
     # Mild, so that skewed noise keeps its mean. A gross outlier still counts for nothing.
     return 1 / (1 + (scores / (2 * c.SIGNIFICANT)) ** 2)
+
+
+def _inverse_root(matrix: jax.Array) -> jax.Array:
+    """Return the inverse of the Cholesky factor, by blocks too small for LAPACK to share out."""
+    half = len(matrix) // 2
+    if len(matrix) <= _BLOCK:
+        lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+        return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+    first = _inverse_root(matrix[:half, :half])
+    coupling = product(matrix[half:, :half], first.T)
+    second = _inverse_root(matrix[half:, half:] - product(coupling, coupling.T))
+    corner = -product(second, product(coupling, first))
+    return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, second]])
 
 
 def fit(
@@ -97,10 +119,7 @@ def fit(
     gram = product(design, design.T)
     diagonal = jnp.diagonal(gram) * (1 + 2 * count * eps) + prior + eps**2
     identity, norms = np.eye(count, dtype=bool), lax.rsqrt(diagonal)
-    lower = lax.linalg.cholesky(
-        jnp.where(identity, 1, gram * norms[:, None] * norms[None]), symmetrize_input=False
-    )
-    root = lax.linalg.triangular_solve(lower, jnp.diag(norms), left_side=True, lower=True)
+    root = _inverse_root(jnp.where(identity, 1, gram * norms[:, None] * norms[None])) * norms[None]
     whitened = product(root, design)
     beta = product(product(whitened, target), root)
 

@@ -51,6 +51,7 @@ class Local(NamedTuple):
 
     Attributes:
       model: The model around θ.
+      stale: Whether it should be fitted again.
       scout: The centre of the rank search, which without noise may look for a better basin.
       stalled: The model's evaluations, less a credit for each trial that went as predicted.
       rest: The steps since θ last jumped.
@@ -59,6 +60,7 @@ class Local(NamedTuple):
     """
 
     model: Model
+    stale: jax.Array
     scout: jax.Array
     stalled: jax.Array
     rest: jax.Array
@@ -68,10 +70,8 @@ class Local(NamedTuple):
     @classmethod
     def start(cls, params: jax.Array, widths: jax.Array, paired: bool) -> Local:
         """Return the search before its first step."""
-        zero = jnp.zeros((), params.dtype)
-        return cls(
-            Model.start(widths, paired), params, zero, zero, jnp.zeros((), bool), jnp.ones((), bool)
-        )
+        zero, no = jnp.zeros((), params.dtype), jnp.zeros((), bool)
+        return cls(Model.start(widths, paired), no, params, zero, zero, no, ~no)
 
     def is_stalled(self) -> jax.Array:
         """Tell whether the model has used up its credit."""
@@ -81,6 +81,12 @@ class Local(NamedTuple):
         """Return what the next step is for, audits aside."""
         wanted = jnp.where(noisy, self.leads, ~self.is_stalled())
         return jnp.where(wanted, jnp.where(self.model.decrease > 0, TRIAL, PROBE), SEARCH)
+
+    def _period(self) -> jax.Array:
+        """Return the steps between two fits under noise."""
+        return jnp.clip(
+            jnp.floor(self.rest / (c.AVERAGE_SPAN * (len(self.scout) + 2))), 1, c.AUDIT_PERIOD
+        )
 
     def level(self, evidence: Evidence) -> jax.Array:
         """Return the objective at θ, as best known."""
@@ -111,8 +117,13 @@ class Local(NamedTuple):
         )
         target = jnp.where(noisy, points[0], after.point)
         # Where no step is worth a trial, θ drifts towards the model's minimum.
-        drift = min(2 / d, 1) * product(model.frame, model.step)
-        moved = jnp.where(noisy & (model.decrease == 0), space.project(params + drift), params)
+        period = self._period()
+        drift = jnp.minimum(2 * period / d, 1) * product(model.frame, model.step)
+        moved = jnp.where(
+            noisy & (model.decrease == 0) & (self.rest % period == 0),
+            space.project(params + drift),
+            params,
+        )
         moved = jnp.where(jumps, target, moved)
 
         factor = self._resizing(model, purpose, ratio, points[0] - params, noisy)
@@ -122,25 +133,27 @@ class Local(NamedTuple):
         # After the rank search has found a better point, the model starts again at its scale.
         scouted = (kind == SEARCH) & jumps
         factor = jnp.where(scouted, jnp.clip(search.gain(model.widths()), 1, c.FARTHEST), factor)
-        # Left to itself, the fit would take misfit for noise, and widen the region without end.
-        noise = after.noise()
-        most = noise * (1 + 2 * jax.lax.rsqrt(jnp.maximum(after.spread.seen, 1)))
-        limits = noise, jnp.where(noisy & paired, np.inf, most)
-        level = jnp.where(jumps, jnp.min(values), level)
-
-        def refit(model: Model) -> Model:
-            new = model.resized(factor).refit(moved, level, limits, scale, space)
-            healthy = _tree.all_finite((new.sizes, new.inverse, new.value, new.step, new.blind))
-            return _tree.select(healthy, new, Model.start(model.widths(), paired))
-
-        needed = self.leads & (noisy | scouted | ~self.is_stalled())
-        model = jax.lax.cond(needed, refit, lambda model: model, model)
+        model = model.resized(factor)._replace(value=jnp.where(jumps, jnp.min(values), level))
+        # At rest under noise one more observation changes little, so the fit is made less often.
+        due = jumps | trial | (self.rest % period == 0) | changed
+        stale = self.leads & jnp.where(noisy, due, scouted | ~self.is_stalled())
         credit = jnp.where(scouted, 1, jnp.where(trial & (ratio > c.GOOD), c.AVERAGE_SPAN, 0))
         spent = jnp.where(trial | (kind == PROBE), purpose.share, 0)
         stalled = jnp.maximum(self.stalled + spent - credit.astype(spent.dtype), 0)
         return moved, self._replace(
-            model=model, stalled=stalled, rest=jnp.where(jumps, 0, self.rest + 1)
+            model=model, stale=stale, stalled=stalled, rest=jnp.where(jumps, 0, self.rest + 1)
         )
+
+    def refit(self, center: jax.Array, evidence: Evidence, scale: jax.Array, space: Space) -> Local:
+        """Return the state with the model brought up to date."""
+        paired, noise = self.model.window.references is not None, evidence.noise()
+        # Left to itself, the fit would take misfit for noise, and widen the region without end.
+        most = noise * (1 + 2 * jax.lax.rsqrt(jnp.maximum(evidence.spread.seen, 1)))
+        limits = noise, jnp.where(evidence.noisy & paired, np.inf, most)
+        new = self.model.refit(center, limits, self._period(), scale, space)
+        healthy = _tree.all_finite((new.sizes, new.inverse, new.value, new.step, new.blind))
+        model = _tree.select(healthy, new, Model.start(self.model.widths(), paired))
+        return self._replace(model=model, stale=jnp.zeros_like(self.stale))
 
     def _resizing(
         self, model: Model, purpose: Purpose, ratio: jax.Array, offset: jax.Array, noisy: jax.Array

@@ -73,6 +73,15 @@ class Auto(Kernel):
         given = {name: value for name, value in options.items() if value is not None}
         return {"Auto": {"full_matrix": self.full_matrix, **given}}
 
+    def is_stale(self, state: AutoState) -> jax.Array | None:
+        return None if state.local is None else state.local.stale
+
+    def refresh(self, state: Any, params: PyTree, space: Space) -> AutoState:
+        inward, _, space = self._view(params, space)
+        return state._replace(
+            local=state.local.refit(inward(params), state.evidence, state.scale, space)
+        )
+
     def paired(self) -> Auto:
         return dataclasses.replace(self, points=max(self.points, 2), common_noise=True)
 
@@ -214,7 +223,7 @@ class Auto(Kernel):
         if local is not None:
             span = jnp.where(local.leads, local.rest / c.AVERAGE_SPAN, span)
         span = jnp.clip(span, 1, 1 + center.step.astype(span.dtype) / c.AVERAGE_SPAN)
-        evidence = before.add(purpose.kind, points, values, 1 + span / c.AUDIT_PERIOD)
+        evidence = before.add(purpose.kind, points, values, 1 + span / c.AVERAGE_SPAN)
 
         scout, start = _scout(params, state), evidence.at_start
         ceiling = jnp.where(start.seen > 0, start.mean + start.deviation, np.inf)
@@ -228,6 +237,9 @@ class Auto(Kernel):
             space=space,
         )
         scout, search = _tree.select(purpose.kind == SEARCH, searched, (scout, state.search))
+        # Noise that shows late starts the pace afresh.
+        horizon = jnp.where(evidence.noisy & ~before.noisy, c.HORIZON, search.progress.horizon)
+        search = search._replace(progress=search.progress._replace(horizon=horizon))
         lost = _is_lost(search, evidence)
         # A run that starts where the objective fails moves to the first point where it does not.
         restarts = lost | ((before.value == np.inf) & (state.misses > c.BAD_LUCK))
@@ -278,11 +290,15 @@ class Auto(Kernel):
             value = jnp.where(
                 recent.weights[-1] > 0, jnp.minimum(value, recent.extremes()[1]), value
             )
-            value = (
-                value
-                if local is None
-                else jnp.where(local.leads & evidence.noisy, local.model.value, value)
+        if self.points == 1 and local is not None:
+            # The model's value is the steadier, but wide probes can bias it.
+            audits = evidence.at_answer
+            error = jnp.maximum(audits.deviation, evidence.noise()) * jax.lax.rsqrt(
+                jnp.maximum(audits.seen, 1)
             )
+            error = jnp.where(audits.seen > c.BAD_LUCK, error, np.inf)
+            fitted = jnp.clip(local.model.value, audits.mean - error, audits.mean + error)
+            value = jnp.where(local.leads & evidence.noisy, fitted, value)
         value = jnp.where(_prefers_start(evidence), evidence.at_start.mean, value)
         return jnp.where(~evidence.noisy & (evidence.value < np.inf), evidence.value, value)
 

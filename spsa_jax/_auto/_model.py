@@ -40,12 +40,18 @@ class Window(NamedTuple):
         size, references = len(self.values), None
         if self.references is not None:
             points, references, values = points[:-1], points[1:], values[:-1] - values[1:]
-        places = (self.seen + np.arange(min(len(values), size), dtype=np.int32)) % size
-        put = lambda old, new: old.at[..., places].set(new[: len(places)].T, unique_indices=True)
+        count = min(len(values), size)
+        places = (self.seen + np.arange(count, dtype=np.int32)) % size
+
+        def put(old: jax.Array, new: jax.Array) -> jax.Array:
+            if count == 1:
+                return jax.lax.dynamic_update_slice_in_dim(old, new[:1].T, places[0], -1)
+            return old.at[..., places].set(new[:count].T, unique_indices=True)
+
         points, references, values, weights = jax.tree.map(
             put, self[:4], (points, references, values, weights[: len(values)])
         )
-        return Window(points, references, values, weights, self.seen + len(places))
+        return Window(points, references, values, weights, self.seen + count)
 
 
 class Model(NamedTuple):
@@ -80,12 +86,12 @@ class Model(NamedTuple):
         d, dtype = len(widths), widths.dtype
         p = (d + 1) * (d + 2) // 2
         size = int(max(min(c.WINDOW_WORK / p**2, c.LONGEST_WINDOW), _LEAST_ROWS * p))
-        zeros = lambda *shape: jnp.zeros(shape, dtype)
+        zeros, identity = lambda *shape: jnp.zeros(shape, dtype), jnp.eye(d, dtype=dtype)
         references = zeros(d, size) if paired else None
         window = Window(zeros(d, size), references, zeros(size), zeros(size), jnp.int32(0))
         return cls(
-            window, Sizes(*zeros(4)), jnp.diag(widths), jnp.diag(1 / widths), zeros(), zeros(d),
-            zeros(d, d), jnp.eye(d, dtype=dtype), zeros(d), zeros(), zeros(d),
+            window, Sizes(*zeros(4)), identity * widths[None], identity / widths[None], zeros(), zeros(d),
+            zeros(d, d), identity, zeros(d), zeros(), zeros(d),
             zeros() + 1,
         )  # fmt: skip
 
@@ -127,6 +133,9 @@ class Model(NamedTuple):
         return self._replace(
             frame=self.frame * factor,
             inverse=self.inverse / factor,
+            gradient=self.gradient * factor,
+            hessian=self.hessian * factor**2,
+            step=self.step / factor,
             sizes=Sizes(noise, misfit * factor**3, slope * factor, anisotropy * factor**2),
         )
 
@@ -160,17 +169,19 @@ class Model(NamedTuple):
     def refit(
         self,
         center: jax.Array,
-        level: jax.Array,
         noise: tuple[Any, Any],
+        period: jax.Array,
         scale: jax.Array,
         space: Space,
     ) -> Model:
         """Fit the window, find the next step, and bring the region nearer the Hessian's shape.
 
         Args:
-          center: θ, where the objective is about `level`.
+          center: θ, where the objective is about `value`.
           noise: Its standard deviation as measured, 0 for none, and the most that it can be.
+          period: The steps since the last fit, if there is noise.
         """
+        level = self.value
         found, d, noisy = self._fit(center, level, *noise), len(center), noise[0] > 0
         eps, identity = float(jnp.finfo(center.dtype).eps), np.eye(d, dtype=center.dtype)
         # In units of the errors, and with eigenvalues kept apart for the sake of derivatives.
@@ -198,30 +209,56 @@ class Model(NamedTuple):
         worthwhile &= self.window.seen > d + 1
 
         logs = jnp.log(abs(curvatures) + c.CAUTION * jnp.linalg.norm(free) + curvature_error)
-        rate = jnp.where(worthwhile | ~noisy, 1, c.RESTING * jnp.ones_like(level)) * c.ALIGNMENT / d
+        rate = (
+            jnp.where(worthwhile | ~noisy, 1, jnp.minimum(c.RESTING * period, 1)) * c.ALIGNMENT / d
+        )
         stretch = jnp.exp(rate * jnp.clip((jnp.mean(logs) - logs) / 2, -1, 1))
         frame = product(self.frame, product(axes * stretch[None], axes.T))
         wanted = self._replace(frame=frame).widths()
         most = self.reach * room(scale, space) / c.FIRST_SHARE + c.FIRST_SHARE * abs(center)
-        allowed = limit_widths(jnp.minimum(wanted, most) * c.SHRINK, center, space) / c.SHRINK
+        # A coordinate with next to no effect at its width widens on its own.
+        along = self.inverse * widths[None]
+        effect = abs(product(gradient, along)) + abs(
+            jnp.sum(along * product(hessian, along), axis=0)
+        )
+        idle = (worthwhile | ~noisy) & (
+            effect < c.CAUTION**2 * (jnp.linalg.norm(free) + jnp.mean(abs(curvatures)))
+        )
+        allowed = (
+            limit_widths(
+                jnp.minimum(jnp.where(idle, c.AVERAGE_SPAN * wanted, wanted), most) * c.SHRINK,
+                center,
+                space,
+            )
+            / c.SHRINK
+        )
         inverse = jnp.linalg.inv(frame / wanted[:, None] + eps * identity) / allowed[None]
         frame = frame * (allowed / wanted)[:, None]
+
+        # Where noise hides slope and curvature alike, it hides no misfit either: probes may widen.
+        bowl = abs(jnp.mean(curvatures)) / jnp.linalg.norm(found.root[:, d + 1])
         signal = jnp.maximum(
-            jnp.linalg.norm(gradient + eps**2) / slope_error,
-            jnp.max(abs(curvatures)) / curvature_error,
+            jnp.linalg.norm(gradient + eps**2) / (slope_error * math.sqrt(d)), bowl
         )
-        blinded = noisy & (signal < 2 * math.sqrt(d)) & jnp.all(wanted >= c.SHRINK * most)
-        reach = self.reach * jnp.exp(blinded.astype(level.dtype) * c.RESTING * c.RESIZING / (d + 2))
+        blinded = noisy & (signal < 2) & (self.window.seen > c.RECENT)
+        sizes = found.sizes._replace(
+            misfit=found.sizes.misfit * jnp.where(blinded, c.SHRINK**period, 1)
+        )
+        capped = (blinded & jnp.any(wanted >= c.SHRINK * most)).astype(level.dtype)
+        reach = self.reach * jnp.exp(capped * period * c.RESTING * c.RESIZING / (d + 2))
 
         # The minimizer's covariance is H⁻¹ Cov(g) H⁻¹.
         convex = curvatures[0] > curvature_error
         response = product(normals / jnp.where(convex, curvatures, 1)[None], axes.T)
         errors = widths * jnp.sqrt(jnp.sum(product(response, covariance) * response, axis=1))
+        # The prior that the slope is small must not narrow the errors.
+        from_data = 1 - (slope_error * found.unit / jnp.maximum(self.sizes.slope, sizes.slope)) ** 2
+        errors = errors * jax.lax.rsqrt(jnp.maximum(from_data, c.CAUTION))
         change = product(self.inverse, frame)
         weights = jnp.where(self.window.weights > 0, jnp.maximum(trust(found.scores), eps**2), 0)
         return Model(
             window=self.window._replace(weights=weights),
-            sizes=found.sizes,
+            sizes=sizes,
             frame=frame,
             inverse=inverse,
             value=level + found.value,

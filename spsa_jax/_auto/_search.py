@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ class Progress(NamedTuple):
     travel: PyTree
     chance: jax.Array
 
-    def add(self, step: PyTree, growth: jax.Array, slope: jax.Array, least: float) -> Progress:
+    def add(self, step: PyTree, growth: jax.Array, slope: jax.Array, least: jax.Array) -> Progress:
         """Take in a step, the change of the log gain, and the evidence of a slope."""
         fade = 1 - 1 / self.horizon
         # A shrinking gain is progress too: it makes earlier steps look long.
@@ -89,11 +89,9 @@ class Search(NamedTuple):
             scaled(number(d ** (-1 / 4 if full else -1 / 2)), scale), params, space
         )
         shape = Correlated.identity(d, dtype) if full else Diagonal()
-        progress = Progress(number(0), jax.tree.map(jnp.zeros_like, params), number(0))
-        search = cls(
-            widths, shape, Recent.empty(dtype), number(0), progress, *map(number, (1, 0, 0, 0, 0))
-        )
-        return search._replace(progress=progress._replace(horizon=number(search.least_horizon)))
+        progress = Progress(number(c.HORIZON), jax.tree.map(jnp.zeros_like, params), number(0))
+        zero = number(0)
+        return cls(widths, shape, Recent.empty(dtype), zero, progress, number(1), *[zero] * 4)
 
     @property
     def is_full(self) -> bool:
@@ -105,9 +103,10 @@ class Search(NamedTuple):
         d = _tree.size(self.widths)
         return 2 + (d if self.is_full else min(d, c.NOMINAL_DIMENSION))
 
-    @property
-    def least_horizon(self) -> float:
-        return c.HORIZON * (_tree.size(self.widths) + 2)
+    def least_horizon(self, noisy: Any) -> jax.Array:
+        """Return T at full pace. Under noise, a full pace for d steps would be a long random walk."""
+        steps = jnp.where(noisy, self.n, _tree.size(self.widths) + 2)
+        return c.HORIZON * steps.astype(self.age.dtype)
 
     def gain(self, scale: PyTree) -> jax.Array:
         """Return the mean width in units of the scale."""
@@ -182,7 +181,8 @@ class Search(NamedTuple):
         size /= 1 + c.STEP / math.sqrt(n) * (count - 1)
         pull, squeeze = size * (pull - bonus), size * (math.sqrt(3) * rank - bonus)
 
-        pace = self.least_horizon / self.progress.horizon
+        least = self.least_horizon(noisy)
+        pace = jnp.minimum(least / self.progress.horizon, 1)
         # The shape's share of the pace vanishes soon at rest, so that the shape settles.
         shaping = jnp.sqrt(pace) * jnp.minimum(c.AVERAGE_SPAN * pace, 1) ** 2
         utilities = Utilities(seen.u, seen.length2, pull, shaping * squeeze)
@@ -233,7 +233,7 @@ class Search(NamedTuple):
         return moved, ranked._replace(
             widths=widths,
             shape=shape,
-            progress=self.progress.add(self.shape.whiten(taken), growth, slope, self.least_horizon),
+            progress=self.progress.add(self.shape.whiten(taken), growth, slope, least),
             proven=jnp.maximum(self.proven, c.FIRST_SHARE * gain),
             searched=searched,
             age=self.age + 1,

@@ -151,12 +151,12 @@ def restore(
             )
     like = dataclasses.replace(like, tickets=[])
     if saved.version == 1:
-        position = like.position._replace(crowd=None)  # type: ignore[arg-type]
+        position = like.position._replace(signals=None)  # type: ignore[arg-type]
         old = _migrations.as_format_1(position, position.iterate.params)
         state = saved.restore("state", dataclasses.replace(like, position=old))
         with engine.settings():
             position = jax.device_get(_migrations.from_format_1(state.position, position))
-        return dataclasses.replace(state, position=position._replace(crowd=like.position.crowd))
+        return dataclasses.replace(state, position=position._replace(signals=like.position.signals))
     columns = saved.leaves("tickets")
     structure = jax.tree.structure(
         Ticket(0, 0, like.position.observation, setup.x0, np.zeros(()), 0)

@@ -69,7 +69,7 @@ class _Programs:
                 method, space, position = self.layout.unpack(words)
                 return self.layout.pack((method, space, function(method, space, position)))
 
-            return _latency.synchronous(call)
+            return _latency.synchronous(_latency.merged(call))
 
         def outcome(words: jax.Array) -> jax.Array:
             method, space, position = self.layout.unpack(words)
@@ -83,7 +83,10 @@ class _Programs:
         self.advance, self.adopt, self.resume = map(
             on_words, (_rounds.advance, _rounds.adopt, _rounds.resume)
         )
-        self.outcome = _latency.synchronous(outcome)
+        self.refresh, self.outcome = (
+            on_words(_rounds.refresh),
+            _latency.synchronous(_latency.merged(outcome)),
+        )
 
 
 @functools.lru_cache(maxsize=64)
@@ -115,7 +118,7 @@ class Engine:
         self._values = slots.observation.values
         probes = jax.tree.leaves(slots.observation.query.points)
         self._probes = list(zip(probes, space.dtypes, strict=True))
-        self._seed_at = slots.crowd.seed.start
+        self._seed_at = slots.signals.seed.start
 
     def start(self) -> Cursor:
         """Return the first round."""
@@ -182,7 +185,7 @@ class Engine:
 
     def _replaced(self, now: Cursor, kind: int, pending: int, program: Any) -> Cursor:
         words = now.words.copy()
-        words[self._round_at], words[self._slots.crowd.pending.start] = kind, pending
+        words[self._round_at], words[self._slots.signals.pending.start] = kind, pending
         return self._stand(program(words), now.spent + now.told)
 
     def outcome(self, now: Cursor) -> _step.Outcome:
@@ -253,7 +256,11 @@ class Engine:
         return self.settings(jax.enable_x64.value)
 
     def _advance(self, words: Any) -> np.ndarray:
-        return self._call(self._programs.advance, words)
+        programs = self._programs
+        words = self._call(programs.advance, words)
+        if words.item(programs.layout.slots[-1].signals.stale.start):
+            words = self._call(programs.advance, self._call(programs.refresh, words))
+        return words
 
     def _call(self, program: Any, words: Any) -> np.ndarray:
         guards = jax.transfer_guard_host_to_device.value or jax.transfer_guard_device_to_host.value

@@ -31,18 +31,20 @@ HANDED_OUT = 5  # Its values will come later, so the next round takes the next d
 LATE = 6  # These are the probes and values of such a round, or of a point that was not asked for.
 
 
-class Crowd(NamedTuple):
-    """What it takes to have several rounds out at once.
+class Signals(NamedTuple):
+    """What Python and the compiled rounds tell each other besides points and values.
 
     Attributes:
       lead: The draws made, less the steps taken.
       pending: About how many rounds are being evaluated.
       seed: The seed of the round under way.
+      stale: Whether the method must be refreshed, and that round planned again.
     """
 
     lead: jax.Array
     pending: jax.Array
     seed: jax.Array
+    stale: jax.Array
 
 
 class Position(NamedTuple):
@@ -53,14 +55,14 @@ class Position(NamedTuple):
       iterate: Where the last step ended.
       round: Which kind of round is under way.
       observation: The step under way. Its values are the round's, and NaN until they are told.
-      crowd: See `Crowd`.
+      signals: See `Signals`.
     """
 
     key: jax.Array
     iterate: _step.Iterate
     round: jax.Array
     observation: _step.Observation
-    crowd: Crowd
+    signals: Signals
 
 
 def seed_from(words: jax.Array) -> jax.Array:
@@ -70,26 +72,26 @@ def seed_from(words: jax.Array) -> jax.Array:
 
 def _plan(method: Kernel, space: Space, position: Position, center_value: Any) -> Position:
     """Lay out the probes of the step that leaves the iterate."""
-    key, iterate, _, _, crowd = position
+    key, iterate, _, _, signals = position
     params, state, stats, _ = iterate
-    draw = stats.steps + crowd.lead
+    draw = stats.steps + signals.lead
     xi, _ = _step.explore(method, iterate, key, draw)
-    query = method.propose(Center(params, state, draw, space, center_value, crowd.pending), xi)
+    query = method.propose(Center(params, state, draw, space, center_value, signals.pending), xi)
     harmless = jnp.zeros(1, stats.latest.dtype) if center_value is None else center_value[None]
     usable, _ = _step.check(method, _step.Observation(query, harmless, center_value))
     worthwhile = usable & _tree.all_finite(space.cast(query.points))
     upcoming = jnp.where(stats.status == 0, jnp.where(worthwhile, PROBES, FUTILE), STOPPED)
     unknown = jnp.full(method.points_per_step, jnp.nan, harmless.dtype)
     observation = _step.Observation(query, unknown, center_value)
-    crowd = crowd._replace(seed=seed_from(_random.noise_words(key, draw, 0)))
-    return Position(key, iterate, upcoming.astype(jnp.int32), observation, crowd)
+    signals = signals._replace(seed=seed_from(_random.noise_words(key, draw, 0)))
+    return Position(key, iterate, upcoming.astype(jnp.int32), observation, signals)
 
 
 def begin(method: Kernel, space: Space, x0: PyTree, key: jax.Array) -> Position:
     """Return the position before the first round is planned."""
     key, unplanned = _random.run_key(key), jnp.int32(UNPLANNED)
     iterate = _step.init(method, x0, space, key)
-    position = Position(key, iterate, unplanned, None, Crowd(*jnp.zeros(3, jnp.int32)))  # type: ignore[arg-type]
+    position = Position(key, iterate, unplanned, None, Signals(*jnp.zeros(4, jnp.int32)))  # type: ignore[arg-type]
     center_value = None if method.value_floor() is None else iterate.stats.latest
     # `advance` plans the first round, so that the draws are compiled only once.
     shapes = jax.eval_shape(_plan, method, space, position, center_value).observation
@@ -100,21 +102,34 @@ def begin(method: Kernel, space: Space, x0: PyTree, key: jax.Array) -> Position:
 
 def advance(method: Kernel, space: Space, position: Position) -> Position:
     """Take in a round's values, and plan the next round."""
-    key, iterate, finished, observation, crowd = position
+    key, iterate, finished, observation, signals = position
     in_turn, steps = (finished == PROBES) | (finished == FUTILE), iterate.stats.steps
     draws = in_turn | (finished == HANDED_OUT)
     iterate = _tree.select(
-        draws, _step.explore(method, iterate, key, steps + crowd.lead)[1], iterate
+        draws, _step.explore(method, iterate, key, steps + signals.lead)[1], iterate
     )
     ends_step = in_turn | (finished == LATE)
-    iterate, _ = _step.update(method, iterate, observation, steps, space, active=ends_step)
-    crowd = crowd._replace(lead=crowd.lead + draws.astype(jnp.int32) - ends_step.astype(jnp.int32))
-    position = position._replace(iterate=iterate, crowd=crowd)
+    iterate, _ = _step.update(
+        method, iterate, observation, steps, space, active=ends_step, refresh=False
+    )
+    if (stale := method.is_stale(iterate.state)) is not None:
+        signals = signals._replace(stale=stale.astype(jnp.int32))
+    signals = signals._replace(
+        lead=signals.lead + draws.astype(jnp.int32) - ends_step.astype(jnp.int32)
+    )
+    position = position._replace(iterate=iterate, signals=signals)
     if observation.center_value is None:
         return _plan(method, space, position, None)
     position = _plan(method, space, position, observation.values[0])
     needs_center = (finished != CENTER) & (position.round != STOPPED)
     return position._replace(round=jnp.where(needs_center, CENTER, position.round))
+
+
+def refresh(method: Kernel, space: Space, position: Position) -> Position:
+    """Do the dear work that `advance` leaves out, so that it can be one small kernel."""
+    iterate = position.iterate
+    iterate = iterate._replace(state=method.refresh(iterate.state, iterate.params, space))
+    return position._replace(iterate=iterate, round=jnp.int32(UNPLANNED))
 
 
 def adopt(method: Kernel, space: Space, position: Position) -> Position:
@@ -138,7 +153,7 @@ def stride(problem: _problem.Problem, position: Position, last_step: jax.Array) 
 
     def step(iterate: _step.Iterate) -> _step.Iterate:
         params, state, stats, _ = iterate
-        draw = stats.steps + position.crowd.lead
+        draw = stats.steps + position.signals.lead
         words = _random.noise_words(position.key, draw, 0) if problem.has_key else None
         objective = lambda point, _: problem.objective(point, words, problem.args)
         xi, iterate = _step.explore(method, iterate, position.key, draw)

@@ -83,7 +83,12 @@ class Chunks:
         hyper, lanes = self._inputs[0][1], jax.tree.map(stack, batch.lane_shapes)
         arguments = (self._problem, self._span(0, 0), hyper, lanes)
         self._advance = lower(
-            _programs.advance, arguments, split, rows=self.rows, is_cpu=placement.is_cpu
+            _programs.advance,
+            arguments,
+            split,
+            rows=self.rows,
+            is_cpu=placement.is_cpu,
+            sharded=len(placement.devices) > 1,
         ).compile()
 
     def __len__(self) -> int:

@@ -34,6 +34,7 @@ class Problem:
       space: The precision and bounds of the parameters.
       observe: x -> pytree, or None.
       sequential: Whether the user's functions take one point at a time, as a callback does.
+      branches: Whether most steps skip dear work by a branch, which `vmap` would always take.
     """
 
     objective: Staged
@@ -44,6 +45,7 @@ class Problem:
     space: Space
     observe: Staged | None
     sequential: bool = static()
+    branches: bool = static(default=False)
 
     @property
     def over_points(self) -> Callable[..., Any]:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from spsa_jax._algorithm import _step
 from spsa_jax._run import _lane
 from spsa_jax._run._batch import Ending
 from spsa_jax._run._lane import Hyperparameters, Lane
@@ -35,12 +36,17 @@ resume = functools.partial(over_lanes, _lane.resume)
 
 def in_turn(shared: PyTree, *args: PyTree) -> PyTree:
     """Take `_lane.advance` with one lane after another."""
-    return over_lanes(lambda _, *lane: _lane.advance(shared, *lane), shared[0], *args)
+    return _step.one_by_one(functools.partial(_lane.advance, shared))(*args)
+
+
+def on_cpu(problem: Problem, axis: int) -> Callable[..., PyTree]:
+    """Return `_lane.advance` over the lanes, as suits a CPU."""
+    return in_turn if problem.sequential or problem.branches else lanewise(_lane.advance, axis)
 
 
 def lane_axis(problem: Problem, lanes: Lane) -> int:
     """Return where the lanes belong: last, unless the coordinates make the longer vector."""
-    if problem.sequential or not _switch.is_on("lanes_last"):
+    if problem.sequential or problem.branches or not _switch.is_on("lanes_last"):
         return 0
     count = len(lanes.key)
     return -1 if _tree.size(lanes.iterate.params) // count <= min(count, 64) else 0
@@ -59,6 +65,7 @@ def advance(
     *,
     rows: int,
     is_cpu: bool,
+    sharded: bool,
 ) -> tuple[Ending, PyTree]:
     """Take the lanes from one step to another, and return them with their records.
 
@@ -66,13 +73,14 @@ def advance(
       span: The first step, the last, and the spacing of the records.
       rows: The most records that the span can complete, or 0 for no history.
       is_cpu: Whether the program is for a CPU.
+      sharded: Whether several devices share the lanes.
     """
     first, last, every = span[0], span[1], span[2]
     axis = lane_axis(problem, lanes)
     record = jax.vmap(functools.partial(_lane.record, problem), axis, axis)
     step_lanes: Any = jax.vmap(_lane.advance, (None, axis, axis, axis), axis)
-    if problem.sequential or is_cpu:
-        step_lanes = in_turn if problem.sequential else lanewise(_lane.advance, axis)
+    if problem.sequential or (is_cpu and not (problem.branches and sharded)):
+        step_lanes = on_cpu(problem, axis)
     inner_hyper = move_axis(hyper, 0, axis)
 
     def body(step: jax.Array, carry: PyTree) -> PyTree:

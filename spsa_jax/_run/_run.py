@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -201,6 +202,8 @@ def _launch(
         sample.check_start(form.ordered(x0))
 
     lane_shapes = _lane.shapes(problem, like, _problem.shapes_of(corner))
+    stale = jax.eval_shape(sample.is_stale, lane_shapes.iterate.state)
+    problem = dataclasses.replace(problem, branches=stale is not None)
     evaluations = _step.evaluations_per_step(sample)
     key = _random.key_data(key)
     batch = Batch(

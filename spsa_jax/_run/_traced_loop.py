@@ -21,7 +21,6 @@ from spsa_jax._run._problem import Problem
 from spsa_jax._util import _checks, _staging, _tree
 from spsa_jax._util._types import PyTree
 from spsa_jax._xla import _switch
-from spsa_jax._xla._lanewise import lanewise
 
 
 def _lane_jvp(structure: Any, primals: list[Any], dots: list[Any]) -> tuple[Any, Any]:
@@ -58,7 +57,7 @@ def _advance(axis: int, *args: Any) -> tuple[Lane, PyTree]:
     if args[0][0].sequential:
         return _programs.in_turn(*args)[:2]
     portable = jax.vmap(_lane.advance, (None, axis, axis, axis), axis)
-    tuned = lanewise(_lane.advance, axis)
+    tuned = _programs.on_cpu(args[0][0], axis)
     return lax.platform_dependent(*args, cpu=tuned, default=portable)[:2]
 
 

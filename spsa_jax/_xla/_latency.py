@@ -1,21 +1,43 @@
 """Make a small compiled function quick to call from Python on a CPU.
 
-Left alone, JAX hands the call to another thread, which takes longer than the arithmetic.
+Left alone, JAX hands the call to another thread, and XLA deals its dozens of tiny kernels out to a
+pool. Each takes several times as long as the arithmetic. Both remedies here are only hints: a
+compiler that ignores them gives the same results.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
+from spsa_jax._util import _jaxpr
 from spsa_jax._xla import _switch
 
+# XLA can merge these into one kernel. It cannot merge what it hands to a library: products, sorts,
+# factorizations, and sums of `_LIBRARY_SIZE` terms or more.
+_PLAIN = frozenset(
+    """abs add and argmax erf erfc polynomial
+    bitcast_convert_type broadcast_in_dim clamp concatenate convert_element_type copy
+    cos custom_jvp_call div dynamic_slice dynamic_update_slice eq erf_inv exp expm1 floor ge gt
+    integer_pow iota is_finite jit le log log1p lt max min mul ne neg not or pad pow reduce_and
+    reduce_max reduce_min reduce_or reduce_sum rem reshape rsqrt select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
+    stop_gradient sub tanh transpose unstack xor""".split()  # noqa: SIM905
+)
+_LIBRARY_SIZE = 4096
+# XLA splits a long output among threads, which a merged kernel does not survive on JAX 0.10.
+_LONGEST = 8192
 
-def synchronous(function: Callable[[Any], jax.Array]) -> Callable[[Any], jax.Array]:
+Function = Callable[[Any], jax.Array]
+
+
+def synchronous(function: Function) -> Function:
     """Return `jax.jit(function)`, run on the thread that calls it."""
 
     def call(array: jax.Array) -> jax.Array:
@@ -27,3 +49,31 @@ def synchronous(function: Callable[[Any], jax.Array]) -> Callable[[Any], jax.Arr
         return lax.select(False, jax.pure_callback(np.asarray, jax.typeof(output), output), output)
 
     return jax.jit(call)
+
+
+def merged(function: Function) -> Function:
+    """Return `function`, marked for XLA to compile as one kernel if it is small and plain.
+
+    It must take one array: JAX 0.10 aborts if a merged kernel turns out not to need an argument.
+    """
+    inner = jax.jit(function)
+
+    def call(array: jax.Array) -> jax.Array:
+        output = inner(array)
+        is_small = jax.default_backend() == "cpu" and output.size <= _LONGEST
+        if (
+            is_small
+            and _switch.is_on("one_kernel")
+            and all(map(_is_plain, _jaxpr.equations(inner.trace(array).jaxpr)))
+        ):
+            return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")
+        return output
+
+    return call
+
+
+def _is_plain(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name.startswith("reduce") and math.prod(equation.invars[0].aval.shape) >= _LIBRARY_SIZE:
+        return False
+    return name in _PLAIN

@@ -10,6 +10,7 @@ WORKAROUNDS = (
     "copy_regions",
     "fused_sums",
     "calling_thread",
+    "one_kernel",
     "store_probe",
 )
 
