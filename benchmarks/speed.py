@@ -141,9 +141,8 @@ def workarounds() -> None:
         "quadratic": lambda: contenders.library(QUADRATIC, 5000),
         "quadratic, d = 1000": lambda: contenders.library(Cell(1000, 100, "float32"), 500),
     }
-    workloads = dict.fromkeys(
-        ("calling_thread", "one_kernel"), {"`minimize`": contenders.black_box}
-    )
+    calls = {"`minimize`": contenders.black_box}
+    workloads = {"calling_thread": calls, "one_kernel": calls}
     workloads["store_probe"] = {"`spsa`, dense layer": contenders.dense_layer}
 
     def with_off(off: str, action: Callable[[], Any]) -> Any:

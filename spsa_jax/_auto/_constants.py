@@ -36,6 +36,7 @@ AGEING, REFRESHING = 0.54, 0.41  # T grows by the first, less the second times t
 NARROWING = 1.7  # the power by which a shrinking gain counts as travel
 PLATEAU = 0.13  # / √n, the growth of the log gain while observations tie
 CURVATURE = 0.04  # / √n, its response to the correlation of rank and probe length
+DIAGONAL = 2.4  # how much stronger that response is without a matrix
 TARGET = 0.5  # / √n, the correlation at which that response is zero
 WIDE_TARGET = 0.17  # the share of that target left for probes wider than the first
 SLOPE = 0.055  # / n, its response to a long path

@@ -85,16 +85,16 @@ def trust(scores: jax.Array) -> jax.Array:
     return 1 / (1 + (scores / (2 * c.SIGNIFICANT)) ** 2)
 
 
-def _inverse_root(matrix: jax.Array) -> jax.Array:
+def inverse_root(matrix: jax.Array) -> jax.Array:
     """Return the inverse of the Cholesky factor, by blocks too small for LAPACK to share out."""
     half = len(matrix) // 2
     if len(matrix) <= _BLOCK:
         lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
         return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
-    first = _inverse_root(matrix[:half, :half])
+    first = inverse_root(matrix[:half, :half])
     coupling = product(matrix[half:, :half], first.T)
-    second = _inverse_root(matrix[half:, half:] - product(coupling, coupling.T))
+    second = inverse_root(matrix[half:, half:] - product(coupling, coupling.T))
     corner = -product(second, product(coupling, first))
     return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, second]])
 
@@ -119,7 +119,7 @@ def fit(
     gram = product(design, design.T)
     diagonal = jnp.diagonal(gram) * (1 + 2 * count * eps) + prior + eps**2
     identity, norms = np.eye(count, dtype=bool), lax.rsqrt(diagonal)
-    root = _inverse_root(jnp.where(identity, 1, gram * norms[:, None] * norms[None])) * norms[None]
+    root = inverse_root(jnp.where(identity, 1, gram * norms[:, None] * norms[None])) * norms[None]
     whitened = product(root, design)
     beta = product(product(whitened, target), root)
 
@@ -131,7 +131,7 @@ def fit(
         return size * jnp.sqrt(jnp.clip((jnp.sum(found) + 1) / (jnp.sum(expected) + 1), 1 / 4, 4))
 
     # Far points say little about the errors near the centre.
-    counted = (weights > 0) * free / (1 + r2 / c.SIGNIFICANT**2) ** 2
+    counted = jnp.where(weights > 0, free, 0) / (1 + r2 / c.SIGNIFICANT**2) ** 2
     squares, noise_share = (
         jnp.minimum(scores**2, (c.SIGNIFICANT + 1) ** 2),
         (sizes.noise / deviation) ** 2,

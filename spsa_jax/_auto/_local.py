@@ -112,9 +112,10 @@ class Local(NamedTuple):
         trial = kind == TRIAL
         ratio = (to_beat - values[0]) / jnp.where(trial, purpose.decrease, 1)
         margin = jnp.where(trial, 0, c.SIGNIFICANT * model.sizes.noise)
-        jumps = jnp.where(
-            noisy, (kind <= TRIAL) & (values[0] < level - margin), after.value < before.value
-        )
+        # A value far below what the model can account for is an outlier.
+        plausible = c.SIGNIFICANT * (sum(model.sizes) + model.sizes.noise + model.decrease)
+        gains = (values[0] < level - margin) & (values[0] > level - plausible)
+        jumps = jnp.where(noisy, (kind <= TRIAL) & gains, after.value < before.value)
         target = jnp.where(noisy, points[0], after.point)
         # Where no step is worth a trial, θ drifts towards the model's minimum.
         period = self._period()

@@ -197,8 +197,15 @@ class Model(NamedTuple):
         normals = product(self.frame / widths[:, None], axes)
         if space.lower is not None:
             walls = normals, (space.lower - center) / widths, (space.upper - center) / widths
-        bent = jnp.maximum(curvatures, 0) + c.CAUTION * slope_error
-        along_axes, free = _region.minimize(bent, product(gradient, axes) + eps**2, walls)
+        slopes = product(gradient, axes) + eps**2
+        # Under noise, a slope that may be chance must not carry θ along a direction of no effect.
+        chance = (
+            noisy
+            & (abs(slopes) < c.SIGNIFICANT * slope_error)
+            & (curvatures < c.SIGNIFICANT * slope_error)
+        )
+        caution = jnp.where(chance, c.SIGNIFICANT**2 * slope_error, c.CAUTION * slope_error)
+        along_axes, free = _region.minimize(jnp.maximum(curvatures, 0) + caution, slopes, walls)
         offset = widths * product(normals, along_axes)
         if space.lower is not None:
             offset = jnp.clip(offset, space.lower - center, space.upper - center)
@@ -215,7 +222,6 @@ class Model(NamedTuple):
         stretch = jnp.exp(rate * jnp.clip((jnp.mean(logs) - logs) / 2, -1, 1))
         frame = product(self.frame, product(axes * stretch[None], axes.T))
         wanted = self._replace(frame=frame).widths()
-        most = self.reach * room(scale, space) / c.FIRST_SHARE + c.FIRST_SHARE * abs(center)
         # A coordinate with next to no effect at its width widens on its own.
         along = self.inverse * widths[None]
         effect = abs(product(gradient, along)) + abs(
@@ -224,6 +230,12 @@ class Model(NamedTuple):
         idle = (worthwhile | ~noisy) & (
             effect < c.CAUTION**2 * (jnp.linalg.norm(free) + jnp.mean(abs(curvatures)))
         )
+        # One that is seen to matter may have probes that grow with it.
+        matters = effect > c.SIGNIFICANT**2 * jnp.maximum(
+            slope_error, found.sizes.noise / found.unit
+        )
+        most = self.reach * room(scale, space) / c.FIRST_SHARE
+        most += jnp.where(matters | ~noisy, c.FIRST_SHARE * abs(center), 0)
         allowed = (
             limit_widths(
                 jnp.minimum(jnp.where(idle, c.AVERAGE_SPAN * wanted, wanted), most) * c.SHRINK,
@@ -232,8 +244,13 @@ class Model(NamedTuple):
             )
             / c.SHRINK
         )
-        inverse = jnp.linalg.inv(frame / wanted[:, None] + eps * identity) / allowed[None]
+        inverse = (
+            product(product(axes / stretch[None], axes.T), self.inverse) * (wanted / allowed)[None]
+        )
         frame = frame * (allowed / wanted)[:, None]
+        # A step of Newton's method keeps rounding errors from adding up in the inverse.
+        residual = identity - product(inverse, frame)
+        inverse += jnp.where(jnp.sum(abs(residual)) < 1, product(residual, inverse), 0)
 
         # Where noise hides slope and curvature alike, it hides no misfit either: probes may widen.
         bowl = abs(jnp.mean(curvatures)) / jnp.linalg.norm(found.root[:, d + 1])

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spsa_jax._auto._fit import product
+from spsa_jax._auto._fit import inverse_root, product
 
 # The multiples of the slope among which the ball's Lagrange multiplier is chosen.
 _MULTIPLIERS = np.append(0, 2.0 ** np.arange(-12, 0.1, 0.25))
@@ -35,18 +35,20 @@ def minimize(
     damped = _damped(curvatures, slopes)
     if walls is None:
         return -slopes / damped, slopes
-    normals, low, high = walls
+    (normals, low, high), identity = walls, np.eye(len(slopes), dtype=slopes.dtype)
 
     # Walls that the step would cross become equations, whose multipliers tilt the slope.
     def settle(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         _, _, damped, force = carry  # type: ignore[assignment]
         give, free = product(normals / damped[None], normals.T), product(normals, -slopes / damped)
-        end = free + product(give, force) - jnp.diagonal(give) * force
+        own = jnp.sum(identity * give, axis=0)
+        end = free + product(give, force) - own * force
         wall = jnp.clip(end, low, high)
         active, ridge = wall != end, math.sqrt(float(jnp.finfo(end.dtype).eps))
         system = jnp.where(active[:, None] & active[None], give, 0)
-        system += jnp.diag(jnp.where(active, ridge * jnp.diagonal(give), 1))
-        force = jnp.linalg.solve(system, jnp.where(active, wall - free, 0))
+        system += identity * jnp.where(active, ridge * own, 1)[None]
+        root = inverse_root(system)
+        force = product(product(root, jnp.where(active, wall - free, 0)), root)
         held = slopes - product(force, normals)
         return -held / damped, held, _damped(curvatures, held), force
 

@@ -197,6 +197,7 @@ class Search(NamedTuple):
             / math.sqrt(n)
             * jnp.where(gain < self.proven, 1, c.WIDE_TARGET * jnp.ones_like(gain))
         )
+        target = target if self.is_full else c.SHRINK * target
         curvature = (
             c.CURVATURE / math.sqrt(n) * (jnp.sum(squeeze * seen.radius) - count * size * target)
         )
@@ -204,13 +205,17 @@ class Search(NamedTuple):
             slope = -jnp.mean(rank)
             # Quick at first, then slow enough for the coordinates' own gains to keep up.
             slowing = jax.lax.rsqrt(jnp.clip(self.age / c.MATRIX_LIMIT, 1, (d + 2) / n))
-            growth = slowing * (c.IMPROVING / n * slope - 2 * curvature)
+            growth = slowing * (c.IMPROVING / n * slope - c.DIAGONAL * curvature)
         else:
             # Noise alone shortens the path as often as not, which must not narrow the probes.
             slope = jnp.where((surplus < 0) & ~(noisy & (d == 1)), c.SHORT_PATH * surplus, surplus)
             growth = c.SLOPE / n * jnp.minimum(slope, c.SIGNIFICANT) - curvature
         growth = jnp.sqrt(pace) * growth + c.PLATEAU / math.sqrt(n) * jnp.mean(ties) ** 2
-        common = jnp.where(opening, (self.defeats >= c.BAD_LUCK / 2) * math.log(c.SHRINK), growth)
+        common = jnp.where(
+            opening,
+            jnp.where(self.defeats >= c.BAD_LUCK / 2, math.log(c.SHRINK), 0 * growth),
+            growth,
+        )
 
         # The widest probe may grow with the parameters. That lets the centre travel any distance
         # down a slope, but keeps it from being flung along directions that have no effect.

@@ -1,0 +1,125 @@
+"""`auto` on parameters of every shape, and its equations against NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from test_auto import BEST, ROTATION, ZERO, error
+
+import spsa_jax as sj
+from spsa_jax._auto._fit import Sizes, features, fit
+from spsa_jax._auto._search import Search
+from spsa_jax._util._space import Space
+
+D = len(BEST)
+
+
+@pytest.mark.usefixtures("x64")
+def test_scale_is_a_change_of_units():
+    units = 2.0 ** np.arange(-9, 9, 3)
+    gap = lambda x: np.sum((ROTATION @ (x - BEST)) ** 4)
+    plain = sj.minimize(gap, ZERO, max_evals=200, scale=np.ones(D))
+    scaled = sj.minimize(lambda x: gap(x / units), ZERO, max_evals=200, scale=units)
+    np.testing.assert_allclose(scaled.x / units, plain.x, rtol=1e-9)
+
+
+def test_a_failed_evaluation_moves_neither_centre_nor_answer():
+    optimizer = sj.Optimizer(ZERO)
+    for _ in range(50):
+        optimizer.tell(np.sum((optimizer.ask() - BEST) ** 2))
+    before = optimizer.result
+    optimizer.ask()
+    optimizer.tell(np.inf)
+    for name in ("x", "last", "fun"):
+        np.testing.assert_array_equal(getattr(optimizer.result, name), getattr(before, name))
+
+
+def test_a_good_start_is_kept():
+    # The first probes are thousands of times too wide.
+    fun = lambda x: np.sum(np.log1p((1e4 * x - BEST) ** 2))
+    x0 = 0.9e-4 * BEST
+    for budget in (20, 60, 300):
+        assert fun(sj.minimize(fun, x0, max_evals=budget).x) <= fun(x0)
+
+
+def test_one_parameter():
+    assert error(sj.minimize(lambda x: (x - 300) ** 2, 0.0, max_evals=600), 300) < 1e-6
+
+
+@pytest.mark.usefixtures("x64", "strict")
+def test_leaves_of_mixed_precision():
+    x0 = {"a": jnp.zeros(2, jnp.bfloat16), "b": jnp.zeros((), jnp.float32), "c": jnp.zeros((1, 2))}
+    fun = lambda x: sum(jnp.sum((leaf.astype(float) - 1.5) ** 2) for leaf in x.values())
+    x = sj.run(fun, x0, sj.auto(), steps=3000, bounds=sj.Box(-1.0, 9.0)).x
+    for name, leaf in x.items():
+        assert leaf.dtype == x0[name].dtype
+        np.testing.assert_allclose(np.asarray(leaf, float), 1.5, atol=0.02)
+
+
+@pytest.mark.optimized
+def test_trains_a_network_of_a_thousand_weights():
+    rng = np.random.default_rng(1)
+    inputs = rng.normal(size=(64, 30)).astype(np.float32)
+    targets = np.sin(inputs[:, 0]) + inputs[:, 1]
+    x0 = [rng.normal(size=shape).astype(np.float32) / 6 for shape in ((30, 32), (32,))]
+    loss = lambda w: jnp.mean((jnp.tanh(inputs @ w[0]) @ w[1] - targets) ** 2)
+    result = sj.run(loss, x0, sj.auto(), steps=4000, record_every=200)
+    assert max(jax.vmap(loss)(result.history.x)) <= loss(x0)
+    assert loss(result.x) < loss(x0) / 20
+
+
+@pytest.mark.usefixtures("x64")
+def test_gradient_through_a_bounded_run_matches_a_finite_difference():
+    def end(x0):
+        fun = lambda x: jnp.sum((x - BEST[:2]) ** 2)
+        return sj.run(fun, x0, sj.auto(), steps=12, bounds=sj.Box(-0.5, None)).x.sum()
+
+    x0, h = jnp.array([0.3, -0.45]), jnp.array([1e-7, 2e-7])
+    value = jax.jit(jax.value_and_grad(end))
+    np.testing.assert_allclose(value(x0)[1] @ h, (value(x0 + h)[0] - value(x0 - h)[0]) / 2, 1e-5)
+
+
+def test_refuses_a_bad_option():
+    with pytest.raises(TypeError, match="`full_matrix` must be True, False or None"):
+        sj.auto(full_matrix="yes")
+
+
+def test_the_fit_is_the_posterior_mean_of_the_documented_model(x64):
+    rng, d = np.random.default_rng(0), 7
+    z, y = rng.normal(size=(90, d)) / 2, rng.normal(size=90)
+    noise, misfit, slope, anisotropy = 0.3, 0.2, 1.0, 0.5
+    r2 = np.sum(z**2, axis=1)
+    # As a Gaussian process, which needs no list of the Hessian's terms.
+    wide, dots = 32.0, z @ z.T
+    kernel = wide**2 * (1 + np.outer(r2, r2) / 4) + (slope**2 + misfit**2 * np.outer(r2, r2)) * dots
+    variances = noise**2 + misfit**2 * (r2 + 0.3**2) ** 3
+    alpha = np.linalg.solve(kernel + anisotropy**2 * dots**2 / 4 + np.diag(variances), y)
+    hessian = wide**2 * alpha @ r2 / 2 * np.eye(d) + anisotropy**2 * (z.T * alpha) @ z / 2
+
+    sizes = Sizes(*jnp.array([noise, misfit, slope, anisotropy]))
+    found = jax.jit(
+        lambda: fit(features(jnp.array(z.T)), r2, jnp.array(y), jnp.ones(90), sizes, d)
+    )()
+    np.testing.assert_allclose(found.value, wide**2 * alpha.sum(), rtol=1e-7)
+    np.testing.assert_allclose(found.gradient, slope**2 * alpha @ z, rtol=1e-7)
+    np.testing.assert_allclose(found.hessian, hessian, rtol=1e-6)
+
+
+def test_a_step_of_the_rank_search_follows_its_equations(x64):
+    rng, ones = np.random.default_rng(0), jnp.ones(D)
+    xi, earlier, value, n = rng.normal(size=D), rng.normal(size=32), 0.4, D + 2
+    search = Search.start(ones, ones, Space.of(ones), full=True)
+    search = search._replace(recent=search.recent.add(jnp.array(earlier)))
+    options = {"ceiling": np.inf, "noisy": jnp.array(False), "scale": ones, "space": Space.of(ones)}
+    step = lambda: search.update(ones, search.directions(xi[None]), jnp.array([value]), **options)
+    moved, after = jax.jit(step)()
+
+    u, r = xi * np.mean(xi**2) ** ((0.35 - 1) / 2), np.mean(np.sign(value - earlier))
+    pull = np.sqrt(3) * r - 1.1 * (r**2 - 1 / 3)
+    np.testing.assert_allclose(moved, 1 - 0.44 / np.sqrt(n) * pull * D**-0.25 * u)
+    np.testing.assert_allclose(after.shape.path, -np.sqrt(0.28 / n * (2 - 0.28 / n)) * pull * u)
+    slope = 2.7 * (np.mean(after.shape.path**2) - 1)
+    length = np.sum(xi**2 - 1) / np.sqrt(2 * D)
+    growth = 0.055 / n * slope - 0.04 / np.sqrt(n) * (np.sqrt(3) * r * length - 0.5 / np.sqrt(n))
+    volume = np.linalg.slogdet(after.widths[:, None] * after.shape.factors[0])[1] / D
+    np.testing.assert_allclose(volume, np.log(D**-0.25) + growth, atol=1e-3 * abs(growth) + 1e-4)
