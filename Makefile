@@ -2,14 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: reproduce test lint notebooks benchmarks
+.PHONY: reproduce test test-slow lint notebooks benchmarks
 
 ## The paper's experiments, written to results/. Try ARGS=--quick or ARGS=--help.
 reproduce: $(VENV)/.package
 	$(BIN)/spsa-jax reproduce $(ARGS)
 
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 test: $(VENV)/.extra-test
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+## The tests that take longest to compile or to run.
+test-slow: $(VENV)/.extra-test
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(VENV)/.extra-lint
 	$(BIN)/ruff check .
@@ -20,7 +25,7 @@ lint: $(VENV)/.extra-lint
 notebooks: $(VENV)/.extra-notebooks
 	$(BIN)/jupyter execute $(ARGS) notebooks/*.ipynb
 
-## One module of benchmarks/: NAME=speed, blackbox, ablation, overhead, digits or large.
+## One module of benchmarks/: NAME=speed, blackbox, workers, intervals, overhead, digits and so on.
 NAME ?= speed
 benchmarks: $(VENV)/.extra-benchmarks
 	$(BIN)/python -m benchmarks.$(NAME) $(ARGS)

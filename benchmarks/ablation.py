@@ -89,14 +89,7 @@ def tuned(name: str, case: tuple) -> tuple[float, float]:
     return float(score(answer, case)), float(np.mean(scores.min(axis=0) < -1))
 
 
-@jax.tree_util.register_static
-class ZigzagAuto(type(sj.auto())):
-    """`auto` with zig-zag exploration in place of i.i.d., and its constants left as they are."""
-
-    exploration = sj.zigzag("normal")
-
-
-UNTUNED = {"`auto`": sj.auto(), "`auto`, zig-zag": ZigzagAuto(None)}
+UNTUNED = {"`auto`": sj.auto(), "`auto(model=False)`": sj.auto(model=False)}
 
 
 def untuned(name: str, case: tuple) -> float:

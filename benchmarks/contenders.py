@@ -60,7 +60,7 @@ def library(cell: Cell, steps: int) -> Loop:
     """`spsa_jax.run`, with everything that a call costs, building the method included."""
 
     def loop() -> jax.Array:
-        method = sj.auto()
+        method = sj.auto(model=False)
         if cell.method == "paper":
             estimator = sj.one_point(sj.zigzag(), sj.distance_gain(EPS))
             rate = sj.power_law(0.6, cap=cell.cap)
@@ -78,7 +78,7 @@ def plain_loop(cell: Cell, steps: int) -> Loop:
     if cell.method == "paper":
         program = plain.paper_loop(cell.fun, steps, EPS, cell.cap)
     else:
-        program = plain.method_loop(cell.fun, steps, sj.auto())
+        program = plain.method_loop(cell.fun, steps, sj.auto(model=False))
     keys = jax.random.split(jax.random.key(0), cell.runs)
     starts = jax.device_put(np.stack(cell.runs * [cell.x0]))
     return lambda: program(keys, starts)

@@ -69,7 +69,7 @@ def with_adam(estimator):
 # The default estimator's gain, near enough.
 TWO_POINT = sj.two_point(sj.iid("rademacher"), sj.distance_gain(0.05, spread=35))
 REFERENCE = "Adam on cross-entropy, true gradient"
-UNTUNED = "`spsa()`"
+UNTUNED, PAIRED = "`spsa()`", "`spsa(method=auto(probes=2))`"
 
 # name -> ((rate, key) -> optimizer, evaluations per step)
 METHODS = {
@@ -77,6 +77,7 @@ METHODS = {
     "Default `one_point`, Adam": (with_adam(None), 1),
     "`two_point`, Adam": (with_adam(TWO_POINT), 2),
     UNTUNED: (lambda rate, key: sj.spsa(key=key), 1),
+    PAIRED: (lambda rate, key: sj.spsa(method=sj.auto(probes=2), key=key), 2),
     REFERENCE: (lambda rate, key: optax.adam(rate), 1),
 }
 
@@ -114,7 +115,7 @@ def accuracies(name, batch_size, rate, seed):
 def study(name, batch_size, seeds):
     """Return the chosen rate and each seed's held-out accuracy against evaluations."""
     on_training = lambda rate: accuracies(name, batch_size, rate, PILOT_SEED)[0, -10:].mean()
-    rate = None if name == UNTUNED else max(RATES, key=on_training)
+    rate = None if name in (UNTUNED, PAIRED) else max(RATES, key=on_training)
     return rate, 100 * np.array([accuracies(name, batch_size, rate, s)[1] for s in range(seeds)])
 
 

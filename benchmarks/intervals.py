@@ -43,6 +43,8 @@ def main():
             method = sj.descent(estimator, rate, steps // 10, error_bars=True)
             root = sj.theory.predict(fun, estimator, X0).root
             row(name, label, f"{steps:,}", *measure(fun, method, steps, root))
+        for steps in (150, 1200):
+            row(name, "`auto`", f"{steps:,}", *measure(fun, sj.auto(), steps, 0))
 
 
 if __name__ == "__main__":

@@ -52,10 +52,14 @@ def descent() -> Any:
 
 CONTENDERS: dict[str, Callable[[Sphere, np.ndarray, int], Any]] = {
     PEER: lambda fun, x0, n: SPSA(maxiter=n // 2).minimize(fun, x0),
+    "COBYQA": lambda fun, x0, n: scipy.optimize.minimize(fun, x0, method="COBYQA"),
     "minimize": lambda fun, x0, n: sj.minimize(fun, x0, n, progress=False),
     "minimize, bounds": lambda fun, x0, n: sj.minimize(fun, x0, n, bounds=(-5, 5), progress=False),
     "minimize, callback": lambda fun, x0, n: sj.minimize(
         fun, x0, n, callback=lambda report: None, progress=False
+    ),
+    "minimize, no model": lambda fun, x0, n: sj.minimize(
+        fun, x0, n, sj.auto(model=False), progress=False
     ),
     "minimize, two_point": lambda fun, x0, n: sj.minimize(fun, x0, n, descent(), progress=False),
     "Optimizer": ask_and_tell,
@@ -76,7 +80,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--dimension", type=int, default=10)
     parser.add_argument("--evaluations", type=int, default=4000)
-    parser.add_argument("--repeats", type=int, default=15)
+    parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
 
     first = {name: own_time(name, options.dimension, 100)[0] for name in CONTENDERS}

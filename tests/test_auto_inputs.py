@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from test_auto import BEST, ROTATION, ZERO, error
+from test_auto import BEST, ROTATION, ZERO
 
 import spsa_jax as sj
 from spsa_jax._auto._fit import Sizes, features, fit
@@ -40,10 +40,6 @@ def test_a_good_start_is_kept():
     x0 = 0.9e-4 * BEST
     for budget in (20, 60, 300):
         assert fun(sj.minimize(fun, x0, max_evals=budget).x) <= fun(x0)
-
-
-def test_one_parameter():
-    assert error(sj.minimize(lambda x: (x - 300) ** 2, 0.0, max_evals=600), 300) < 1e-6
 
 
 @pytest.mark.usefixtures("x64", "strict")

@@ -27,8 +27,7 @@ def test_one_at_a_time_is_the_plain_loop(make):
     for _ in range(12):
         (x,) = optimizer.ask(1)
         optimizer.tell(bowl(x), x=x)
-    if make is not centered:  # whose centre takes a draw of its own
-        np.testing.assert_allclose(optimizer.result.last, sj.minimize(bowl, X0, 12, make()).last)
+    np.testing.assert_allclose(optimizer.result.last, sj.minimize(bowl, X0, 12, make()).last)
     assert (optimizer.result.nfev, optimizer.result.nit) == (12, 12 // EVALUATIONS_PER_STEP[make])
 
 

@@ -28,7 +28,7 @@ OPTIMIZERS = {
     "default": functools.partial(sj.spsa, learning_rate=0.02),
     "two_point": two_point,
     "chained": chained,
-    "auto": sj.spsa,
+    "auto": lambda **options: sj.spsa(method=sj.auto(model=False), **options),
 }
 each = pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)
 each_with_rate = pytest.mark.parametrize("make", [sj.spsa, chained])
@@ -106,7 +106,7 @@ def test_state_can_be_planned_from_shapes_and_mapped(make):
     chex.assert_trees_all_equal(optax.tree.map_params(tx, lambda x, _: x, state, start()), state)
 
 
-@each
+@pytest.mark.parametrize("make", [chained, sj.spsa, functools.partial(sj.spsa, 0.1)])
 def test_fields_can_be_found_and_hide_none_of_optax(make):
     tx = optax.chain(make(), optax.trace(0.5))
     state = jax.eval_shape(tx.init, start())

@@ -50,7 +50,7 @@ def test_flax_train_state():
         create(tx=sj.spsa(1e-2), estimator=None).apply_gradients(grads=params)
 
 
-@pytest.mark.parametrize("rate", [1e-2, None], ids=["rate", "auto"])
+@pytest.mark.parametrize("rate", [1e-2, pytest.param(None, marks=pytest.mark.slow)])
 def test_flax_nnx(rate):
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, sj.spsa(rate), wrt=nnx.Param)

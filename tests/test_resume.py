@@ -89,7 +89,7 @@ def test_a_mismatched_checkpoint_is_refused_and_left_alone(saved, change, cause)
 
 
 def test_another_objective_is_noticed_before_the_iterate_has_moved(tmp_path):
-    options = {"method": sj.auto(), "checkpoint": tmp_path / "run.npz"}
+    options = {"method": sj.auto(model=False), "checkpoint": tmp_path / "run.npz"}
     run(100, fun=lambda x, shift: bowl(x + shift), args=0.0, **options)
     with pytest.raises(ValueError, match="`args`"):
         run(200, fun=lambda x, shift: bowl(x + shift), args=1.0, **options)

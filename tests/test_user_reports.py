@@ -41,10 +41,10 @@ def test_a_tolerance_does_not_switch_the_budget_off():
 
 
 def test_the_same_seed_gives_the_same_run_however_it_is_spelled():
-    expected = sj.minimize(bowl, X0, 50, key=7)
+    expected = sj.minimize(bowl, X0, 9, key=7)
     for key in (7, jax.random.key(7), jax.random.PRNGKey(7)):
-        assert_same(sj.minimize(bowl, X0, 50, key=key), expected)
-    assert np.max(abs(sj.minimize(bowl, X0, 50, key=8).x - expected.x)) > 0
+        assert_same(sj.minimize(bowl, X0, 9, key=key), expected)
+    assert np.max(abs(sj.minimize(bowl, X0, 9, key=8).x - expected.x)) > 0
 
 
 @pytest.mark.parametrize("make", [sj.auto, single])

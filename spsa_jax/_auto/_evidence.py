@@ -44,8 +44,8 @@ class Evidence(NamedTuple):
 
     Attributes:
       start: `x0`.
-      point, value: The observation that a repeat is held to. Until there is noise it is the best
-        one, and from then on the latest of the answer. `value` is ∞ before there is any.
+      point, observed: The observation that a repeat is held to. Until there is noise it is the best
+        one, and from then on the latest of the answer. It is ∞ before there is any.
       noisy: Whether one point has given two values.
       discrete: Whether two points have given one value, as counts do.
       spread: The differences between repeated observations, over √2 and without their sign.
@@ -56,7 +56,7 @@ class Evidence(NamedTuple):
 
     start: PyTree
     point: PyTree
-    value: jax.Array
+    observed: jax.Array
     noisy: jax.Array
     discrete: jax.Array
     spread: Level
@@ -110,7 +110,11 @@ class Evidence(NamedTuple):
         )
         kind = jnp.where(self.noisy, with_noise, jnp.where(rare, REPEAT, SEARCH))
         missing = jnp.select(
-            [self.value == np.inf, self.ties.seen == 0, (self.at_start.seen == 0) & (phase == 3)],
+            [
+                self.observed == np.inf,
+                self.ties.seen == 0,
+                (self.at_start.seen == 0) & (phase == 3),
+            ],
             [ANSWER, REPEAT, START],
             kind,
         )
@@ -122,9 +126,9 @@ class Evidence(NamedTuple):
         """Take in a step. With several probes, an audit's second point is the start."""
         first, value, paired = jax.tree.map(lambda x: x[0], points), values[0], len(values) > 1
         same = ~_tree.any_true(jax.tree.map(jnp.not_equal, first, self.point))
-        repeated = (kind >= REPEAT) & same & (self.value < np.inf)
+        repeated = (kind >= REPEAT) & same & (self.observed < np.inf)
         again = (kind == START) & (self.at_start.seen == 1) & (self.ties.seen == 0)
-        gap = abs(value - jnp.select([again, repeated], [self.at_start.mean, self.value], value))
+        gap = abs(value - jnp.select([again, repeated], [self.at_start.mean, self.observed], value))
         differs = gap > _ROUNDINGS * float(jnp.finfo(value.dtype).eps) * abs(value)
         noise = (
             self.spread.add(gap / 2**0.5, c.AUDIT_PERIOD / 2),
@@ -149,10 +153,10 @@ class Evidence(NamedTuple):
         noisy, lowest = self.noisy | differs, jnp.min(values)
         best = jax.tree.map(lambda x: x[jnp.argmin(values)], points) if paired else first
         kept = _tree.select(
-            ~noisy & (lowest < self.value), (best, lowest), (self.point, self.value)
+            ~noisy & (lowest < self.observed), (best, lowest), (self.point, self.observed)
         )
         kept = _tree.select(noisy & ((kind == ANSWER) | repeated), (first, value), kept)
-        discrete = self.discrete | (~same & (value == self.value))
+        discrete = self.discrete | (~same & (value == self.observed))
         point, value = kept
         return Evidence(
             self.start,
@@ -182,7 +186,7 @@ class Evidence(NamedTuple):
         """Tell whether the evidence says that the answer is better than the start."""
         start, answer = self.at_start, self.at_answer
         checks = jnp.where(self.discrete, c.BAD_LUCK, 1)
-        exact = (self.value < start.mean) & (self.ties.seen >= checks)
+        exact = (self.observed < start.mean) & (self.ties.seen >= checks)
         # Student's t, whose quantile this approximates from above at one chance in a few hundred.
         freedom, counts = jnp.maximum(self.spread.seen, 1), jnp.stack([start.seen, answer.seen])
         quantile = c.SIGNIFICANT * (1 + (c.SIGNIFICANT / freedom) ** 1.5)

@@ -91,7 +91,7 @@ class Local(NamedTuple):
     def level(self, evidence: Evidence) -> jax.Array:
         """Return the objective at θ, as best known."""
         return jnp.where(
-            evidence.noisy | (evidence.value == np.inf), self.model.value, evidence.value
+            evidence.noisy | (evidence.observed == np.inf), self.model.level, evidence.observed
         )
 
     def update(
@@ -115,7 +115,7 @@ class Local(NamedTuple):
         # A value far below what the model can account for is an outlier.
         plausible = c.SIGNIFICANT * (sum(model.sizes) + model.sizes.noise + model.decrease)
         gains = (values[0] < level - margin) & (values[0] > level - plausible)
-        jumps = jnp.where(noisy, (kind <= TRIAL) & gains, after.value < before.value)
+        jumps = jnp.where(noisy, (kind <= TRIAL) & gains, after.observed < before.observed)
         target = jnp.where(noisy, points[0], after.point)
         # Where no step is worth a trial, θ drifts towards the model's minimum.
         period = self._period()
@@ -134,7 +134,7 @@ class Local(NamedTuple):
         # After the rank search has found a better point, the model starts again at its scale.
         scouted = (kind == SEARCH) & jumps
         factor = jnp.where(scouted, jnp.clip(search.gain(model.widths()), 1, c.FARTHEST), factor)
-        model = model.resized(factor)._replace(value=jnp.where(jumps, jnp.min(values), level))
+        model = model.resized(factor)._replace(level=jnp.where(jumps, jnp.min(values), level))
         # At rest under noise one more observation changes little, so the fit is made less often.
         due = jumps | trial | (self.rest % period == 0) | changed
         stale = self.leads & jnp.where(noisy, due, scouted | ~self.is_stalled())
@@ -152,7 +152,7 @@ class Local(NamedTuple):
         most = noise * (1 + 2 * jax.lax.rsqrt(jnp.maximum(evidence.spread.seen, 1)))
         limits = noise, jnp.where(evidence.noisy & paired, np.inf, most)
         new = self.model.refit(center, limits, self._period(), scale, space)
-        healthy = _tree.all_finite((new.sizes, new.inverse, new.value, new.step, new.blind))
+        healthy = _tree.all_finite((new.sizes, new.inverse, new.level, new.step, new.blind))
         model = _tree.select(healthy, new, Model.start(self.model.widths(), paired))
         return self._replace(model=model, stale=jnp.zeros_like(self.stale))
 
@@ -194,7 +194,7 @@ class Local(NamedTuple):
         stalled, exact = self.is_stalled(), ~evidence.noisy
         gives_up = self.leads & evidence.values_mislead(stalled)
         # A model that stalls well above rounding has met a kink, and its region has collapsed.
-        rounding = c.FARTHEST * float(jnp.finfo(center.dtype).eps) * abs(self.model.value)
+        rounding = c.FARTHEST * float(jnp.finfo(center.dtype).eps) * abs(self.model.level)
         kink = (
             exact
             & stalled

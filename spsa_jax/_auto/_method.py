@@ -242,7 +242,7 @@ class Auto(Kernel):
         search = search._replace(progress=search.progress._replace(horizon=horizon))
         lost = _is_lost(search, evidence)
         # A run that starts where the objective fails moves to the first point where it does not.
-        restarts = lost | ((before.value == np.inf) & (state.misses > c.BAD_LUCK))
+        restarts = lost | ((before.observed == np.inf) & (state.misses > c.BAD_LUCK))
         scout = _tree.select(
             restarts, _tree.select(evidence.noisy, evidence.start, evidence.point), scout
         )
@@ -274,7 +274,7 @@ class Auto(Kernel):
 
     def solution(self, state: AutoState, params: PyTree, space: Space) -> PyTree:
         (inward, outward, inner), evidence = self._view(params, space), state.evidence
-        exact = ~evidence.noisy & (evidence.value < np.inf)
+        exact = ~evidence.noisy & (evidence.observed < np.inf)
         answer = _tree.select(
             exact, evidence.point, _average(inward(params), inward(state.lag), inner)
         )
@@ -297,10 +297,10 @@ class Auto(Kernel):
                 jnp.maximum(audits.seen, 1)
             )
             error = jnp.where(audits.seen > c.BAD_LUCK, error, np.inf)
-            fitted = jnp.clip(local.model.value, audits.mean - error, audits.mean + error)
+            fitted = jnp.clip(local.model.level, audits.mean - error, audits.mean + error)
             value = jnp.where(local.leads & evidence.noisy, fitted, value)
         value = jnp.where(_prefers_start(evidence), evidence.at_start.mean, value)
-        return jnp.where(~evidence.noisy & (evidence.value < np.inf), evidence.value, value)
+        return jnp.where(~evidence.noisy & (evidence.observed < np.inf), evidence.observed, value)
 
     def improved(self, state: AutoState) -> jax.Array:
         return state.evidence.improved() & ~_prefers_start(state.evidence)
@@ -322,7 +322,7 @@ def _scout(params: PyTree, state: AutoState) -> PyTree:
     """Return the centre of the rank search."""
     if state.local is None:
         return params
-    apart = state.local.leads & ~state.evidence.noisy & (state.evidence.value < np.inf)
+    apart = state.local.leads & ~state.evidence.noisy & (state.evidence.observed < np.inf)
     return jnp.where(apart, state.local.scout, params)
 
 
@@ -337,7 +337,7 @@ def _prefers_start(evidence: Evidence) -> jax.Array:
 def _is_lost(search: Search, evidence: Evidence) -> jax.Array:
     """Tell whether the search has settled above the best point, or under noise above the start."""
     low, high = search.recent.extremes()
-    settled = (search.recent.weights[-1] > 0) & (low - evidence.value > c.RECENT * (high - low))
+    settled = (search.recent.weights[-1] > 0) & (low - evidence.observed > c.RECENT * (high - low))
     return jnp.where(evidence.noisy, evidence.score() > c.SIGNIFICANT, settled)
 
 
@@ -356,7 +356,7 @@ def _search_factor(state: AutoState) -> jax.Array:
     evaluation has succeeded yet.
     """
     beyond = jnp.maximum(state.misses - c.BAD_LUCK, 0)
-    longer = jnp.where(state.evidence.value == np.inf, -c.FIRST_SHARE, 0 * beyond)
+    longer = jnp.where(state.evidence.observed == np.inf, -c.FIRST_SHARE, 0 * beyond)
     return c.SHRINK ** (beyond * jnp.where(state.misses % 2 == 1, 1, longer))
 
 

@@ -59,7 +59,7 @@ class Model(NamedTuple):
 
     Attributes:
       frame, inverse: The trust region ‖z‖ ≤ 1, and the inverse matrix.
-      value, gradient, hessian: The quadratic in z.
+      level, gradient, hessian: The quadratic in z.
       blind: The covariance of the gradient, up to a factor. Probes go where it is large.
       step: The z that minimizes the quadratic within the region and the bounds.
       decrease: What that is predicted to gain, or 0 if it is not worth an evaluation.
@@ -71,7 +71,7 @@ class Model(NamedTuple):
     sizes: Sizes
     frame: jax.Array
     inverse: jax.Array
-    value: jax.Array
+    level: jax.Array
     gradient: jax.Array
     hessian: jax.Array
     blind: jax.Array
@@ -117,7 +117,7 @@ class Model(NamedTuple):
     def observe(self, center: jax.Array, points: jax.Array, values: jax.Array) -> Model:
         """Put observations in the window, weighed by how far off their prediction was."""
         z = self.locate(points - center[None])
-        error, r2 = values - self.value - self.predict(z), jnp.sum(z**2, axis=1)
+        error, r2 = values - self.level - self.predict(z), jnp.sum(z**2, axis=1)
         if self.window.references is not None:
             error, r2 = error[:-1] - error[1:], jnp.maximum(r2[:-1], r2[1:])
         # Until the model has been determined, a surprise is no outlier.
@@ -177,11 +177,11 @@ class Model(NamedTuple):
         """Fit the window, find the next step, and bring the region nearer the Hessian's shape.
 
         Args:
-          center: θ, where the objective is about `value`.
+          center: θ, where the objective is about `level`.
           noise: Its standard deviation as measured, 0 for none, and the most that it can be.
           period: The steps since the last fit, if there is noise.
         """
-        level = self.value
+        level = self.level
         found, d, noisy = self._fit(center, level, *noise), len(center), noise[0] > 0
         eps, identity = float(jnp.finfo(center.dtype).eps), np.eye(d, dtype=center.dtype)
         # In units of the errors, and with eigenvalues kept apart for the sake of derivatives.
@@ -278,7 +278,7 @@ class Model(NamedTuple):
             sizes=sizes,
             frame=frame,
             inverse=inverse,
-            value=level + found.value,
+            level=level + found.value,
             gradient=product(found.gradient, change),
             hessian=product(change.T, product(found.hessian, change)),
             blind=covariance / jnp.trace(covariance) + eps * identity,

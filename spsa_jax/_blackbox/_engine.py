@@ -155,7 +155,9 @@ class Engine:
         )
         points = [self._plain_point(now, index) for index in range(now.size)]
         ticket = Ticket.of(now.round, self.seed(now), observation, points, now.told, now.asked)
-        return ticket, self._replaced(now, _rounds.HANDED_OUT, pending, self._advance)
+        # A centre uses no draw. Its probes will, once its value is known.
+        kind = _rounds.UNPLANNED if now.round == _rounds.CENTER else _rounds.HANDED_OUT
+        return ticket, self._replaced(now, kind, pending, self._advance)
 
     def take_back(self, now: Cursor, ticket: Ticket, pending: int) -> Cursor:
         """Take in a ticket that has all its values, in place of a round that nobody has seen."""

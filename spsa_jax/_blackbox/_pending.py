@@ -115,7 +115,11 @@ class Pending:
     def find(self, point: PyTree) -> Place | None:
         """Return the oldest place that waits for the value at this point."""
         places = self._by_point.get(_key(point), [])
-        return min(places, key=lambda place: place[0].stages[place[1]] == NEW, default=None)
+        return min(
+            places,
+            key=lambda place: (OUT, IN_TURN, NEW).index(place[0].stages[place[1]]),
+            default=None,
+        )
 
     def record(self, place: Place, value: float) -> bool:
         """Write a value, and tell whether that completes its ticket, which is then closed."""

@@ -18,7 +18,7 @@ from spsa_jax._run import _lane, _programs
 from spsa_jax._run._batch import Batch, Ending
 from spsa_jax._run._lane import Hyperparameters, Lane
 from spsa_jax._run._problem import Problem
-from spsa_jax._util import _checks, _staging, _tree
+from spsa_jax._util import _checks, _jaxpr, _staging, _tree
 from spsa_jax._util._types import PyTree
 from spsa_jax._xla import _switch
 
@@ -68,12 +68,24 @@ def _advance_jvp(axis: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
     dots = [None if is_zero(dot) else dot for dot in jax.tree.leaves(tangents)]
     shared = len(jax.tree.leaves(primals[0]))
     axes = [None] * shared + [axis] * (len(leaves) - shared)
-    if primals[0][0].sequential:
+    problem = primals[0][0]
+    # `vmap` turns a branch into operations on the tangents that reverse mode cannot transpose.
+    functions = [staged.program.jaxpr for staged in _staging.functions_in(problem)]
+    has_branch = any(
+        e.primitive.name == "cond" for jaxpr in functions for e in _jaxpr.equations(jaxpr)
+    )
+    if problem.sequential or problem.branches or has_branch:
         one_lane = lambda own, moves: _lane_jvp(
             structure, leaves[:shared] + own, dots[:shared] + moves
         )
-        return _step.one_by_one(one_lane)(leaves[shared:], dots[shared:])
+        own = _programs.move_axis((leaves[shared:], dots[shared:]), axis, 0)
+        return jax.tree.map(lambda x: _move_lanes(x, axis), _step.one_by_one(one_lane)(*own))
     return jax.vmap(functools.partial(_lane_jvp, structure), (axes, axes), axis)(leaves, dots)
+
+
+def _move_lanes(array: Any, axis: int) -> Any:
+    """Move the leading axis to `axis`, 0 or −1, in a way that tangents of integers allow."""
+    return array if axis == 0 else array.transpose(*range(1, array.ndim), 0)
 
 
 def _repeat(body: Any, carry: PyTree, length: int) -> tuple[PyTree, PyTree]:
