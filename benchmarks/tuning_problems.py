@@ -9,15 +9,29 @@ TIMES = np.linspace(0.05, 4, 30)
 CURVES = {
     "saturation": (lambda b, t: b[0] * t / (b[1] + t), [210, 0.07], [100, 0.5]),
     "power": (lambda b, t: b[0] * (1 + t) ** b[1], [0.77, 3.9], [1, 5]),
-    "sigmoid": (lambda b, t: b[0] / (1 + np.exp(b[1] - b[2] * t)) ** (1 / b[3]), [700, 5.3, 2.8, 1.3], [500, 4, 2, 1]),
-    "ringing": (lambda b, t: b[0] * np.exp(-b[1] * t) * np.cos(b[2] * t + b[3]), [3, 0.6, 4, 0.5], [1, 1, 3.5, 0]),
-    "peak": (lambda b, t: b[0] + b[1] / (1 + ((t - b[2]) / b[3]) ** 2), [0.02, 50, 1.7, 0.3], [0.1, 20, 2, 1]),
+    "sigmoid": (
+        lambda b, t: b[0] / (1 + np.exp(b[1] - b[2] * t)) ** (1 / b[3]),
+        [700, 5.3, 2.8, 1.3],
+        [500, 4, 2, 1],
+    ),
+    "ringing": (
+        lambda b, t: b[0] * np.exp(-b[1] * t) * np.cos(b[2] * t + b[3]),
+        [3, 0.6, 4, 0.5],
+        [1, 1, 3.5, 0],
+    ),
+    "peak": (
+        lambda b, t: b[0] + b[1] / (1 + ((t - b[2]) / b[3]) ** 2),
+        [0.02, 50, 1.7, 0.3],
+        [0.1, 20, 2, 1],
+    ),
     "two peaks": (
-        lambda b, t: b[0] + b[1] * t + sum(b[i] / np.cosh((t - b[i + 1]) / b[i + 2]) for i in (2, 5)),
+        lambda b, t: (
+            b[0] + b[1] * t + sum(b[i] / np.cosh((t - b[i + 1]) / b[i + 2]) for i in (2, 5))
+        ),
         [10, -1, 80, 1.1, 0.25, 40, 2.9, 0.4],
         [5, 0, 60, 1.0, 0.4, 60, 3.1, 0.3],
     ),
-}  # fmt: skip
+}
 
 
 def _surfaces(d, rng):

@@ -1,7 +1,7 @@
 """What released versions stored still opens, and carries on from what it holds.
 
-Each file in `checkpoints/` was written by the release of its format, by one of the calls below. They
-must never be written again: a new format version adds files of its own.
+Each file in `checkpoints/` was written by the release of its format, by one of the calls below.
+They must never be written again: a new format version adds files of its own.
 """
 
 import shutil
@@ -126,5 +126,5 @@ def test_the_state_of_auto_is_upgraded(name, tmp_path):
         nested = checkpointer.restore(tmp_path / "state")
     for form in (nested, jax.tree.leaves(after)):
         jax.tree.map(np.testing.assert_array_equal, sj.upgrade(form, like=like[0]), after)
-    with pytest.raises(ValueError, match="`stored` has the shape"):
+    with pytest.raises(ValueError, match="`stored` has shape"):
         sj.upgrade(old["state"], like=tx.init(jax.tree.map(lambda x: jnp.ones(2), params)))

@@ -17,8 +17,8 @@ from spsa_jax._util._form import in_order
 from spsa_jax._util._types import PyTree, node, static
 
 _NO_PROGRESS = (
-    "No progress beyond the start could be seen: it may be the optimum, or noise may hide the gain. "
-    "Try more evaluations, `scale` or `bounds`, or common random numbers (`has_seed`)."
+    "No progress beyond the start could be seen: it may be the optimum, or noise may hide the "
+    "gain. Try more evaluations, `scale` or `bounds`, or common random numbers (`has_seed`)."
 )
 
 

@@ -178,7 +178,7 @@ class Evidence(NamedTuple):
         return jnp.where(self.noisy, jnp.maximum(size, float(jnp.finfo(size.dtype).tiny)), 0)
 
     def score(self) -> jax.Array:
-        """Return by how many standard errors the answer ranks above the start (Mann and Whitney)."""
+        """Return the answer's lead in rank over the start, in standard errors (Mann–Whitney)."""
         counts = jnp.maximum(jnp.stack([self.ranks.seen, jnp.sum(self.starts.weights)]), 1)
         return self.ranks.mean * jax.lax.rsqrt(jnp.sum(1 / counts) / 3)
 

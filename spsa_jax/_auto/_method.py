@@ -33,8 +33,8 @@ class AutoState(NamedTuple):
     Attributes:
       search, local, evidence: The rank search, the model and the audits.
       scale: Each coordinate's first scale.
-      lag: The average minus the centre, as a tree like it. Unlike the average, it is small enough for float32 to
-        register every update.
+      lag: The average minus the centre, as a tree like it. Unlike the average, it is small
+        enough for float32 to register every update.
       misses: How many of the latest steps in a row failed.
     """
 

@@ -90,9 +90,8 @@ class Model(NamedTuple):
         references = zeros(d, size) if paired else None
         window = Window(zeros(d, size), references, zeros(size), zeros(size), jnp.int32(0))
         return cls(
-            window, Sizes(*zeros(4)), identity * widths[None], identity / widths[None], zeros(), zeros(d),
-            zeros(d, d), identity, zeros(d), zeros(), zeros(d),
-            zeros() + 1,
+            window, Sizes(*zeros(4)), identity * widths[None], identity / widths[None], zeros(),
+            zeros(d), zeros(d, d), identity, zeros(d), zeros(), zeros(d), zeros() + 1,
         )  # fmt: skip
 
     def widths(self) -> jax.Array:

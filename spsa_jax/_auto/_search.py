@@ -104,7 +104,7 @@ class Search(NamedTuple):
         return 2 + (d if self.is_full else min(d, c.NOMINAL_DIMENSION))
 
     def least_horizon(self, noisy: Any) -> jax.Array:
-        """Return T at full pace. Under noise, a full pace for d steps would be a long random walk."""
+        """Return T at full pace. Under noise, d steps at full pace would be a random walk."""
         steps = jnp.where(noisy, self.n, _tree.size(self.widths) + 2)
         return c.HORIZON * steps.astype(self.age.dtype)
 

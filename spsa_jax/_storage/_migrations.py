@@ -174,7 +174,7 @@ def _fill(like: PyTree, stored: Any) -> PyTree:
             raise ValueError(f"`stored` has nothing at {where}, so it is no state like `like`.")
         if np.shape(item) != np.shape(wanted):
             raise ValueError(
-                f"`stored` has the shape {np.shape(item)} at {where}; `like` has {np.shape(wanted)}."
+                f"`stored` has shape {np.shape(item)} at {where}; `like` has {np.shape(wanted)}."
             )
         return jnp.asarray(item, jnp.result_type(wanted))
 
