@@ -19,6 +19,8 @@ from benchmarks.speed import header, row
 D, SEEDS = 10, range(3)
 # An optimizer is given up on after this many evaluations.
 MOST_EVALUATIONS = 20_000
+# nevergrad is slow to simulate, so it is also given up on at this multiple of `auto`'s time.
+PATIENCE = 3
 BOX = 5.0
 # The noise, and the share of the initial gap to reach.
 TARGETS = {0.0: 1e-6, 1e-3: 1e-3}
@@ -96,7 +98,7 @@ class Nevergrad:
         return self.optimizer.recommend().value
 
 
-def reach(make, workers, noise, seed):
+def reach(make, workers, noise, seed, deadline):
     """Return the evaluations and the time that it takes the answer to reach the target."""
     optimizer, gap, rng = make(workers, seed), objective(seed), np.random.default_rng(seed)
     running, order, now = [], itertools.count(), 0.0
@@ -104,10 +106,16 @@ def reach(make, workers, noise, seed):
         while len(running) < workers and (asked := optimizer.ask()):
             heapq.heappush(running, (now + duration(rng), next(order), *asked))
         now, _, handle, x = heapq.heappop(running)
+        if now > deadline:
+            break
         optimizer.tell(handle, gap(x) + noise * rng.normal())
         if count % (10 + count // 100) == 0 and gap(optimizer.answer()) < TARGETS[noise]:
             return count, now
     return np.inf, np.inf
+
+
+def median(make, workers, noise, deadline=np.inf):
+    return np.median([reach(make, workers, noise, seed, deadline) for seed in SEEDS], axis=0)
 
 
 def race():
@@ -123,13 +131,12 @@ def race():
     )
     for noise in TARGETS:
         for workers in (1, 8, 32, 256):
-            ours, *peers = (
-                np.median([reach(make, workers, noise, seed) for seed in SEEDS], axis=0)
-                for make in (Auto, Generations, Nevergrad)
-            )
+            count, ours = median(Auto, workers, noise)
             if workers == 1:
-                alone = ours[0]
-            row(f"{noise:.1%}", workers, ours[0], ours[0] / alone, ours[1], *(p[1] for p in peers))
+                alone = count
+            generations = median(Generations, workers, noise)[1]
+            asynchronous = median(Nevergrad, workers, noise, PATIENCE * ours)[1]
+            row(f"{noise:.1%}", workers, count, count / alone, ours, generations, asynchronous)
 
 
 def busy():

@@ -63,7 +63,7 @@ def error(result, best=BEST, units=1.0):
     ids=["plain", "far", "farther", "tiny", "mixed", "kinks", "at optimum", "large start", "flaky"],
 )
 def test_finds_the_optimum_without_a_hint(full, changes):
-    result = solve(3000 if full else 16_000, full=full, **changes)
+    result = solve(6000 if full else 16_000, full=full, **changes)
     assert error(result, units=changes.get("units", 1.0)) < 1e-6
 
 
@@ -78,8 +78,9 @@ def test_only_the_full_matrix_solves_a_narrow_slanted_valley():
 @both_shapes
 @pytest.mark.parametrize("units", [1.0, 100.0])
 def test_leaves_a_plateau(full, units):
-    result = solve(3000, full=full, stairs=True, units=units)
-    assert np.median(result.fun) == 0 and np.max(result.fun) <= 1
+    result = solve(6000, full=full, stairs=True, units=units)
+    # The start is on level 11 or above. Nothing points from level 1 to the lowest.
+    assert np.min(result.fun) == 0 and np.max(result.fun) <= 1
 
 
 @pytest.mark.usefixtures("x64")

@@ -195,7 +195,10 @@ class Model(NamedTuple):
         widths, walls = self.widths(), None
         normals = product(self.frame / widths[:, None], axes)
         if space.lower is not None:
-            walls = normals, (space.lower - center) / widths, (space.upper - center) / widths
+            # An infinite distance would make derivatives NaN.
+            far = c.FARTHEST * widths
+            low, high = (jnp.clip(x - center, -far, far) for x in (space.lower, space.upper))
+            walls = normals, low / widths, high / widths
         slopes = product(gradient, axes) + eps**2
         # Under noise, a slope that may be chance must not carry θ along a direction of no effect.
         chance = (
