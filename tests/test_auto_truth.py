@@ -84,12 +84,14 @@ def test_with_no_noise_the_answer_is_the_best_point_seen(method, budget):
 
 
 @pytest.mark.parametrize("model", [None, False])
-def test_fun_is_the_mean_of_zeros_and_ones(model):
+def test_zeros_and_ones_lead_to_the_optimum_and_fun_is_their_mean(model):
     chance = lambda x: 0.9 - 0.6 * np.exp(-bowl(x) / 9)
     coin = lambda rng: lambda x: rng.random() < chance(x)
     error = lambda result: abs(result.fun - chance(result.x))
     # The audits alone amount to about 30 tosses, whose mean errs by 0.08.
-    assert median_of(error, coin, X0, 4000, method=sj.auto(model=model)) < (0.08)
+    assert median_of(error, coin, X0, 4000, method=sj.auto(model=model)) < 0.08
+    # The chance is 0.76 at the start, 0.3 at best, and 0.9 on the plateau that lies all around.
+    assert median_of(lambda r: chance(r.x), coin, X0, 4000, method=sj.auto(model=model)) < 0.35
 
 
 def test_improved_takes_evidence_and_the_message_says_when_there_is_none():

@@ -109,6 +109,8 @@ def fold(
 
     def approach(distance: jax.Array, offset: jax.Array) -> tuple[jax.Array, ...]:
         """Return t/2m (at most 1), the distance that it stands for, and the fold's stretch."""
+        # A wall further off has no effect, and an infinite distance would make derivatives NaN.
+        distance = jnp.minimum(distance, abs(offset) + 2 * margin)
         root = jnp.sqrt(jnp.clip(distance / margin, tiny, 1))
         depth = jnp.minimum(root + (jnp.maximum(distance - margin, 0) + offset) / (2 * margin), 1)
         inner = jnp.minimum(abs(depth), 1)

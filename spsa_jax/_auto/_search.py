@@ -221,7 +221,8 @@ class Search(NamedTuple):
         # down a slope, but keeps it from being flung along directions that have no effect.
         units = room(scale, space)
         widest = largest(optax.tree.div(self.widths, units))
-        searching = (jnp.min(ties) > 1 - 1 / c.RECENT) & (widest < c.FARTHEST)
+        # Noisy counts tie by chance, on a slope too.
+        searching = ~noisy & (jnp.min(ties) > 1 - 1 / c.RECENT) & (widest < c.FARTHEST)
         searched = jnp.maximum(self.searched, jnp.where(searching, 2 * widest, 0))
         reach = jnp.maximum(2 + c.FIRST_SHARE * largest(optax.tree.div(center, units)), searched)
         common = jnp.minimum(common, jnp.log(reach / widest))
