@@ -99,6 +99,7 @@ def test_averages_noise_away(full, noise, outliers):
 
 @both_shapes
 @pytest.mark.parametrize("a", [2.0**-66, 2.0**66])
+@pytest.mark.slow
 def test_steps_do_not_depend_on_the_scale_of_the_objective(full, a):
     x0 = ZERO.astype(np.float32)
     np.testing.assert_allclose(solve(25, x0, full, a=a).x, solve(25, x0, full).x, atol=1e-2)
@@ -121,6 +122,7 @@ def test_a_run_can_be_extended(full):
 
 @both_shapes
 @pytest.mark.parametrize(("noise", "tolerance"), [(0, 1e-5), (0.01, 0.02)])
+@pytest.mark.slow
 def test_stays_put_in_float32(full, noise, tolerance):
     best = BEST * (np.arange(D) > 0)  # One coordinate could underflow.
     result = solve(15_000, ZERO.astype(np.float32), full, best=best, noise=noise)
@@ -129,6 +131,7 @@ def test_stays_put_in_float32(full, noise, tolerance):
 
 @pytest.mark.parametrize("noise", [0, 0.01])
 @pytest.mark.parametrize("axes", [np.eye(D), ROTATION], ids=["aligned", "slanted"])
+@pytest.mark.slow
 def test_directions_of_no_effect_do_not_run_away(axes, noise):
     matrix = axes * (np.arange(D) < D // 2)
     result = solve(10_000, ZERO.astype(np.float32), matrix=matrix, noise=noise)
@@ -181,12 +184,14 @@ def test_a_region_that_fails_is_no_trap(full, start, best, tolerance):
     ],
     ids=["corner", "one-sided", "just inside", "narrow", "fixed and free"],
 )
+@pytest.mark.slow
 def test_finds_an_optimum_at_a_wall(lower, upper):
     lower, upper = lower + ZERO, upper + ZERO
     result = solve(4000, np.clip(ZERO, lower, upper), bounds=sj.Box(lower, upper))
     assert error(result, np.clip(BEST, lower, upper)) < 1e-6
 
 
+@pytest.mark.slow
 def test_many_parameters_with_a_hundred_on_walls():
     best = np.linspace(-2, 2, 200)
     fun = lambda x: np.sum((x - best) ** 2)

@@ -43,6 +43,7 @@ def test_a_good_start_is_kept():
 
 
 @pytest.mark.usefixtures("x64", "strict")
+@pytest.mark.slow
 def test_leaves_of_mixed_precision():
     x0 = {"a": jnp.zeros(2, jnp.bfloat16), "b": jnp.zeros((), jnp.float32), "c": jnp.zeros((1, 2))}
     fun = lambda x: sum(jnp.sum((leaf.astype(float) - 1.5) ** 2) for leaf in x.values())
@@ -53,6 +54,7 @@ def test_leaves_of_mixed_precision():
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_trains_a_network_of_a_thousand_weights():
     rng = np.random.default_rng(1)
     inputs = rng.normal(size=(64, 30)).astype(np.float32)
@@ -65,6 +67,7 @@ def test_trains_a_network_of_a_thousand_weights():
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_gradient_through_a_bounded_run_matches_a_finite_difference():
     def end(x0):
         fun = lambda x: jnp.sum((x - BEST[:2]) ** 2)

@@ -9,7 +9,7 @@ from black_boxes import X0, Recorded, bowl, paired, single
 
 import spsa_jax as sj
 
-pytestmark = pytest.mark.optimized
+pytestmark = [pytest.mark.optimized, pytest.mark.slow]
 
 # Most tests have three parameters, with or without bounds, so as to share two compilations.
 SEEDS = range(5)

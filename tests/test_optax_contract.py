@@ -190,6 +190,7 @@ check(sj.spsa(), jnp.float32)
 """
 
 
+@pytest.mark.slow
 def test_sharded_parameters_stay_sharded():
     """Several devices need a process of their own."""
     paths = os.pathsep.join(map(os.path.abspath, sys.path))

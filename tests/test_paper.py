@@ -35,6 +35,7 @@ def test_figure_1():
     assert [(row["diverged"], row["converged"]) for row in outcomes[2:]] == [(0, 1000)] * 2
 
 
+@pytest.mark.slow
 def test_figure_2_at_full_size_and_with_smaller_steps():
     """The limits do not depend on the step size, but the distance to them at a given N does."""
     scales, gradient_variances = [1.0, 0.05], []

@@ -89,6 +89,7 @@ def test_every_front_end_takes_the_same_steps(make, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["state_gain", "sinusoids", "markov"])
+@pytest.mark.slow
 def test_gradients_match_finite_differences(name):
     fails = lambda x, key: bowl(x) + jnp.where(jax.random.uniform(key) < 0.1, jnp.nan, 0)
     end = lambda v: sj.run(fails, X0, METHODS[name](v), steps=16, has_key=True).x.sum()

@@ -195,6 +195,7 @@ sj.run(cases.bowl, cases.X0, cases.paper_method(), steps=10**9, runs=3, checkpoi
 """
 
 
+@pytest.mark.slow
 def test_a_killed_run_loses_only_its_last_interval(tmp_path):
     path, moments, reached = tmp_path / "run.npz", random.Random(0), [0]
     for delay in (0, moments.uniform(0, 0.2), moments.uniform(0, 0.2)):
