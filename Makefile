@@ -8,7 +8,9 @@ BIN := $(VENV)/bin
 reproduce: $(VENV)/.package
 	$(BIN)/spsa-jax reproduce $(ARGS)
 
-PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+# The workers and their subprocesses share what they compile.
+CACHE := JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.15
+PYTEST := $(CACHE) $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 test: $(VENV)/.extra-test
 	$(PYTEST) -m "not slow" $(ARGS)
 

@@ -150,6 +150,7 @@ def flax_module(x):
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("fun", [ode, root, equinox_module, flax_module])
+@pytest.mark.slow
 def test_objectives_from_other_libraries(fun, compilations):
     assert_agrees_with_the_plain_loop(fun)
     compilations.clear()

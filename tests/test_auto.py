@@ -87,6 +87,7 @@ def test_leaves_a_plateau(full, units):
 @both_shapes
 @pytest.mark.parametrize("outliers", [0, 1e6])
 @pytest.mark.parametrize("noise", [1e-3, 1.0])
+@pytest.mark.slow
 def test_averages_noise_away(full, noise, outliers):
     # One observation cannot tell apart points whose gap is below the noise.
     gaps = []

@@ -45,6 +45,7 @@ def test_a_change_that_the_first_steps_do_not_show_is_refused(change, cause, tmp
         run(tmp_path / "run", 20, **change)
 
 
+@pytest.mark.slow
 def test_auto_with_other_args_is_refused(tmp_path):
     fun = lambda x, t: jnp.sum((x - t) ** 2) + 1000
     sj.run(fun, X0, sj.auto(), steps=50, args=1.0, checkpoint=tmp_path / "run")

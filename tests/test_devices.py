@@ -51,6 +51,7 @@ show(experiment(7), shards=[shard.data.shape for shard in even.x.addressable_sha
     assert assert_agrees(output, expected)["shards"] == 4 * [[2, 3]]
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one(expected, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -121,6 +121,7 @@ def test_labels_that_do_not_match_are_named(tmp_path):
             sj.minimize(bowl, SERIES[::-1], 8, paired(), **how)
 
 
+@pytest.mark.slow
 def test_pandas_stays_optional():
     code = """
 import sys, numpy as np, spsa_jax as sj

@@ -120,6 +120,7 @@ def through_orbax(saved, template, folder):
     ],
     ids=["spsa", "chain", "auto"],
 )
+@pytest.mark.slow
 def test_training_resumes_identically(make, tmp_path):
     params = {**start(), "half": jnp.zeros(2, jnp.bfloat16)}
     tx = make(jax.random.key(3))

@@ -89,6 +89,7 @@ def test_the_variance_is_the_exact_limit_at_both_gains(name):
     np.testing.assert_allclose(ratios, 1, atol=4 * np.sqrt(2 / runs))
 
 
+@pytest.mark.slow
 def test_the_bias_shrinks_as_the_square_of_the_gain():
     points, _ = _paper.averages(Size(RUNS, 30_000), key=0, lowered=True)
     for name in _paper.EXPLORATIONS:

@@ -141,6 +141,7 @@ def test_a_markov_chain_follows_its_equation():
 
 
 @pytest.mark.parametrize("d", [1, 2, 7, 40])
+@pytest.mark.slow
 def test_the_default_frequencies_do_not_resonate(d):
     """No frequency, or sum of two or three, is within 1/(24 d) of 0: so sums stay below 12 d."""
     steps = 1000 * d

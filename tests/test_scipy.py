@@ -137,6 +137,7 @@ def test_disp_prints_the_outcome(capsys):
 @pytest.mark.parametrize(
     "optimizer", [sj.scipy_method, functools.partial(sj.scipy_method, maxfev=400, key=1)]
 )
+@pytest.mark.slow
 def test_a_qiskit_vqe_finds_the_ground_state(optimizer):
     from qiskit.circuit import ParameterVector, QuantumCircuit
     from qiskit.primitives import StatevectorEstimator

@@ -123,6 +123,7 @@ def test_an_asymmetric_sampler_has_a_bias_of_first_order():
 
 
 @pytest.mark.parametrize("exploration", [sj.iid(), sj.zigzag()], ids=["iid", "zigzag"])
+@pytest.mark.slow
 def test_simulation_in_five_dimensions(exploration, x64):
     h, runs, steps, first, rate = hessian(5), 256, 24_000, 2000, 0.004
     fun = lambda x: x @ h @ x / 2 + jnp.sum(jnp.logaddexp(0, 2 * x - 1)) / 2 - 0.4

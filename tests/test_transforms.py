@@ -100,6 +100,7 @@ def test_the_program_for_a_gpu_has_no_host_calls(method):
 
 
 @pytest.mark.parametrize("name", ["set_mesh", "disable_jit", "debug_nans"])
+@pytest.mark.slow
 def test_the_callers_context_is_respected(name):
     solve = lambda: sj.run(bowl, X0, paper_method(), steps=4, runs=2).x
     with getattr(jax, name)(jax.make_mesh((1,), ("data",)) if name == "set_mesh" else True):

@@ -66,6 +66,7 @@ def test_the_scale_of_the_parameters_does_not_matter(unit):
     np.testing.assert_allclose(result.x / unit, 1, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_scale_is_a_hint_for_wildly_mixed_coordinates():
     unit = np.array([1e-9, 1, 1e9])
     result = sj.minimize(lambda x: bowl(x / unit), X0 * unit, 1200, scale=unit)
@@ -106,6 +107,7 @@ def test_the_objective_gets_its_arguments_and_nothing_else():
     assert [(args[0].shape, args[1:], kwargs) for args, kwargs in calls] == [((3,), extra, {})] * 5
 
 
+@pytest.mark.slow
 def test_one_float32_field_does_not_drag_the_others_down():
     x0 = {"coarse": np.zeros(1, np.float32), "fine": np.zeros(2)}
     fun = Recorded(lambda x: bowl(x["coarse"].astype(float)) + bowl(x["fine"] - 1e-9))
