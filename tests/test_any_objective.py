@@ -180,6 +180,7 @@ CALLS = {
 
 @pytest.mark.parametrize("kind", CALLS)
 @pytest.mark.parametrize(("runs", "wrap"), [(None, lambda f: f), (3, lambda f: f), (3, jax.jit)])
+@pytest.mark.slow
 def test_a_callback_is_called_as_often_as_nfev_says(kind, runs, wrap):
     seen = []
     fun = lambda x: CALLS[kind](lambda y: seen.append(y) or np.float32(y**2), x)

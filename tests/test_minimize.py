@@ -292,6 +292,7 @@ def test_an_extended_run_equals_an_uninterrupted_one(make, tmp_path):
     assert len(fun.points) == 60
 
 
+@pytest.mark.slow
 def test_a_killed_process_is_resumed(tmp_path):
     script = (
         "import sys, spsa_jax as sj, black_boxes as b;"

@@ -211,6 +211,7 @@ def test_saving_at_any_moment_changes_nothing(make, tmp_path):
     assert_same(advance(optimizer, 30).result, advance(sj.Optimizer(X0, make(), key=5), 36).result)
 
 
+@pytest.mark.slow
 def test_load_and_copy_keep_the_default_method_and_its_space(tmp_path):
     optimizer = advance(sj.Optimizer(X0, key=2, bounds=[(2, 4), (-3, 3), (0, None)]), 20)
     x = optimizer.ask()
