@@ -10,20 +10,11 @@ import spsa_jax as sj
 
 PACKAGE = Path(sj.__file__).parent
 # A part may import only from itself and from lower layers.
+ORDER = (
+    "_util, _xla, _algorithm, _auto theory, _storage, _run _optax, _blackbox plots, __init__, _cli"
+)
 LAYERS = {
-    "_util": 0,
-    "_xla": 1,
-    "_algorithm": 1,
-    "_auto": 2,
-    "theory": 2,
-    "_storage": 3,
-    "_run": 4,
-    "_optax": 4,
-    "_blackbox": 5,
-    "plots": 5,
-    "__init__": 6,
-    "_cli": 7,
-    "__main__": 8,
+    name: i for i, names in enumerate([*ORDER.split(","), "__main__"]) for name in names.split()
 }
 FILES = {path.relative_to(PACKAGE).with_suffix("").parts: path for path in PACKAGE.rglob("*.py")}
 

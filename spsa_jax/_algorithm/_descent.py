@@ -11,7 +11,7 @@ import optax
 from spsa_jax._algorithm._average import Average
 from spsa_jax._algorithm._custom import as_estimator
 from spsa_jax._algorithm._error_bars import AverageWithErrors, Uncertainty
-from spsa_jax._algorithm._estimators import Estimator, estimate, first_state, probe
+from spsa_jax._algorithm._estimators import Estimator, estimate, first_state, gain_at, probe
 from spsa_jax._algorithm._exploration import Exploration
 from spsa_jax._algorithm._method import Center, Kernel, Method, Query
 from spsa_jax._algorithm._optimizer import OptaxOptimizer, StagedOptimizer, with_hyperparams
@@ -48,7 +48,7 @@ class Estimation(Kernel):
         return first_state(self.estimator, params)
 
     def propose(self, center: Center, xi: PyTree) -> Query:
-        return probe(self.estimator, center, xi)
+        return probe(center, gain_at(self.estimator, center), xi, self.estimator.stencil)
 
     def update(self, center: Center, query: Query, values: jax.Array) -> tuple[PyTree, PyTree]:
         return estimate(self.estimator, center.state, query, values)

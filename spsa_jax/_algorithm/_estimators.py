@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -91,12 +92,22 @@ def first_state(estimator: Estimator, params: PyTree) -> PyTree:
     return _tree.as_state(estimator.init(), _tree.working_dtype(params))
 
 
-def probe(estimator: Estimator, center: Center, xi: PyTree) -> Query:
+class Redrawn(NamedTuple):
+    """Stands for directions that are not kept: `weighted_mean(Δ)` makes them again."""
+
+    weighted_mean: Callable[[jax.Array], PyTree]
+
+
+def gain_at(estimator: Estimator, center: Center) -> jax.Array:
+    """Return a step's ε."""
+    return estimator.gain(center.step, center.params, center.value)
+
+
+def probe(center: Center, gain: jax.Array, xi: PyTree, stencil: tuple[Scalar, ...]) -> Query:
     """Return the points θ + s ε ξ, and the directions ξ/ε."""
-    params, _, step, space, value = center[:5]
-    gain = estimator.gain(step, params, value)
+    params, space = center.params, center.space
     eps = space.resolvable(gain, params)
-    offsets = jax.tree.map(lambda e, x: _tree.outer(estimator.stencil, e[None] * x), eps, xi)
+    offsets = jax.tree.map(lambda e, x: _tree.outer(stencil, e[None] * x), eps, xi)
     direction = jax.tree.map(lambda e, x: x / e[None], eps, xi)
     return Query(space.probe(params, space.scaled(offsets), space.scaled(eps)), direction, gain)
 
@@ -106,6 +117,8 @@ def estimate(
 ) -> tuple[PyTree, PyTree]:
     """Return the mean over the probes of Δ ξ/ε, and the next state."""
     delta, state = estimator.difference(state, values.reshape(len(estimator.stencil), -1))
+    if isinstance(query.direction, Redrawn):
+        return query.direction.weighted_mean(delta), state
     return _tree.weighted_mean(delta, query.direction), state
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spsa_jax._algorithm._draws import Law, read_law
+from spsa_jax._algorithm._draws import Law, Sampler, read_law
 from spsa_jax._util import _checks, _random
 from spsa_jax._util._types import PyTree, Scalar, node
 
@@ -47,6 +47,13 @@ class Exploration(abc.ABC):
         xi, memory = self.advance(memory, key, step, like, probes)
         return xi, None if state is None else memory
 
+    def term(
+        self, state: PyTree, key: jax.Array, step: Any, like: PyTree, probes: int, probe: Any
+    ) -> PyTree:
+        """Return the ξ of one probe, on an axis of length 1, in as little memory as may be."""
+        xi, _ = self.sample(state, key, step, like, probes)
+        return jax.tree.map(lambda x: x[probe][None], xi)
+
 
 @node
 class Filter(Exploration):
@@ -60,7 +67,7 @@ class Filter(Exploration):
 
     def fields(self) -> dict[str, Any]:
         """Return what a checkpoint compares."""
-        return {"Exploration": {"distribution": self.law.distribution, "scale": None}}
+        return {"Exploration": {**self.law.settings(), "scale": None}}
 
     def combine(self, draws: Sequence[jax.Array]) -> jax.Array:
         """Return ξ[n] from W[n], W[n−1] and so on."""
@@ -89,6 +96,17 @@ class Filter(Exploration):
         kept = jax.tree.map(lambda before, now: _rows(before, now, probes, lags), memory, current)
         return jax.tree.map(terms, memory, current), kept
 
+    def term(
+        self, state: None, key: jax.Array, step: Any, like: PyTree, probes: int, probe: Any
+    ) -> PyTree:
+        def draw(lag: int) -> PyTree:
+            back, place = divmod(probe - lag, probes)
+            return self.law.draw(key, _random.draw_index(step + 1 + back), like, probes, place)
+
+        return jax.tree.map(
+            lambda *draws: self.combine(draws), *map(draw, range(len(self.weights)))
+        )
+
 
 def _rows(first: jax.Array, second: jax.Array, start: int, count: int) -> jax.Array:
     """Return a slice of two arrays laid end to end."""
@@ -108,7 +126,7 @@ class Zigzag(Filter):
         return (self.scale, -self.scale)
 
     def fields(self) -> dict[str, Any]:
-        return {"Exploration": {"distribution": self.law.distribution, "scale": self.scale}}
+        return {"Exploration": {**self.law.settings(), "scale": self.scale}}
 
     def combine(self, draws: Sequence[jax.Array]) -> jax.Array:
         return jnp.asarray(self.scale, draws[0].dtype) * (draws[0] - draws[1])
@@ -125,39 +143,57 @@ class MovingAverage(Filter):
         return self.taps
 
     def fields(self) -> dict[str, Any]:
-        return {"MovingAverage": {"distribution": self.law.distribution, "weights": self.taps}}
+        return {"MovingAverage": {**self.law.settings(), "weights": self.taps}}
 
     def combine(self, draws: Sequence[jax.Array]) -> jax.Array:
         terms = [jnp.asarray(w, x.dtype) * x for w, x in zip(self.taps, draws, strict=True)]
         return sum(terms[1:], terms[0])
 
 
-def iid(draw: str | _random.Sampler = "uniform") -> Exploration:
+def iid(
+    draw: str | Sampler = "uniform", *, bits: int | None = None, rank: int | None = None
+) -> Exploration:
     """Independent exploration, ξ[n] = W[n].
 
     Args:
       draw: The law of each coordinate of W: "uniform" on [−1, 1], "rademacher" (±1) or "normal".
         Or a function `(key, shape, dtype) -> array` with zero mean, called for each leaf of the
         parameters, such as `jax.random.laplace`.
+      bits: The random bits in each number, from 1 to 32, so that one 64-bit block of the generator
+        gives several numbers. The law then has 2**bits values, and keeps its mean and variance.
+        None takes a block for each number.
+      rank: A leaf with two or more axes gets a sum of this many outer products, each of a vector
+        of draws and vectors of signs. That takes far fewer numbers, and keeps the mean, the
+        covariance and the zero third moments. None draws every entry.
     """
-    return Filter(read_law(draw))
+    return Filter(read_law(draw, bits, rank))
 
 
-def zigzag(draw: str | _random.Sampler = "uniform", scale: Scalar = 2**-0.5) -> Exploration:
+def zigzag(
+    draw: str | Sampler = "uniform",
+    scale: Scalar = 2**-0.5,
+    *,
+    bits: int | None = None,
+    rank: int | None = None,
+) -> Exploration:
     """Zig-zag exploration, ξ[n] = ς (W[n] − W[n−1]), assumption (A3ii) of Lauand and Meyn.
 
     The sum of the ξ telescopes, which cancels the term ξ Γ(θ*)/ε that dominates the variance of
     a one-observation estimate. It does nothing against noise in the observations.
 
     Args:
-      draw: The law of W, as in `iid`.
+      draw, bits, rank: The law of W, as in `iid`.
       scale: ς. The default gives ξ the variance of W.
     """
-    return Zigzag(read_law(draw), _checks.positive("scale", scale))
+    return Zigzag(read_law(draw, bits, rank), _checks.positive("scale", scale))
 
 
 def moving_average(
-    weights: Sequence[Scalar] | np.ndarray | jax.Array, draw: str | _random.Sampler = "uniform"
+    weights: Sequence[Scalar] | np.ndarray | jax.Array,
+    draw: str | Sampler = "uniform",
+    *,
+    bits: int | None = None,
+    rank: int | None = None,
 ) -> Exploration:
     """The exploration ξ[n] = Σ_k weights[k] W[n−k], on the same W as `iid` and `zigzag`.
 
@@ -166,14 +202,14 @@ def moving_average(
 
     Args:
       weights: One or more numbers, the first for the newest draw.
-      draw: The law of W, as in `iid`.
+      draw, bits, rank: The law of W, as in `iid`.
     """
     if not np.iterable(weights) or not len(weights):
         raise TypeError(f"`weights` must be a list of one or more numbers; got {weights!r}.")
     taps = tuple(_checks.finite("weights", weight) for weight in weights)
     if not _checks.is_traced(taps) and not any(taps):
         raise ValueError("`weights` must not all be 0.")
-    return MovingAverage(read_law(draw), taps)
+    return MovingAverage(read_law(draw, bits, rank), taps)
 
 
 def check_exploration(exploration: Exploration) -> Exploration:

@@ -105,9 +105,12 @@ class DistanceGain(Gain):
     spread: Scalar
 
     def factor(self, params: PyTree, value: jax.Array | None) -> Scalar:
-        center = _space.spread_over("center", self.center, params)
-        squares = jax.tree.map(lambda x, c: (x - jnp.asarray(c, x.dtype)) ** 2, params, center)
-        squared_distance, dtype = _tree.total(squares), _tree.working_dtype(params)
+        center = self.center
+        if jax.tree_util.all_leaves([center]) and np.ndim(center) == 0:
+            params = _tree.merged(params)
+        center = _space.spread_over("center", center, params)
+        offsets = jax.tree.map(lambda x, c: x - jnp.asarray(c, x.dtype), params, center)
+        squared_distance, dtype = _tree.squared_norm(offsets), _tree.working_dtype(params)
         return jnp.sqrt(1 + squared_distance / jnp.asarray(self.spread, dtype) ** 2)
 
 

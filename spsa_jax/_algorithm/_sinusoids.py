@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from spsa_jax._algorithm import _sampling
 from spsa_jax._algorithm._exploration import Exploration
 from spsa_jax._util import _checks, _random, _space, _tree
 from spsa_jax._util._types import PyTree, node
@@ -47,7 +48,7 @@ class Sinusoids(Exploration):
         )
         offsets = itertools.accumulate((math.prod(leaf.shape) for leaf in leaves), initial=0)
         for leaf, offset in zip(leaves, offsets, strict=False):
-            i = _random.coordinates(leaf.shape, 1, offset, total)
+            i = _sampling.count((1, *leaf.shape), offset)
             count = n.reshape(-1, *[1] * len(leaf.shape))
             whole, rest = self._frequency(i, total, leaf.dtype)
             phase = whole * count + _random.threefry(key, np.uint32(0), i)[0]

@@ -115,20 +115,31 @@ def as_scalar(value: Any, dtype: Any) -> jax.Array:
     return jnp.asarray(value).reshape(()).astype(dtype)
 
 
+def observer(center: Center, objective: Objective) -> Callable[[PyTree, Any], jax.Array]:
+    """Return the objective as a function from working precision to a scalar in it."""
+    dtype = _tree.working_dtype(center.params)
+    return lambda point, number: as_scalar(objective(center.space.cast(point), number), dtype)
+
+
+def with_value(method: Kernel, center: Center, observe: Objective) -> Center:
+    """Return the centre with Γ(θ), if the gain needs it."""
+    needed = method.value_floor() is not None
+    return center._replace(value=observe(center.params, np.uint32(0)) if needed else None)
+
+
 def evaluate(
     method: Kernel, center: Center, xi: PyTree, objective: Objective, over: Callable[..., Any]
 ) -> Observation:
     """Ask for a step's points and evaluate them. `over` maps a function over several points."""
-    params, space, dtype = center.params, center.space, _tree.working_dtype(center.params)
-    observe = lambda point, number: as_scalar(objective(space.cast(point), number), dtype)
-    center_value = None if method.value_floor() is None else observe(params, np.uint32(0))
-    query = method.propose(center._replace(value=center_value), xi)
+    observe = observer(center, objective)
+    center = with_value(method, center, observe)
+    query = method.propose(center, xi)
     count = method.points_per_step
     if count == 1:
         values = observe(jax.tree.map(lambda x: x[0], query.points), np.uint32(1))[None]
     else:
         values = over(observe)(query.points, np.arange(1, count + 1, dtype=np.uint32))
-    return Observation(query, values, center_value)
+    return Observation(query, values, center.value)
 
 
 def one_by_one(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -201,6 +212,7 @@ def update(
     active: Any = True,
     patience: int | None = PATIENCE,
     refresh: bool = True,
+    is_finite: Callable[[PyTree], jax.Array] = _tree.all_finite,
 ) -> tuple[Iterate, jax.Array]:
     """Finish a step. Return the next iterate, and whether the observations moved it.
 
@@ -210,10 +222,8 @@ def update(
     params, state, stats, _ = iterate
     running = (stats.status == 0) & active
     usable, status = check(method, observation)
-    stepped = method.update(
-        Center(params, state, step, space), observation.query, observation.values
-    )
-    bounded = _tree.all_finite(space.cast(stepped[0]))
+    stepped = method.update(Center(params, state, step, space), *observation[:2])
+    bounded = is_finite(space.cast(stepped[0]))
     status = code(usable & ~bounded, Status.DIVERGED, status)
     if patience is not None:
         status = code(~usable & (stats.streak >= patience - 1), Status.NOT_FINITE, status)

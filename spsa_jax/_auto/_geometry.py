@@ -23,15 +23,10 @@ def scaled(factor: jax.Array, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: factor.astype(x.dtype) * x, tree)
 
 
-def squared_norm(tree: PyTree) -> jax.Array:
-    """Return the sum of the squares of every number in the tree."""
-    return _tree.total(jax.tree.map(jnp.square, tree))
-
-
 def largest(tree: PyTree) -> jax.Array:
     """Return the largest magnitude in the tree."""
     tops = (
-        jnp.max(abs(x), initial=0).astype(_tree.working_dtype(tree)) for x in jax.tree.leaves(tree)
+        jnp.max(abs(x), initial=0).astype(_tree.working_dtype(tree)) for x in _tree.merged(tree)
     )
     return functools.reduce(jnp.maximum, tops)
 

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import optax
 
 from spsa_jax._auto import _constants as c
-from spsa_jax._auto._geometry import largest, limit_widths, move, room, scaled, squared_norm
+from spsa_jax._auto._geometry import largest, limit_widths, move, room, scaled
 from spsa_jax._auto._ranks import Recent
 from spsa_jax._auto._shape import Correlated, Diagonal, Utilities
 from spsa_jax._util import _tree
 from spsa_jax._util._space import Space
+from spsa_jax._util._tree import squared_norm
 from spsa_jax._util._types import PyTree
 
 

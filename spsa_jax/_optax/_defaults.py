@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from spsa_jax._algorithm._descent import Descent, DescentState, descent
-from spsa_jax._algorithm._estimators import Estimator, one_point
+from spsa_jax._algorithm._descent import Descent, DescentState, Estimation
+from spsa_jax._algorithm._estimators import Estimator, OnePoint
 from spsa_jax._algorithm._exploration import zigzag
 from spsa_jax._algorithm._gains import distance_gain
-from spsa_jax._algorithm._method import Center, Query
+from spsa_jax._algorithm._method import Center, Kernel, Query
+from spsa_jax._algorithm._optimizer import OptaxOptimizer
 from spsa_jax._util import _tree
 from spsa_jax._util._types import PyTree, node
 
@@ -25,6 +26,16 @@ _BASELINE = 0.3
 _LONGEST_STEP = 1 / 3
 
 
+def is_default(kernel: Kernel) -> bool:
+    """Tell whether a kernel is one of these, which treat the parameters as one set of numbers."""
+    return isinstance(kernel, Estimation) and isinstance(kernel.estimator, _DefaultEstimator)
+
+
+@node
+class _DefaultEstimator(OnePoint):
+    """Marks the estimator that nobody chose."""
+
+
 def default_estimator(params: PyTree) -> Estimator:
     """Return zig-zag with a baseline and the gain ε = 0.05 √(unit² + mean θ²)."""
     size = max(_tree.size(params), 1)
@@ -33,7 +44,8 @@ def default_estimator(params: PyTree) -> Estimator:
     gain = distance_gain(_RELATIVE_GAIN * unit, spread=unit * math.sqrt(size))
     # The estimate's mean is (1 + r/2) Σ_ξ ∇Γ with Σ_ξ = ⅔ ς² I. This ς makes it ∇Γ.
     scale = math.sqrt(1.5 / (1 + _BASELINE / 2))
-    return one_point(zigzag(scale=scale), gain, baseline=_BASELINE)
+    exploration = zigzag(scale=scale, rank=None if size <= _SMALL_MODEL else 1)
+    return _DefaultEstimator(exploration, gain, probes=1, baseline=_BASELINE)
 
 
 @node
@@ -50,11 +62,11 @@ class _LimitedDescent(Descent):
         params, (moved, state) = center.params, super().update(center, query, values)
         change = jax.tree.map(jnp.subtract, moved, params)
         limit = (_LONGEST_STEP * query.gain) ** 2 * float(_tree.size(params))
-        length = _tree.total(jax.tree.map(jnp.square, change))
+        length = _tree.squared_norm(change)
         share = jnp.sqrt(limit / jnp.maximum(length, limit))
         return jax.tree.map(lambda x, c: x + share.astype(c.dtype) * c, params, change), state
 
 
 def default_descent(params: PyTree, optimizer: optax.GradientTransformation) -> Descent:
     """Return descent along the default estimator, with a limit on the length of a step."""
-    return _LimitedDescent(**vars(descent(default_estimator(params), optimizer)))
+    return _LimitedDescent(default_estimator(params), OptaxOptimizer(optimizer), None)

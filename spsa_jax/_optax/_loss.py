@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from spsa_jax._util import _checks
 from spsa_jax._util._types import PyTree
@@ -53,20 +52,3 @@ def _keyword_names(function: Callable[..., Any]) -> list[str]:
     except ValueError:  # no signature, or no argument
         return []
     return [p.name for p in rest if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-
-
-def in_turn(observe: Callable[[PyTree, Any], jax.Array]) -> Callable[[PyTree, Any], jax.Array]:
-    """Map over a step's points with real calls, since a loss may be a callback or plain NumPy.
-
-    Under a trace, more than two points are batched, lest the program hold a copy of the loss for
-    each. The first is always a call of its own, so that its auxiliary output can be kept.
-    """
-
-    def mapped(points: PyTree, numbers: Any) -> jax.Array:
-        take = lambda index: (jax.tree.map(lambda x: x[index], points), numbers[index])
-        first = observe(*take(0))
-        if len(numbers) > 2 and _checks.is_traced((points, first)):
-            return jnp.append(first, jax.vmap(observe)(*take(slice(1, None))))
-        return jnp.stack([first, *(observe(*take(i)) for i in range(1, len(numbers)))])
-
-    return mapped

@@ -12,12 +12,14 @@ from spsa_jax._algorithm._descent import Estimation
 from spsa_jax._algorithm._method import Center, Kernel
 from spsa_jax._algorithm._status import Status
 from spsa_jax._optax import _params, _rounding
-from spsa_jax._optax._loss import REMEDY, Loss, in_turn
+from spsa_jax._optax._bundle import Bundle
+from spsa_jax._optax._defaults import is_default
+from spsa_jax._optax._loss import REMEDY, Loss
+from spsa_jax._optax._observe import for_many_leaves, observe
 from spsa_jax._optax._rounding import Watch
-from spsa_jax._util import _checks, _random, _staging, _tree
+from spsa_jax._util import _random, _staging, _tree
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree
-from spsa_jax._xla._store import stored
 
 
 class SPSAState(NamedTuple):
@@ -81,18 +83,36 @@ def first_state(kernel: Kernel, trained: PyTree, key: Any) -> SPSAState:
     return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf), copy=True), state)
 
 
+def _finish(
+    kernel: Kernel, iterate: _step.Iterate, observation: _step.Observation, space: Space
+) -> tuple[_step.Iterate, jax.Array, list[jax.Array]]:
+    """Return the next iterate, whether it moved, and the extremes of the step's end."""
+    peaks: list[jax.Array] = []
+
+    # One pass over the new parameters shows both whether they are finite and how large they are.
+    def is_finite(stepped: PyTree) -> jax.Array:
+        peaks.extend(_tree.peaks(stepped))
+        return _tree.all_finite(peaks)
+
+    step = iterate.stats.steps
+    updated = _step.update(
+        kernel, iterate, observation, step, space, patience=None, is_finite=is_finite
+    )
+    return *updated, peaks
+
+
 def take_step(
     kernel: Kernel, state: SPSAState, params: PyTree, trained: PyTree, loss: Loss
 ) -> tuple[jax.Array, PyTree, SPSAState]:
     """Return a step's mean observation, its updates or estimate (zero if skipped) and the state."""
-    space, estimates = Space.of(trained), type(kernel) is Estimation
+    bundle, estimates = Bundle(trained, is_default(kernel)), type(kernel) is Estimation
     center = _tree.widen(trained) if estimates else _rounding.exact_center(trained, state.rounding)
+    center, space = bundle.pack(center), bundle.space
     inner, chain = state.inner if isinstance(state.inner, WithExploration) else (state.inner, None)
-    xi, chain = _explore(kernel, chain, state, center)
-    objective = lambda point, _: loss(_params.with_trained(params, stored(point)))
+    objective = lambda point: loss(_params.with_trained(params, bundle.unpack(point)))
     with _staging.tracing("value_fn", REMEDY):
-        observation = _step.evaluate(
-            kernel, Center(center, inner, state.steps, space), xi, objective, in_turn
+        observation, chain = observe(
+            kernel, Center(center, inner, state.steps, space), state.seed, chain, objective
         )
 
     # The run is always still going, whatever the last status was.
@@ -100,19 +120,21 @@ def take_step(
     stats = stats._replace(steps=state.steps, skipped=state.skipped, streak=state.streak)
     unmoved = jax.tree.map(jnp.zeros_like, center) if estimates else center
     iterate = _step.Iterate(unmoved, inner, stats)
-    iterate, moved = _step.update(kernel, iterate, observation, state.steps, space, patience=None)
+    iterate, moved, peaks = for_many_leaves(
+        kernel, center, lambda: _finish(kernel, iterate, observation, space)
+    )
     status = iterate.stats.status
     stats = stats.add(observation, moved, status)
     gain = jnp.where(moved, stats.gain, state.gain)
     if estimates:
         updates, rounding = (
-            space.cast(iterate.params),
+            bundle.unpack(space.cast(iterate.params)),
             state.rounding and state.rounding.see(trained),
         )
         doubt, doubted = Status.STALLED, rounding is not None and rounding.stalled()
     else:
-        updates, rounding = _rounding.updates_towards(trained, iterate.params)
-        doubt, doubted = Status.UNRESOLVED, kernel.unresolved(center, gain, space)
+        updates, rounding = _rounding.updates_towards(trained, bundle.unpack(iterate.params))
+        doubt, doubted = Status.UNRESOLVED, kernel.unresolved(_tree.widen(peaks), gain, space)
     failing = (status == 0) & (stats.streak >= _step.DOUBTFUL_STREAK)
     status = _step.code(failing, Status.NOT_FINITE, _step.code(moved & doubted, doubt, status))
     loss_seen = jnp.where(moved, stats.latest, state.loss)
@@ -120,19 +142,3 @@ def take_step(
         loss_seen, gain, *stats[:3], status, state.seed, _join(iterate.state, chain), rounding
     )
     return stats.latest, _params.as_updates(params, updates), state
-
-
-def _explore(
-    kernel: Kernel, chain: PyTree, state: SPSAState, center: PyTree
-) -> tuple[PyTree, PyTree]:
-    """Return ξ, of which each device draws only its own share, and the exploration's next state."""
-    draw = lambda seed, step, like: kernel.exploration.sample(
-        chain, seed, step, like, kernel.probes
-    )
-    shardings = jax.tree.map(lambda x: jax.typeof(x).sharding, center)
-    explicit = any(any(s.spec) for s in jax.tree.leaves(shardings))
-    if chain is None and explicit and _checks.is_traced(center):
-        # On explicit mesh axes the compiler may not split what is made from scalars, unless told.
-        stacked = jax.tree.map(lambda s: s.update(spec=jax.P(None, *s.spec)), shardings)
-        draw = jax.sharding.auto_axes(draw, out_sharding=(stacked, None))
-    return draw(state.seed, state.steps, center)

@@ -4,27 +4,22 @@ The generator is Threefry-2x32 with 20 rounds (Salmon et al., "Parallel random n
 1, 2, 3", 2011), which is also JAX's default. It is written out so that a draw costs one fused
 block and needs no key splitting. A run's key enciphers a two-word counter:
 
-    (step, coordinate)             exploration
+    (step, block)                  exploration, which `_sampling` lays out
     (step + 2**31, evaluation)     the key of a noisy objective
     (2**32 - 1, 0)                 the key of a random start
     (2**32 - 1, 1)                 the key that starts a Markov exploration
-    (2**32 - 1 - k, coordinate)    W[−k], which a long filter reads
+    (2**32 - 1, 2)                 the key of the signs in low-rank draws
+    (2**32 - 1 - k, block)         W[−k], which a long filter reads
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-
-from spsa_jax._util._types import PyTree
-
-Sampler = Callable[[jax.Array, tuple[int, ...], Any], jax.Array]
 
 MAX_STEPS = 2**31 - 4
 
@@ -71,17 +66,22 @@ def key_data(key: Any) -> Any:
 
 def run_key(key: jax.Array, run: Any = 0) -> jax.Array:
     """Return the words that key run number `run`. A front end without a batch is run 0."""
-    return _derive(key, 0, run)
+    return derive(key, 0, run)
 
 
 def start_words(key: jax.Array) -> jax.Array:
     """Return the words that key a run's random start."""
-    return _derive(key, np.uint32(2**32 - 1), 0)
+    return derive(key, np.uint32(2**32 - 1), 0)
 
 
 def chain_key(key: jax.Array, step: Any = None, probe: Any = 1) -> jax.Array:
     """Return the key of one step of a Markov exploration, or with no step that of its start."""
-    return typed_key(_derive(key, np.uint32(2**32 - 1) if step is None else step, probe))
+    return typed_key(derive(key, np.uint32(2**32 - 1) if step is None else step, probe))
+
+
+def sign_words(key: jax.Array) -> jax.Array:
+    """Return the words that key the signs of a run's low-rank draws."""
+    return derive(key, np.uint32(2**32 - 1), 2)
 
 
 def draw_index(n: jax.Array) -> jax.Array:
@@ -91,75 +91,20 @@ def draw_index(n: jax.Array) -> jax.Array:
 
 def noise_words(key: jax.Array, step: jax.Array, evaluation: Any) -> jax.Array:
     """Return the words that key one evaluation of a noisy objective."""
-    return _derive(key, _word(step) | np.uint32(2**31), evaluation)
+    return derive(key, word(step) | np.uint32(2**31), evaluation)
 
 
-def _word(value: Any) -> jax.Array:
+def word(value: Any) -> jax.Array:
+    """Return an integer as half a counter."""
     return jnp.asarray(value).astype(jnp.uint32)
 
 
-def _derive(key: jax.Array, first: Any, second: Any) -> jax.Array:
-    a, b = threefry(key, _word(first), _word(second))
+def derive(key: jax.Array, first: Any, second: Any) -> jax.Array:
+    """Return one block as a new key."""
+    a, b = threefry(key, word(first), word(second))
     return jnp.where(np.array([True, False]), a, b)
 
 
 def typed_key(words: jax.Array) -> jax.Array:
     """Return two words as a key for `jax.random`."""
     return jax.random.wrap_key_data(words, impl="threefry2x32")
-
-
-def _uniform(bits: jax.Array, dtype: np.dtype) -> jax.Array:
-    # The midpoints of 2**24 equal cells: symmetric, and the same numbers in either precision.
-    odd = (lax.bitcast_convert_type(bits, jnp.int32) >> 7) | 1
-    return odd.astype(dtype) * 2.0**-24
-
-
-def _rademacher(bits: jax.Array, dtype: np.dtype) -> jax.Array:
-    return ((lax.bitcast_convert_type(bits, jnp.int32) >> 31) | 1).astype(dtype)
-
-
-def _normal(bits: jax.Array, dtype: np.dtype) -> jax.Array:
-    return math.sqrt(2) * lax.erf_inv(_uniform(bits, dtype))
-
-
-DISTRIBUTIONS = {"uniform": _uniform, "rademacher": _rademacher, "normal": _normal}
-
-
-def draw(
-    distribution: str | Sampler, key: jax.Array, index: Any, like: PyTree, probes: int
-) -> PyTree:
-    """Return W[index]: `probes` draws shaped like the tree `like`, stacked on a leading axis.
-
-    Coordinates are numbered through the whole tree, so a named distribution gives the same
-    numbers however the parameters are split into leaves.
-    """
-    leaves, structure = jax.tree.flatten(like)
-    total = sum(math.prod(leaf.shape) for leaf in leaves)
-    if total * probes > 2**32:
-        raise ValueError(f"One step can draw 2**32 numbers; got {probes} probes of {total}.")
-    draws, offset = [], 0
-    for number, leaf in enumerate(leaves):
-        if isinstance(distribution, str):
-            bits, _ = threefry(key, _word(index), coordinates(leaf.shape, probes, offset, total))
-            draws.append(DISTRIBUTIONS[distribution](bits, leaf.dtype))
-        else:
-            draws.append(_call_sampler(distribution, _derive(key, index, number), leaf, probes))
-        offset += math.prod(leaf.shape)
-    return jax.tree.unflatten(structure, draws)
-
-
-def coordinates(shape: tuple[int, ...], probes: int, offset: int, total: int) -> jax.Array:
-    """Return the numbers of a leaf's coordinates, the first being `offset` of `total`."""
-    # A sum of iotas, with no reshape, can be split across devices along any axis.
-    stacked = (probes, *shape)
-    numbers = lax.full(stacked, np.uint32(offset))
-    for axis, length in enumerate(stacked):
-        if length > 1:
-            stride = math.prod(stacked[axis + 1 :]) if axis else total
-            numbers += lax.broadcasted_iota(jnp.uint32, stacked, axis) * np.uint32(stride)
-    return numbers
-
-
-def _call_sampler(sampler: Sampler, words: jax.Array, leaf: Any, probes: int) -> jax.Array:
-    keys = jax.random.split(typed_key(words), probes)
-    return jax.vmap(lambda key: sampler(key, leaf.shape, leaf.dtype))(keys)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import collections
 import functools
+import itertools
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,6 +16,43 @@ import numpy as np
 from jax import lax
 
 from spsa_jax._util._types import PyTree
+
+# Each leaf costs the compiler a few kernels, so beyond this many the small ones are taken together.
+FEW_LEAVES = 4
+# That copies them, so they may have only this share of the tree's numbers, or else this many.
+_SMALL_SHARE, _SMALL_COUNT = 1 / 64, 2**14
+
+
+def smallest(sizes: Sequence[int], room: int) -> list[int]:
+    """Return the places of the smallest sizes that fit in `room`, or none if they are only few."""
+    order = sorted(range(len(sizes)), key=sizes.__getitem__)
+    sums = itertools.accumulate(sizes[i] for i in order)
+    chosen = [i for i, so_far in zip(order, sums, strict=True) if so_far <= room]
+    return sorted(chosen) if len(chosen) > FEW_LEAVES else []
+
+
+def spare_room(tree: PyTree) -> int:
+    """Return how many numbers are negligible beside a tree."""
+    return max(int(_SMALL_SHARE * size(tree)), _SMALL_COUNT)
+
+
+def small_groups(tree: PyTree) -> list[list[int]]:
+    """Return the places of the small leaves that no mesh splits, in a list for each dtype."""
+    leaves, groups = jax.tree.leaves(tree), collections.defaultdict(list)
+    if len(leaves) > FEW_LEAVES:
+        room = spare_room(leaves)
+        sizes = [room + 1 if any(jax.typeof(x).sharding.spec) else jnp.size(x) for x in leaves]
+        for i in smallest(sizes, room):
+            groups[leaves[i].dtype].append(i)
+    return list(groups.values())
+
+
+def merged(tree: PyTree, groups: list[list[int]] | None = None) -> list[jax.Array]:
+    """Return the numbers of a tree in fewer arrays: a vector for each group, then the rest."""
+    groups = small_groups(tree) if groups is None else groups
+    leaves = dict(enumerate(jax.tree.leaves(tree)))
+    vectors = [jnp.concatenate([jnp.ravel(leaves.pop(i)) for i in group]) for group in groups]
+    return [*vectors, *leaves.values()]
 
 
 def size(tree: PyTree) -> int:
@@ -48,8 +88,30 @@ def select(condition: jax.Array, on_true: PyTree, on_false: PyTree) -> PyTree:
 
 def all_finite(tree: PyTree) -> jax.Array:
     """Tell whether the tree is free of NaN and infinity."""
-    flags = (jnp.all(lax.is_finite(leaf)) for leaf in jax.tree.leaves(tree))
+    flags = (jnp.all(lax.is_finite(leaf)) for leaf in merged(tree))
     return functools.reduce(operator.and_, flags)
+
+
+def peaks(tree: PyTree) -> list[jax.Array]:
+    """Return a few arrays that hold the tree's extremes in each dtype, and a NaN if it has any."""
+    ends = collections.defaultdict(list)
+    for leaf in merged(tree):
+        ends[leaf.dtype].append(_extreme_words(leaf))
+    return [
+        lax.bitcast_convert_type(jnp.stack(words), dtype)
+        for dtype, pairs in ends.items()
+        for words in zip(*pairs, strict=True)
+    ]
+
+
+@jax.jit
+def _extreme_words(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    # Read as a signed integer, the greatest is the most positive float; read as an unsigned one,
+    # the most negative. NaN lies beyond infinity. Unlike `max`, this needs no copy of `x`.
+    kinds = [np.dtype(f"{sign}{x.dtype.itemsize}") for sign in "iu"]
+    words = tuple(lax.bitcast_convert_type(x, kind) for kind in kinds)
+    greater = lambda a, b: tuple(map(lax.max, a, b))
+    return lax.reduce(words, tuple(kind.type(0) for kind in kinds), greater, range(x.ndim))
 
 
 def _is_key(leaf: Any) -> bool:
@@ -80,23 +142,33 @@ def as_state(tree: PyTree, dtype: np.dtype) -> PyTree:
     return jax.tree.map(lambda x: jnp.asarray(x, kind(x)), without_keys(tree))
 
 
-def outer(factors: tuple[float, ...], rows: jax.Array) -> jax.Array:
+def outer(factors: tuple[Any, ...], rows: jax.Array) -> jax.Array:
     """Return the rows times the first factor, then times the second, and so on."""
-    return jnp.concatenate([rows if factor == 1 else factor * rows for factor in factors])
+    is_one = lambda factor: isinstance(factor, int | float) and factor == 1
+    return jnp.concatenate(
+        [rows if is_one(f) else jnp.asarray(f, rows.dtype) * rows for f in factors]
+    )
 
 
 def weighted_mean(weights: jax.Array, rows: PyTree) -> PyTree:
     """Return the mean over the leading axis of each leaf, with a factor for each row."""
+    if len(weights) == 1:
+        return jax.tree.map(lambda x: weights[0].astype(x.dtype) * x[0], rows)
     column = lambda x: weights.astype(x.dtype).reshape((-1,) + (1,) * (x.ndim - 1))
     return jax.tree.map(lambda x: jnp.mean(column(x) * x, axis=0), rows)
 
 
 def any_true(tree: PyTree) -> jax.Array:
     """Tell whether any entry of the tree is true."""
-    return functools.reduce(operator.or_, map(jnp.any, jax.tree.leaves(tree)))
+    return functools.reduce(operator.or_, map(jnp.any, merged(tree)))
 
 
 def total(tree: PyTree) -> jax.Array:
     """Return the sum of every number in the tree, in the precision of its widest leaf."""
-    sums = [jnp.sum(leaf).astype(working_dtype(tree)) for leaf in jax.tree.leaves(tree)]
+    sums = [jnp.sum(leaf).astype(working_dtype(tree)) for leaf in merged(tree)]
     return sum(sums[1:], sums[0])
+
+
+def squared_norm(tree: PyTree) -> jax.Array:
+    """Return the sum of the squares of every number in the tree."""
+    return total(list(map(jnp.square, merged(tree))))

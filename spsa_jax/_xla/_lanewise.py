@@ -46,13 +46,13 @@ def lanewise(function: Callable[..., PyTree], axis: int) -> Callable[..., PyTree
             if _switch.is_on("store_shared")
             else ()
         )
-        hidden_one = functools.cache(lambda dtype: lax.optimization_barrier(dtype.type(1)))
+        hidden_one = _store.hidden_ones()
         mapper = _Mapper(lanes, axis)
         for operation in operations:
             results = zip(operation.outputs, *mapper.perform(operation), strict=True)
             for value, array, is_mapped in results:
                 value.mapped = is_mapped
-                value.array = _store.in_loop(array, hidden_one) if value in kept else array
+                value.array = _store.store(array, hidden_one) if value in kept else array
         spread = lambda like, value: mapper.spread(value, like.shape)
         return jax.tree.map(spread, shapes, jax.tree.unflatten(jax.tree.structure(shapes), outputs))
 

@@ -2,39 +2,76 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from spsa_jax._util import _checks
+from spsa_jax._util import _checks, _jaxpr
 from spsa_jax._util._types import PyTree
-from spsa_jax._xla import _switch
+from spsa_jax._xla import _graph, _switch
 
 # Older compilers fuse across barriers.
 _HEEDS_BARRIERS = jax.__version_info__ >= (0, 12)
 
 
-def in_loop(array: jax.Array, hidden_one: Callable[[np.dtype], jax.Array]) -> jax.Array:
-    """Store a small array within a step, given a 1 that the compiler cannot see."""
+def store(array: jax.Array, hidden_one: Callable[[np.dtype], jax.Array]) -> jax.Array:
+    """Store an array, given a 1 that the compiler cannot see."""
     if _HEEDS_BARRIERS:
         return lax.optimization_barrier(array)
     if array.dtype == bool:
-        return in_loop(array.astype(jnp.float32), hidden_one) > 0
+        return store(array.astype(jnp.float32), hidden_one) > 0
     return lax.div(array, hidden_one(array.dtype))  # They never repeat a division.
+
+
+def hidden_ones() -> Callable[[np.dtype], jax.Array]:
+    """Return the second argument of `store`, for use within one trace."""
+    return functools.cache(lambda dtype: lax.optimization_barrier(dtype.type(1)))
 
 
 def stored(point: PyTree) -> PyTree:
     """Store a probe, lest a bias be drawn again for every row of the batch."""
+    each = lambda point: jax.tree.map(functools.partial(store, hidden_one=hidden_ones()), point)
+    return _on_cpu("store_probe", each, point) if _checks.is_traced(point) else point
 
-    def behind_a_branch(point: PyTree) -> PyTree:
-        # The branch never taken must look costly, or both would be inlined.
-        never = lambda tree: jax.tree.map(jnp.exp, tree)
-        return lax.cond(lax.optimization_barrier(True), lambda tree: tree, never, point)
 
-    if not (_checks.is_traced(point) and _switch.is_on("store_probe")):
-        return point
-    store = lax.optimization_barrier if _HEEDS_BARRIERS else behind_a_branch
-    return lax.platform_dependent(point, cpu=store, default=lambda tree: tree)
+def sharing(function: Callable[[], PyTree]) -> PyTree:
+    """Return `function()`, with the scalars stored that the kernels of many leaves would repeat."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    operations, outputs = _graph.flatten(closed, [])
+    spread = {value for reader in operations if reader.size > 1 for value in reader.inputs}
+    for operation in operations:
+        results = _jaxpr.bind(operation.equation, [value.array for value in operation.inputs])
+        for value, array in zip(operation.outputs, results, strict=True):
+            wanted = value in spread and operation.size == 1 and operation.is_elementwise
+            value.array = _on_cpu("share_kernels", _store_one, array) if wanted else array
+    return jax.tree.unflatten(jax.tree.structure(shapes), [value.array for value in outputs])
+
+
+@jax.jit
+def _store_one(array: jax.Array) -> jax.Array:
+    return store(array, hidden_ones())
+
+
+def hidden(integers: list[Any]) -> list[Any]:
+    """Hide constants, so that kernels which differ only in them are compiled once."""
+    return _on_cpu("share_kernels", _hide, integers)
+
+
+@jax.jit
+def _hide(integers: list[Any]) -> list[Any]:
+    if _HEEDS_BARRIERS:
+        return lax.optimization_barrier(integers)
+    # The branch never taken must look costly, or both would be inlined.
+    never = lambda numbers: [numbers[0] % 3] * len(numbers)
+    return lax.cond(lax.optimization_barrier(True), lambda numbers: numbers, never, integers)
+
+
+def _on_cpu(workaround: str, function: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
+    if not _switch.is_on(workaround):
+        return tree
+    return lax.platform_dependent(tree, cpu=function, default=lambda tree: tree)

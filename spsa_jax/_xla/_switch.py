@@ -12,6 +12,7 @@ WORKAROUNDS = (
     "calling_thread",
     "one_kernel",
     "store_probe",
+    "share_kernels",
 )
 
 

@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 from spsa_jax._algorithm import _step
 from spsa_jax._algorithm._custom import as_estimator
-from spsa_jax._algorithm._estimators import OnePoint, TwoPoint, estimate, probe
+from spsa_jax._algorithm._estimators import OnePoint, TwoPoint, estimate, gain_at, probe
 from spsa_jax._algorithm._exploration import Filter
 from spsa_jax._algorithm._gains import StateGain
 from spsa_jax._algorithm._method import Center, Method, Query
@@ -111,7 +111,7 @@ class Field:
     def _ask(self, theta: jax.Array, xi: jax.Array, center_value: jax.Array) -> Query:
         params, direction = self.unravel(theta), self.unravel(xi[None].astype(theta.dtype))
         center = Center(params, None, jnp.zeros((), jnp.int32), Space.of(params), center_value)
-        return probe(self.estimator, center, direction)
+        return probe(center, gain_at(self.estimator, center), direction, self.estimator.stencil)
 
     def _tell(self, query: Query, values: jax.Array) -> jax.Array:
         return -ravel_pytree(estimate(self.estimator, None, query, values)[0])[0]

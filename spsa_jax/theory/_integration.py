@@ -97,7 +97,7 @@ class Scheme(NamedTuple):
 def quadrature(exploration: Filter, size: int, samples: int) -> Scheme | None:
     """Return product rules of at most `samples` rows in `size` dimensions, if there are any."""
     sides, law = len(exploration.weights), exploration.law.name
-    if sides > 2 or law is None:
+    if sides > 2 or law is None or exploration.law.bits or exploration.law.rank:
         return None
     affordable = int((samples / sides) ** (1 / (sides * size)) + 1e-9)
     if law == "rademacher" and affordable >= 2:
