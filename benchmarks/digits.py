@@ -1,13 +1,12 @@
 """Train a small network on its error rate, which has no gradient.
 
-    python -m benchmarks.digits [--seeds 5] [--figure digits.png]
+    python -m benchmarks.digits
 
 The data are scikit-learn's copy of the UCI handwritten digits (E. Alpaydin and C. Kaynak). Each
 seed has its own split, start, batches and probes. Each method's learning rate is the one of RATES
 that does best on the training images of one further seed.
 """
 
-import argparse
 import functools
 
 import jax
@@ -19,13 +18,14 @@ from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 
 import spsa_jax as sj
+from benchmarks.report import IMAGES, main
 
 HIDDEN = 16
 EVALUATIONS = 20_000
 EVERY = 500
 SHOWN = (2_000, 10_000, 20_000)
 RATES = (1e-3, 3e-3, 1e-2, 3e-2)
-PILOT_SEED = 1000
+SEEDS, PILOT_SEED = 5, 1000
 BATCHES = {"All 1347 training images": None, "A new batch of 64 each step": 64}
 
 
@@ -141,19 +141,14 @@ def draw(studies, path):
     figure.savefig(path, dpi=110)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--figure", help="where to save the curves")
-    options = parser.parse_args()
-    print(f"Held-out accuracy in % against evaluations, mean of {options.seeds} seeds")
+def accuracy():
+    """Held-out accuracy in % against evaluations: the mean of 5 seeds, and their final range."""
     studies = {}
     for title, batch_size in BATCHES.items():
-        studies[title] = {name: study(name, batch_size, options.seeds) for name in METHODS}
+        studies[title] = {name: study(name, batch_size, SEEDS) for name in METHODS}
         print_table(title, studies[title])
-    if options.figure:
-        draw(studies, options.figure)
+    draw(studies, IMAGES / "digits.png")
 
 
 if __name__ == "__main__":
-    main()
+    main(__doc__, accuracy)

@@ -6,18 +6,15 @@ timings taken moments apart. A column whose package or compiler is missing shows
 
 from __future__ import annotations
 
-import argparse
 import dataclasses
 import functools
 import itertools
 import math
 import os
-import platform
 import resource
 import statistics
 import subprocess
 import sys
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -30,30 +27,11 @@ import optax
 import spsa_jax as sj
 from benchmarks import contenders
 from benchmarks.contenders import Cell, Loop
+from benchmarks.report import header, main, row, seconds
 from spsa_jax._xla import _switch
 
 PAPER = Cell(0, 128, "float64")
 QUADRATIC = Cell(10, 1024, "float32")
-
-
-def seconds(loop: Loop) -> float:
-    """Time one call."""
-    start = time.perf_counter()
-    jax.block_until_ready(loop())
-    return time.perf_counter() - start
-
-
-def row(*cells: Any) -> None:
-    """Print a table row, with numbers to three digits."""
-    show = lambda c: f"{float(f'{c:.3g}'):,g}" if isinstance(c, float) else str(c)
-    print("|", " | ".join("–" if c is None else show(c) for c in cells), "|", flush=True)
-
-
-def header(*names: str) -> None:
-    """Start a table."""
-    print()
-    row(*names)
-    row(*["---"] * len(names))
 
 
 def nanoseconds(make: Callable[[Cell, int], Loop], cell: Cell, steps: int) -> float | None:
@@ -216,18 +194,5 @@ def memory() -> None:
     row("reverse mode, 1e4 and 1e6 steps", short, long, long / short, math.sqrt(100))
 
 
-def main() -> None:
-    """Run the sections named on the command line."""
-    sections = {f.__name__: f for f in (headline, table, scaling, workarounds, first_call, memory)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)} (default: all)")
-    names = parser.parse_args().sections or list(sections)
-    if unknown := set(names) - set(sections):
-        parser.error(f"no such section: {', '.join(unknown)}")
-    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.devices()}")
-    for name in names:
-        sections[name]()
-
-
 if __name__ == "__main__":
-    main()
+    main(__doc__, headline, table, scaling, workarounds, first_call, memory)

@@ -32,7 +32,7 @@ def two_layers(params):
     [
         sj.descent(sj.one_point(sj.zigzag(rank=2, bits=8), 0.3, 0.5, probes=3), optax.sgd(1e-2)),
         sj.descent(sj.two_point(sj.iid("normal"), sj.objective_gain(0.1, 0)), optax.adam(0.1)),
-        sj.auto(probes=2, full_matrix=False),
+        pytest.param(sj.auto(probes=2, full_matrix=False), marks=pytest.mark.slow),
     ],
     ids=["cheap", "two_point", "auto"],
 )
@@ -46,10 +46,10 @@ def test_many_leaves_take_the_steps_of_run(method):
 
 
 def test_the_default_estimates_the_gradient_of_each_leaf():
-    shapes = {**SHAPES, "wide": (40, 30)}
+    shapes = {**SHAPES, "wide": (130, 130)}
     params = optax.tree.zeros_like(model(shapes))
     params["f"] = params["f"].astype(jnp.bfloat16)
-    slopes = {name: 3.0 * (i - 3) if name != "wide" else 0.1 for i, name in enumerate(shapes)}
+    slopes = {name: 3.0 * (i - 3) if name != "wide" else 0.02 for i, name in enumerate(shapes)}
     loss = lambda p: sum(slopes[name] * jnp.sum(x, dtype=jnp.float32) for name, x in p.items())
     init, value_and_grad = sj.value_and_grad(loss)
 
@@ -70,11 +70,14 @@ def test_the_default_estimates_the_gradient_of_each_leaf():
     ids=["default", "two_point", "probes"],
 )
 def test_scratch_is_one_copy_of_the_trained_leaves(estimator):
-    params = model({"first": (512, 2048), "second": (2048, 512)})
-    tx = sj.spsa(1e-3, estimator, mask={"first": False, "second": True})
-    update = jax.jit(functools.partial(step, tx, two_layers), donate_argnums=0)
+    params = [model({"first": (512, 2048), "second": (2048, 512)})] * 3
+    tx = sj.spsa(1e-3, estimator, mask=[{"first": False, "second": True}] * 3)
+    loss = lambda layers: sum(map(two_layers, layers))
+    update = jax.jit(functools.partial(step, tx, loss), donate_argnums=0)
     program = update.lower(params, jax.eval_shape(tx.init, params)).compile()
-    assert program.memory_analysis().temp_size_in_bytes < 1.05 * 4 * 2048 * 512
+    # The sum over several probes lies beside the new parameters, a leaf at a time.
+    leaves = 3 + (estimator is not None and estimator.probes > 1)
+    assert program.memory_analysis().temp_size_in_bytes < 1.05 * leaves * 4 * 2048 * 512
 
 
 @pytest.mark.parametrize("estimator", [None, sj.two_point(sj.zigzag(bits=16), 0.1, probes=2)])

@@ -21,6 +21,8 @@ from spsa_jax._util._types import PyTree, node
 _RELATIVE_GAIN = 0.05
 # Up to this many parameters, 1 is taken for their natural size.
 _SMALL_MODEL = 1000
+# Beyond this many, draws have rank 1. Below, full draws cost little and learn a little faster.
+_FULL_DRAWS = 2**14
 _BASELINE = 0.3
 # The longest step, as a share of the gain, in root mean square over the coordinates.
 _LONGEST_STEP = 1 / 3
@@ -44,7 +46,7 @@ def default_estimator(params: PyTree) -> Estimator:
     gain = distance_gain(_RELATIVE_GAIN * unit, spread=unit * math.sqrt(size))
     # The estimate's mean is (1 + r/2) Σ_ξ ∇Γ with Σ_ξ = ⅔ ς² I. This ς makes it ∇Γ.
     scale = math.sqrt(1.5 / (1 + _BASELINE / 2))
-    exploration = zigzag(scale=scale, rank=None if size <= _SMALL_MODEL else 1)
+    exploration = zigzag(scale=scale, rank=None if size <= _FULL_DRAWS else 1)
     return _DefaultEstimator(exploration, gain, probes=1, baseline=_BASELINE)
 
 

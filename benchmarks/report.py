@@ -1,0 +1,62 @@
+"""What the benchmarks share: Markdown tables, a note of the machine, and a command line."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import platform
+import re
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+
+IMAGES = Path(__file__).parents[1] / "docs" / "images"
+
+
+def seconds(loop: Callable[[], Any]) -> float:
+    """Time one call."""
+    start = time.perf_counter()
+    jax.block_until_ready(loop())
+    return time.perf_counter() - start
+
+
+def row(*cells: Any) -> None:
+    """Print a table row, with numbers to three digits."""
+    show = lambda c: f"{float(f'{c:.3g}'):,g}" if isinstance(c, float) else str(c)
+    print("|", " | ".join("–" if c is None else show(c) for c in cells), "|", flush=True)
+
+
+def header(*names: str) -> None:
+    """Start a table."""
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def machine() -> str:
+    """Name the processor and the versions."""
+    info = Path("/proc/cpuinfo")
+    text = info.read_text() if info.exists() else ""
+    name = found[1] if (found := re.search(r"model name\s*: (.*)", text)) else platform.processor()
+    vectors = " (AVX-512)" if "avx512f" in text else ""
+    return (
+        f"{os.cpu_count()} cores of an {name}{vectors}, Python {platform.python_version()}, "
+        f"JAX {jax.__version__} on {jax.default_backend()}"
+    )
+
+
+def main(description: str, *sections: Callable[[], None]) -> None:
+    """Run the sections that the command line names, or all of them."""
+    by_name = {section.__name__: section for section in sections}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(by_name)} (default: all)")
+    names = parser.parse_args().sections or list(by_name)
+    if unknown := set(names) - set(by_name):
+        parser.error(f"no such section: {', '.join(unknown)}")
+    print(f"\n## {machine()}")
+    for name in names:
+        print(f"\n{by_name[name].__doc__}")
+        by_name[name]()

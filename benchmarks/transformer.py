@@ -1,0 +1,135 @@
+"""A training step on a Flax transformer: `python -m benchmarks.transformer [section ...]`.
+
+Every step is jitted with its arguments donated, and includes `optax.apply_updates`. Compiling
+counts tracing too. Scratch is the compiler's own count, less that of the forward pass, in copies of
+the parameters.
+"""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks import a100, language_model
+from benchmarks.language_model import Contender, Task, Transformer
+from benchmarks.report import header, main, row
+
+SMALL, LARGE = Task(Transformer(256, 4)), Task(Transformer(896, 4))
+HUGE = Task(Transformer(4096, 34, 32_000, jnp.bfloat16), (8, 512))
+DEVICES = 8
+DONATED = {"donate_argnums": (0, 1)}
+TURNS = 7
+# The yardsticks, the default and the cheapest `two_point`.
+CHIEF = 5
+
+
+def shapes(task: Task, contender: Contender) -> tuple[Any, Any, Any]:
+    """Return the shapes of a step's arguments."""
+    key = jax.random.key(0)
+    params = jax.eval_shape(task.start, key)
+    return params, jax.eval_shape(contender.init, params), jax.eval_shape(task.tokens, key)
+
+
+def size(tree: Any) -> int:
+    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree))
+
+
+def title(params: Any) -> str:
+    leaves = jax.tree.leaves(params)
+    return f"{sum(x.size for x in leaves) / 1e6:,.1f} million parameters in {len(leaves)} leaves"
+
+
+def on_cpu(task: Task, count: int | None = None) -> None:
+    """Compile each contender, then let them take turns at stepping."""
+    start, tokens = jax.jit(task.start)(jax.random.key(0)), task.tokens(jax.random.key(1))
+    programs, carries, compiling = {}, {}, {}
+    for name, make in list(language_model.contenders(task).items())[:count]:
+        contender, params = make(), jax.tree.map(jnp.copy, start)
+        carries[name] = params, contender.init(params)
+        jax.clear_caches()
+        began = time.perf_counter()
+        programs[name] = jax.jit(contender.step, **DONATED).lower(*carries[name], tokens).compile()
+        compiling[name] = time.perf_counter() - began
+
+    def step(name: str) -> float:
+        began = time.perf_counter()
+        carries[name] = jax.block_until_ready(programs[name](*carries[name], tokens))
+        return time.perf_counter() - began
+
+    times = np.median([list(map(step, programs)) for _ in range(TURNS)], axis=0)
+    scratch = [program.memory_analysis().temp_size_in_bytes for program in programs.values()]
+    header(title(start), "Compiling, s", "÷ Adam", "Step, ms", "÷ forward", "Scratch", "State")
+    for i, (name, seconds) in enumerate(compiling.items()):
+        memory = (scratch[i] - scratch[0]) / size(start), size(carries[name][1]) / size(start)
+        speed = 1e3 * times[i], times[i] / times[0]
+        row(
+            name, seconds, seconds / [*compiling.values()][1], *speed, *(f"{x:.2f}" for x in memory)
+        )
+
+
+def small() -> None:
+    """A batch of 4 × 64 tokens in float32. The state is in copies of the parameters too."""
+    on_cpu(SMALL)
+
+
+def large() -> None:
+    """The same, with eleven times the parameters."""
+    on_cpu(LARGE, CHIEF)
+
+
+def gpu() -> None:
+    """The programs that XLA compiles for an A100. They are not run."""
+    if a100.device() is None:
+        return print('This section needs `pip install ".[gpu]"`.')
+    for task in SMALL, LARGE:
+        makers, forward = list(language_model.contenders(task).items())[:CHIEF], None
+        for name, make in makers:
+            args = shapes(task, make())
+            program = a100.compile(make().step, *args, **DONATED)
+            scratch = program.memory_analysis().temp_size_in_bytes
+            if forward is None:
+                forward = scratch
+                header(title(args[0]), "Scratch", "Launches", "Waits")
+            row(name, f"{(scratch - forward) / size(args[0]):.2f}", *a100.cost(program))
+
+
+def sharded() -> None:
+    """GB on each of 8 virtual CPU devices, in bfloat16, compiled from shapes alone and not run."""
+    mesh = jax.sharding.Mesh(jax.devices("cpu"), "devices")
+
+    def placed(x: Any) -> Any:
+        axes = [None] * x.ndim
+        if x.ndim > 1:
+            axes[np.argmax(x.shape)] = "devices"
+        return jax.ShapeDtypeStruct(
+            x.shape, x.dtype, sharding=jax.NamedSharding(mesh, jax.P(*axes))
+        )
+
+    makers = language_model.contenders(HUGE)
+    for i, name in enumerate(("Forward pass", "`spsa(rate)`")):
+        params, state, tokens = shapes(HUGE, makers[name]())
+        args = jax.tree.map(placed, (params, state))
+        places = jax.tree.map(lambda x: x.sharding, args)
+        began = time.perf_counter()
+        step = jax.jit(makers[name]().step, out_shardings=places, **DONATED)
+        memory = step.lower(*args, tokens).compile().memory_analysis()
+        if i == 0:
+            header(title(params), "Parameters", "Remainder", "Scratch", "Total", "Compiling, s")
+        held = [
+            sum(
+                np.prod(x.sharding.shard_shape(x.shape)) * x.dtype.itemsize
+                for x in jax.tree.leaves(tree)
+            )
+            for tree in args
+        ]
+        gigabytes = [*held, memory.temp_size_in_bytes, sum(held) + memory.temp_size_in_bytes]
+        row(name, *(f"{x / 1e9:.1f}" for x in gigabytes), time.perf_counter() - began)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", DEVICES)
+    main(__doc__, small, large, gpu, sharded)
