@@ -58,7 +58,8 @@ def device() -> Any:
 def compile(function: Callable[..., Any], *args: Any, **options: Any) -> jax.stages.Compiled:
     """Compile `jax.jit(function, **options)` for arguments shaped like `args`."""
     there = jax.sharding.SingleDeviceSharding(device())
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), args)
+    typed = jax.eval_shape(lambda *args: args, *args)
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), typed)
     return jax.jit(function, **options).lower(*shapes).compile()
 
 

@@ -41,6 +41,11 @@ class Cell:
     runs: int
     dtype: str
     method: str = "paper"
+    bits: int | None = None
+
+    @property
+    def label(self) -> str:
+        return {"paper": "paper", "ranks": "`auto(model=False)`", "auto": "`auto()`"}[self.method]
 
     @property
     def fun(self) -> Callable[[jax.Array], jax.Array]:
@@ -56,16 +61,22 @@ class Cell:
         return 0.01 / self.x0.size**1.5
 
 
+def method(cell: Cell, steps: int) -> Any:
+    """Return the method that a cell names."""
+    if cell.method != "paper":
+        return sj.auto(model=None if cell.method == "auto" else False)
+    # Version 0.1, which `speed.releases` may be given, has no `bits`.
+    exploration = sj.zigzag(bits=cell.bits) if cell.bits else sj.zigzag()
+    optimizer = optax.sgd(sj.power_law(0.6, cap=cell.cap))
+    return sj.descent(sj.one_point(exploration, sj.distance_gain(EPS)), optimizer, steps * 3 // 10)
+
+
 def library(cell: Cell, steps: int) -> Loop:
     """`spsa_jax.run`, with everything that a call costs, building the method included."""
 
     def loop() -> jax.Array:
-        method = sj.auto(model=False)
-        if cell.method == "paper":
-            estimator = sj.one_point(sj.zigzag(), sj.distance_gain(EPS))
-            rate = sj.power_law(0.6, cap=cell.cap)
-            method = sj.descent(estimator, optax.sgd(rate), average_from=steps * 3 // 10)
-        result = sj.run(cell.fun, cell.x0, method, steps=steps, runs=cell.runs, progress=False)
+        chosen = method(cell, steps)
+        result = sj.run(cell.fun, cell.x0, chosen, steps=steps, runs=cell.runs, progress=False)
         if not np.all(np.asarray(result.nit) == steps):
             raise RuntimeError(f"Some runs of {cell} stopped early.")
         return result.x
@@ -73,22 +84,27 @@ def library(cell: Cell, steps: int) -> Loop:
     return loop
 
 
-def plain_loop(cell: Cell, steps: int) -> Loop:
-    """The same recursion as a plain `vmap` of `scan`."""
+def plain_program(cell: Cell, steps: int) -> tuple[Callable[..., Any], tuple[Any, Any]]:
+    """Return the same recursion as a plain `vmap` of `scan`, and its arguments."""
     if cell.method == "paper":
         program = plain.paper_loop(cell.fun, steps, EPS, cell.cap)
     else:
-        program = plain.method_loop(cell.fun, steps, sj.auto(model=False))
+        program = plain.method_loop(cell.fun, steps, method(cell, steps))
     keys = jax.random.split(jax.random.key(0), cell.runs)
-    starts = jax.device_put(np.stack(cell.runs * [cell.x0]))
-    return lambda: program(keys, starts)
+    return program, (keys, jax.device_put(np.stack(cell.runs * [cell.x0])))
+
+
+def plain_loop(cell: Cell, steps: int) -> Loop:
+    """That program, ready to call."""
+    program, args = plain_program(cell, steps)
+    return lambda: program(*args)
 
 
 def native(cell: Cell, steps: int) -> Loop:
     """The C loop, on all the cores."""
     lanes = 1 if cell.runs == 1 or cell.dimension > 100 else 64
     real = "double" if cell.dtype == "float64" else "float"
-    program = _build(real, cell.x0.size, lanes, not cell.dimension)
+    program = _build(real, cell.x0.size, lanes, not cell.dimension, cell.bits or 0)
     out = np.empty((cell.runs, *cell.x0.shape), cell.dtype)
     numbers = [ctypes.c_double(value) for value in (START, EPS, cell.cap)]
 
@@ -100,9 +116,10 @@ def native(cell: Cell, steps: int) -> Loop:
 
 
 @functools.cache
-def _build(real: str, dimension: int, lanes: int, paper: bool) -> ctypes.CDLL:
+def _build(real: str, dimension: int, lanes: int, paper: bool, bits: int) -> ctypes.CDLL:
     flags = ["-Ofast", "-march=native", "-mprefer-vector-width=512", "-fopenmp", "-fPIC"]
     macros = [f"-DREAL={real}", f"-DD={dimension}", f"-DLANES={lanes}", f"-DPAPER={int(paper)}"]
+    macros.append(f"-DBITS={bits}")
     source = Path(__file__).with_name("native.c")
     with tempfile.TemporaryDirectory() as folder:
         code, shared = Path(folder, "native.o"), Path(folder, "native.so")

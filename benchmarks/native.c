@@ -1,7 +1,7 @@
 /* The paper's recursion as a vectorized C loop: the limit that `run` is measured against.
  *
- * It uses the same generator (Threefry-2x32, one block for each number) but has no guards, no
- * compensated sums and one step size for all runs. Compile with -DREAL, -DD and -DPAPER. */
+ * It uses the same generator, Threefry-2x32, with a block for each number or BITS bits for each. It
+ * has no guards and no compensated sums. Compile with -DREAL, -DD, -DPAPER and -DBITS (0 for none). */
 #include <stdint.h>
 #include <stdlib.h>
 #include <tgmath.h>
@@ -15,15 +15,32 @@
 #define EVEN ROUND(13), ROUND(15), ROUND(26), ROUND(6)
 #define ODD ROUND(17), ROUND(29), ROUND(16), ROUND(24)
 
-static inline REAL draw(uint32_t k0, uint32_t k1, uint32_t a, uint32_t b) {
-    uint32_t k2 = k0 ^ k1 ^ 0x1BD11BDA;
-    a += k0, b += k1;
-    EVEN, a += k1, b += k2 + 1;
-    ODD, a += k2, b += k0 + 2;
-    EVEN, a += k0, b += k1 + 3;
-    ODD, a += k1, b += k2 + 4;
-    EVEN, a += k2;
-    return (REAL)(((int32_t)a >> 7) | 1) * (REAL)0x1p-24;
+#if BITS
+#define PER_BLOCK (64 / BITS)
+#define USED BITS
+#else
+#define PER_BLOCK 1
+#define USED 24
+#endif
+#define BLOCKS ((D + PER_BLOCK - 1) / PER_BLOCK)
+
+/* Writes the two words of each block of step n. */
+static inline void generate(int base, uint32_t n, uint32_t words[2][BLOCKS][LANES]) {
+    for (int i = 0; i < BLOCKS; i++) for (int j = 0; j < LANES; j++) {
+        uint32_t k0 = 1, k1 = base + j, k2 = k0 ^ k1 ^ 0x1BD11BDA, a = n + k0, b = i + k1;
+        EVEN, a += k1, b += k2 + 1;
+        ODD, a += k2, b += k0 + 2;
+        EVEN, a += k0, b += k1 + 3;
+        ODD, a += k1, b += k2 + 4;
+        EVEN, words[0][i][j] = a + k2;
+        if (BITS) words[1][i][j] = b + k0 + 5;
+    }
+}
+
+static inline REAL draw(uint32_t words[2][BLOCKS][LANES], int i, int j) {
+    int place = i % PER_BLOCK * BITS;
+    uint32_t field = words[place / 32][i / PER_BLOCK][j] << place % 32;
+    return (REAL)(((int32_t)field >> (31 - USED)) | 1) / (REAL)(1 << USED);
 }
 
 static inline REAL term(REAL x) {
@@ -36,12 +53,15 @@ void run(int runs, int steps, double start, double eps, double cap, REAL *out) {
 #pragma omp parallel for schedule(static) if (runs > LANES)
     for (int base = 0; base < runs; base += LANES) {
         REAL x[D][LANES], w[D][LANES], xi[D][LANES], total[D][LANES], gain[LANES], value[LANES];
-        EACH(i, j) x[i][j] = start, total[i][j] = 0, w[i][j] = draw(1, base + j, 0, i);
+        uint32_t words[2][BLOCKS][LANES];
+        generate(base, 0, words);
+        EACH(i, j) x[i][j] = start, total[i][j] = 0, w[i][j] = draw(words, i, j);
         for (int n = 1; n <= steps; n++) {
             REAL rate = fmin(cap, pow((double)n, -0.6)), weight = n >= from;
             for (int j = 0; j < LANES; j++) gain[j] = 1, value[j] = 0;
+            generate(base, n, words);
             EACH(i, j) {
-                REAL next = draw(1, base + j, n, i);
+                REAL next = draw(words, i, j);
                 xi[i][j] = (next - w[i][j]) * (REAL)0.7071067811865476;
                 w[i][j] = next;
             }

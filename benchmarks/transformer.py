@@ -114,11 +114,10 @@ def sharded() -> None:
         params, state, tokens = shapes(HUGE, makers[name]())
         args = jax.tree.map(placed, (params, state))
         places = jax.tree.map(lambda x: x.sharding, args)
-        began = time.perf_counter()
         step = jax.jit(makers[name]().step, out_shardings=places, **DONATED)
         memory = step.lower(*args, tokens).compile().memory_analysis()
         if i == 0:
-            header(title(params), "Parameters", "Remainder", "Scratch", "Total", "Compiling, s")
+            header(title(params), "Parameters", "Remainder", "Scratch", "Total")
         held = [
             sum(
                 np.prod(x.sharding.shard_shape(x.shape)) * x.dtype.itemsize
@@ -127,7 +126,7 @@ def sharded() -> None:
             for tree in args
         ]
         gigabytes = [*held, memory.temp_size_in_bytes, sum(held) + memory.temp_size_in_bytes]
-        row(name, *(f"{x / 1e9:.1f}" for x in gigabytes), time.perf_counter() - began)
+        row(name, *(f"{x / 1e9:.1f}" for x in gigabytes))
 
 
 if __name__ == "__main__":

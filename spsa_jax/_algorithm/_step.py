@@ -236,6 +236,23 @@ def update(
     return Iterate(params, state, stats, iterate.exploration), moved
 
 
+def update_unguarded(
+    method: Kernel, iterate: Iterate, observation: Observation, step: jax.Array, space: Space
+) -> Iterate:
+    """Finish a step of descent as `update` does when all is well. `is_sound` tells if it was."""
+    params, state, stats, exploration = iterate
+    params, state = method.update(Center(params, state, step, space), *observation[:2])
+    stats = stats.add(observation, jnp.asarray(True), stats.status)
+    smoothed = jnp.where(check(method, observation)[0], stats.smoothed, jnp.nan)
+    return Iterate(params, state, stats._replace(smoothed=smoothed), exploration)
+
+
+def is_sound(iterate: Iterate) -> jax.Array:
+    """Tell whether no step so far has needed a guard. What is not finite stays so without one."""
+    params, _, stats, _ = iterate
+    return _tree.all_finite((params, stats.smoothed)) & (stats.status == 0) & (stats.skipped == 0)
+
+
 def outcome(method: Kernel, iterate: Iterate, space: Space) -> Outcome:
     """Return a run's answer, value and status as they stand."""
     params, state, stats, _ = iterate

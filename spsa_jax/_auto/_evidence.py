@@ -103,20 +103,18 @@ class Evidence(NamedTuple):
         )
         rare |= self.discrete & early & (step % 2 == 1)
         often = jnp.where(self.score() > -c.SIGNIFICANT, 2, c.AUDIT_PERIOD)
-        with_noise = jnp.select(
-            [phase == 0, (phase == 1) & repeats, (phase == 2) & (turn % often == 1)],
-            [ANSWER, REPEAT, START],
-            SEARCH,
+        with_noise = _tree.first_of(
+            (phase == 0, ANSWER),
+            ((phase == 1) & repeats, REPEAT),
+            ((phase == 2) & (turn % often == 1), START),
+            otherwise=SEARCH,
         )
         kind = jnp.where(self.noisy, with_noise, jnp.where(rare, REPEAT, SEARCH))
-        missing = jnp.select(
-            [
-                self.observed == np.inf,
-                self.ties.seen == 0,
-                (self.at_start.seen == 0) & (phase == 3),
-            ],
-            [ANSWER, REPEAT, START],
-            kind,
+        missing = _tree.first_of(
+            (self.observed == np.inf, ANSWER),
+            (self.ties.seen == 0, REPEAT),
+            ((self.at_start.seen == 0) & (phase == 3), START),
+            otherwise=kind,
         )
         return jnp.where(step < 2, START, jnp.where(idle, missing, kind))
 
@@ -128,7 +126,10 @@ class Evidence(NamedTuple):
         same = ~_tree.any_true(jax.tree.map(jnp.not_equal, first, self.point))
         repeated = (kind >= REPEAT) & same & (self.observed < np.inf)
         again = (kind == START) & (self.at_start.seen == 1) & (self.ties.seen == 0)
-        gap = abs(value - jnp.select([again, repeated], [self.at_start.mean, self.observed], value))
+        earlier = _tree.first_of(
+            (again, self.at_start.mean), (repeated, self.observed), otherwise=value
+        )
+        gap = abs(value - earlier)
         differs = gap > _ROUNDINGS * float(jnp.finfo(value.dtype).eps) * abs(value)
         noise = (
             self.spread.add(gap / 2**0.5, c.AUDIT_PERIOD / 2),

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from spsa_jax._auto import _constants as c
+from spsa_jax._xla._switch import on_cpu
 
 # LAPACK takes blocks of up to this size.
 _BLOCK = 30
@@ -86,15 +87,26 @@ def trust(scores: jax.Array) -> jax.Array:
 
 
 def inverse_root(matrix: jax.Array) -> jax.Array:
-    """Return the inverse of the Cholesky factor, by blocks too small for LAPACK to share out."""
-    half = len(matrix) // 2
+    """Return the inverse of the Cholesky factor."""
     if len(matrix) <= _BLOCK:
-        lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
-        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-        return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
-    first = inverse_root(matrix[:half, :half])
+        return _at_once(matrix)
+    return on_cpu("small_blocks", _by_blocks, matrix, elsewhere=_at_once)
+
+
+def _at_once(matrix: jax.Array) -> jax.Array:
+    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+
+
+def _by_blocks(matrix: jax.Array) -> jax.Array:
+    """Work on blocks that are too small for LAPACK to share out among threads."""
+    if len(matrix) <= _BLOCK:
+        return _at_once(matrix)
+    half = len(matrix) // 2
+    first = _by_blocks(matrix[:half, :half])
     coupling = product(matrix[half:, :half], first.T)
-    second = inverse_root(matrix[half:, half:] - product(coupling, coupling.T))
+    second = _by_blocks(matrix[half:, half:] - product(coupling, coupling.T))
     corner = -product(second, product(coupling, first))
     return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, second]])
 

@@ -204,10 +204,10 @@ class Auto(Kernel):
             )
             purpose = Purpose(kind, directions, local.level(state.evidence), decrease, zero + 1)
         equals = lambda known: ~_tree.any_true(jax.tree.map(jnp.not_equal, x, known))
-        kind = jnp.select(
-            [equals(state.evidence.start), equals(state.evidence.point)],
-            [START, REPEAT],
-            purpose.kind,
+        kind = _tree.first_of(
+            (equals(state.evidence.start), START),
+            (equals(state.evidence.point), REPEAT),
+            otherwise=purpose.kind,
         )
         points = jax.tree.map(lambda leaf: leaf[None], point)
         return Query(

@@ -45,7 +45,10 @@ class Window(NamedTuple):
 
         def put(old: jax.Array, new: jax.Array) -> jax.Array:
             if count == 1:
-                return jax.lax.dynamic_update_slice_in_dim(old, new[:1].T, places[0], -1)
+                here = (np.arange(size, dtype=np.int32) == places[0]).reshape(
+                    *[1] * (old.ndim - 1), -1
+                )
+                return jnp.where(here, new[:1].T, old)
             return old.at[..., places].set(new[:count].T, unique_indices=True)
 
         points, references, values, weights = jax.tree.map(

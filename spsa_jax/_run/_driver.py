@@ -1,7 +1,8 @@
 """The loop outside any trace: stretches of compiled steps, with Python in between.
 
 Between stretches the driver updates the progress bar, saves checkpoints and lets Ctrl-C through. A
-stretch's length is data to the compiled program, so it has no effect on the result.
+stretch's length is data to the compiled program, so it has no effect on the result. On an
+accelerator it is a number of calls of one scan, which are sent off together.
 """
 
 from __future__ import annotations
@@ -55,7 +56,8 @@ class _Driver:
 
     def take_stretch(self, lanes: list[Any], step: int, count: int) -> _Snapshot:
         """Take up to `count` steps with every chunk."""
-        end = min(step + count, self.last)
+        unit = self.chunks.length or 1
+        end = min(step + -(-count // unit) * unit, self.last)
         if self.batch.record_every is not None:
             end = min(end, step + self.chunks.rows * self.batch.record_every)
         endings, records = zip(*self.chunks.advance(lanes, step, end), strict=True)

@@ -10,15 +10,28 @@ import numpy as np
 
 from spsa_jax._algorithm import _step
 from spsa_jax._algorithm._average import Average
+from spsa_jax._algorithm._descent import DescentState
 from spsa_jax._algorithm._method import Center
 from spsa_jax._algorithm._status import Status
 from spsa_jax._run._problem import Problem
-from spsa_jax._util import _bounds, _random, _tree
+from spsa_jax._util import _bounds, _random, _staging, _tree
 from spsa_jax._util._form import Form
 from spsa_jax._util._staging import Staged
 from spsa_jax._util._types import PyTree, node, static
 
 Hyperparameters = dict[str, Any]
+
+# The most operations in the user's functions, the optimizer included, for a step to count as light.
+_LIGHT_OPERATIONS = 200
+
+
+class Span(NamedTuple):
+    """The steps from `first` to `last`. A record is due `every` so many steps after `origin`."""
+
+    first: Any
+    last: Any
+    every: Any
+    origin: Any
 
 
 class Lane(NamedTuple):
@@ -90,6 +103,21 @@ def shapes(problem: Problem, like: PyTree, hyper: Hyperparameters) -> Lane:
     return jax.eval_shape(start, problem, like, np.zeros(2, np.uint32), np.uint32(0), hyper)
 
 
+def is_light(problem: Problem, lane: Lane) -> bool:
+    """Tell whether a step is a short, straight piece of arithmetic."""
+    few = len(jax.tree.leaves(lane.iterate.params)) <= _tree.FEW_LEAVES
+    short = len(problem.operations()) <= _LIGHT_OPERATIONS and not problem.has("scan", "cond")
+    return few and short and is_repeatable_descent(problem, lane)
+
+
+def is_repeatable_descent(problem: Problem, lane: Lane) -> bool:
+    """Tell whether the method is `descent`, and a needless step is harmless even at NaN."""
+    harmless = not (problem.has("while") or any(e.effects for e in problem.operations()))
+    calls_back = any(f.program.callbacks() for f in _staging.functions_in(problem))
+    is_descent = isinstance(lane.iterate.state, DescentState)
+    return is_descent and harmless and not (calls_back or problem.sequential)
+
+
 def memory(problem: Problem, step: jax.Array, hyper: Hyperparameters, lane: Lane) -> PyTree:
     """Return what a run's exploration remembers after `step` steps."""
     method, (params, _, _, state) = problem.method_for(hyper), lane.iterate
@@ -111,17 +139,35 @@ def with_memory(lane: Lane, memory: PyTree) -> Lane:
 
 
 def advance(
-    shared: tuple[Problem, jax.Array, Any], hyper: Hyperparameters, lane: Lane, previous: PyTree
-) -> tuple[Lane, PyTree, jax.Array]:
+    shared: tuple[Problem, jax.Array, Any],
+    hyper: Hyperparameters,
+    lane: Lane,
+    previous: PyTree,
+    guarded: bool = True,
+) -> tuple[Lane, PyTree, Any]:
     """Take one step.
 
     Args:
       shared: The problem, the number of steps taken, and whether to take this one at all.
       previous: The exploration's memory.
+      guarded: If not, the step is right only if it leaves the iterate sound.
 
     Returns:
       The lane, the next memory, and whether the observations moved the run.
     """
+    xi, current = explore(shared, hyper, lane, previous)
+    lane, moved = step_along(shared, hyper, lane, xi, guarded)
+    return lane, current, moved
+
+
+def step_along(
+    shared: tuple[Problem, jax.Array, Any],
+    hyper: Hyperparameters,
+    lane: Lane,
+    xi: PyTree,
+    guarded: bool = True,
+) -> tuple[Lane, Any]:
+    """Take the step of `advance` with a given ξ."""
     problem, step, active = shared
     method, space = problem.method_for(hyper), problem.space
 
@@ -136,16 +182,21 @@ def advance(
         return jax.lax.cond((stats.status == 0) & active, call, unknown)
 
     params, state, stats, _ = lane.iterate
-    xi, current = explore(shared, hyper, lane, previous)
     observation = _step.evaluate(
         method, Center(params, state, step, space), xi, evaluate, problem.over_points
     )
-    iterate, moved = _step.update(method, lane.iterate, observation, step, space, active=active)
+    if guarded:
+        iterate, moved = _step.update(method, lane.iterate, observation, step, space, active=active)
+    else:
+        iterate, moved = (
+            _step.update_unguarded(method, lane.iterate, observation, step, space),
+            active,
+        )
     observed = lane.observed
     if problem.observe is not None and observed is not None:
         in_window = step + 1 >= jnp.asarray(method.window_start(), step.dtype)
         observed = observed.add(problem.observe(space.cast(iterate.params)), moved & in_window)
-    return Lane(lane.key, iterate, observed), current, moved
+    return Lane(lane.key, iterate, observed), moved
 
 
 def record(problem: Problem, lane: Lane) -> tuple[PyTree, jax.Array, jax.Array]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from spsa_jax._algorithm import _step
 from spsa_jax._algorithm._method import Kernel
-from spsa_jax._util import _bounds, _checks, _random, _space, _staging, _tree
+from spsa_jax._util import _bounds, _checks, _jaxpr, _random, _space, _staging, _tree
 from spsa_jax._util._form import Form, in_order
 from spsa_jax._util._space import Space
 from spsa_jax._util._staging import Staged
@@ -51,6 +51,14 @@ class Problem:
     def over_points(self) -> Callable[..., Any]:
         """The transformation that maps a function over several points."""
         return _step.one_by_one if self.sequential else jax.vmap
+
+    def operations(self) -> list[Any]:
+        """Return the equations of all the user's functions."""
+        return [e for f in _staging.functions_in(self) for e in _jaxpr.equations(f.program.jaxpr)]
+
+    def has(self, *primitives: str) -> bool:
+        """Tell whether those functions use any of these primitives."""
+        return any(equation.primitive.name in primitives for equation in self.operations())
 
     def method_for(self, hyperparameters: dict[str, Any]) -> Kernel:
         """Return one run's method."""

@@ -19,7 +19,7 @@ from spsa_jax._run._batch import Batch
 from spsa_jax._run._checkpoint import RunCheckpoint
 from spsa_jax._run._driver import run_compiled
 from spsa_jax._run._lane import RunState
-from spsa_jax._run._traced_loop import run_traced
+from spsa_jax._run._traced import run_traced
 from spsa_jax._storage import _file
 from spsa_jax._storage._file import PathLike
 from spsa_jax._util import _bounds, _checks, _random, _staging, _tree

@@ -86,6 +86,13 @@ def select(condition: jax.Array, on_true: PyTree, on_false: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), on_true, on_false)
 
 
+def first_of(*cases: tuple[Any, Any], otherwise: Any) -> jax.Array:
+    """Return the value of the first (flag, value) that holds. `jnp.select` takes more kernels."""
+    return functools.reduce(
+        lambda rest, case: jnp.where(case[0], case[1], rest), cases[::-1], otherwise
+    )
+
+
 def all_finite(tree: PyTree) -> jax.Array:
     """Tell whether the tree is free of NaN and infinity."""
     flags = (jnp.all(lax.is_finite(leaf)) for leaf in merged(tree))
@@ -140,6 +147,11 @@ def as_state(tree: PyTree, dtype: np.dtype) -> PyTree:
         dtype if jnp.issubdtype(jnp.result_type(x), jnp.floating) else jnp.result_type(x)
     )
     return jax.tree.map(lambda x: jnp.asarray(x, kind(x)), without_keys(tree))
+
+
+def move_axis(tree: PyTree, source: int, destination: int) -> PyTree:
+    """Move an axis of every leaf."""
+    return jax.tree.map(lambda x: jnp.moveaxis(x, source, destination), tree)
 
 
 def outer(factors: tuple[Any, ...], rows: jax.Array) -> jax.Array:

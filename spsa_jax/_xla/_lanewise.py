@@ -112,3 +112,25 @@ class _Mapper:
 def _is_mapped(array: Any) -> bool:
     """Tell whether the innermost `jax.vmap` maps an array. If this errs, that `vmap` raises."""
     return getattr(array, "batch_dim", None) is not None
+
+
+def uniform_leaves(
+    step: Callable[..., PyTree], axis: int, carry: PyTree, *mapped: PyTree
+) -> list[bool]:
+    """Flag the counts in a loop's carry that stay equal across the lanes, if they start so.
+
+    `step(carry, *mapped)` returns one lane's next carry.
+    """
+    leaves, structure = jax.tree.flatten(carry)
+    flags, before = [x.ndim == 1 and x.dtype in (bool, jnp.int32) for x in leaves], None
+
+    def attempt(leaves: list[Any], *mapped: PyTree) -> None:
+        results = jax.tree.leaves(step(jax.tree.unflatten(structure, leaves), *mapped))
+        flags[:] = [flag and not _is_mapped(x) for flag, x in zip(flags, results, strict=True)]
+
+    while flags != before:
+        before = flags.copy()
+        given = [x[0] if flag else x for flag, x in zip(flags, leaves, strict=True)]
+        axes = [None if flag else axis for flag in flags], *[axis] * len(mapped)
+        jax.eval_shape(jax.vmap(attempt, axes), given, *mapped)
+    return flags

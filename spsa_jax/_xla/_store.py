@@ -36,7 +36,7 @@ def hidden_ones() -> Callable[[np.dtype], jax.Array]:
 def stored(point: PyTree) -> PyTree:
     """Store a probe, lest a bias be drawn again for every row of the batch."""
     each = lambda point: jax.tree.map(functools.partial(store, hidden_one=hidden_ones()), point)
-    return _on_cpu("store_probe", each, point) if _checks.is_traced(point) else point
+    return _switch.on_cpu("store_probe", each, point) if _checks.is_traced(point) else point
 
 
 def sharing(function: Callable[[], PyTree]) -> PyTree:
@@ -48,7 +48,7 @@ def sharing(function: Callable[[], PyTree]) -> PyTree:
         results = _jaxpr.bind(operation.equation, [value.array for value in operation.inputs])
         for value, array in zip(operation.outputs, results, strict=True):
             wanted = value in spread and operation.size == 1 and operation.is_elementwise
-            value.array = _on_cpu("share_kernels", _store_one, array) if wanted else array
+            value.array = _switch.on_cpu("share_kernels", _store_one, array) if wanted else array
     return jax.tree.unflatten(jax.tree.structure(shapes), [value.array for value in outputs])
 
 
@@ -59,7 +59,7 @@ def _store_one(array: jax.Array) -> jax.Array:
 
 def hidden(integers: list[Any]) -> list[Any]:
     """Hide constants, so that kernels which differ only in them are compiled once."""
-    return _on_cpu("share_kernels", _hide, integers)
+    return _switch.on_cpu("share_kernels", _hide, integers)
 
 
 @jax.jit
@@ -69,9 +69,3 @@ def _hide(integers: list[Any]) -> list[Any]:
     # The branch never taken must look costly, or both would be inlined.
     never = lambda numbers: [numbers[0] % 3] * len(numbers)
     return lax.cond(lax.optimization_barrier(True), lambda numbers: numbers, never, integers)
-
-
-def _on_cpu(workaround: str, function: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
-    if not _switch.is_on(workaround):
-        return tree
-    return lax.platform_dependent(tree, cpu=function, default=lambda tree: tree)

@@ -1,0 +1,87 @@
+"""The programs that `run` gives a GPU: `python -m benchmarks.gpu [counts] [times]`.
+
+`counts` compiles for an A100, with or without one, and needs the extra `gpu`. `times` needs a GPU.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+from unittest import mock
+
+import jax
+import numpy as np
+
+import spsa_jax as sj
+from benchmarks import a100, contenders
+from benchmarks.contenders import Cell
+from benchmarks.report import header, main, row, seconds
+from spsa_jax._run import _chunks, _programs, _run
+
+RUNS, STEPS, TIMED_STEPS = 4096, 1024, 20_000
+CELLS = [
+    Cell(dimension, RUNS, "float32", method)
+    for method, dimension in (("paper", 1), ("paper", 10), ("ranks", 10), ("auto", 10))
+]
+# A function, its arguments, and the steps that it takes.
+Program = tuple[Callable[..., Any], tuple[Any, ...], int]
+
+
+def plain(cell: Cell, steps: int) -> Program:
+    return *contenders.plain_program(cell, steps), steps
+
+
+def jitted(cell: Cell, steps: int) -> Program:
+    method = contenders.method(cell, steps)
+    return lambda x0: sj.run(cell.fun, x0, method, steps=steps, runs=cell.runs).x, (cell.x0,), steps
+
+
+def direct(cell: Cell, steps: int) -> Program:
+    """Return what a direct call would compile, and then call as often as `steps` needs."""
+    stop = mock.patch.object(_run, "run_compiled", side_effect=InterruptedError)
+    with stop as driver, contextlib.suppress(InterruptedError):
+        contenders.library(cell, steps)()
+    batch = driver.call_args.args[0]
+    options = _chunks.loop_options(batch, batch.size, is_cpu=False, devices=1)
+    shapes = _chunks.shapes_of_chunk(batch, batch.size, rows=0, sharding=None)
+    arguments = batch.problem, np.zeros(4, np.int32), {}, *shapes
+    return functools.partial(_programs.advance, **options), arguments, options["length"]
+
+
+def counts() -> None:
+    """Launches and waits for each step of 4096 runs in float32, compiled for an A100."""
+    if a100.device() is None:
+        return print('This section needs `pip install ".[gpu]"`.')
+    a100.compile(lambda x: x + 1, np.ones(2, np.float32))
+    header("Method", "d", "Program", "Launches", "Waits", "Scratch, MB", "Compiling, s", "÷ plain")
+    for cell in CELLS:
+        compiling = []
+        for name, make in ("plain", plain), ("`run`", direct), ("`jit(run)`", jitted):
+            began = time.perf_counter()
+            function, args, steps = make(cell, STEPS)
+            program = a100.compile(function, *args)
+            compiling.append(time.perf_counter() - began)
+            launches, waits = (count / steps for count in a100.cost(program))
+            scratch = program.memory_analysis().temp_size_in_bytes / 1e6
+            figures = launches, waits, scratch, compiling[-1], compiling[-1] / compiling[0]
+            row(cell.label, cell.dimension, name, *figures)
+
+
+def times() -> None:
+    """Microseconds for each step of those runs on this machine's GPU."""
+    if jax.default_backend() == "cpu":
+        return print("\nThere is no GPU here, so nothing was timed.")
+    header("Method", "d", "Plain", "`run`", "`jit(run)`")
+    for cell in CELLS:
+        function, args, _ = jitted(cell, TIMED_STEPS)
+        loops = [make(cell, TIMED_STEPS) for make in (contenders.plain_loop, contenders.library)]
+        loops.append(functools.partial(jax.jit(function), *args))
+        best = [min(seconds(loop) for _ in range(3)) for loop in loops]
+        row(cell.label, cell.dimension, *(1e6 * x / TIMED_STEPS for x in best))
+
+
+if __name__ == "__main__":
+    main(__doc__, counts, times)
