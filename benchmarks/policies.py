@@ -14,13 +14,12 @@ from typing import Any
 import gymnax
 import jax
 import jax.numpy as jnp
-import matplotlib.pyplot as plt
 import numpy as np
 import optax
 from evosax.algorithms import Open_ES
 
 import spsa_jax as sj
-from benchmarks.report import IMAGES, header, main, row
+from benchmarks.report import header, main, row
 
 ENVIRONMENTS = ("CartPole-v1", "Acrobot-v1", "Pendulum-v1", "MountainCarContinuous-v0")
 HIDDEN, POPULATION = 16, 32
@@ -118,10 +117,8 @@ def study(name: str, method: str) -> tuple[Any, np.ndarray]:
 
 def returns() -> None:
     """The held-out return, as the median of 8 seeds, with their range at the end."""
-    figure, axes = plt.subplots(1, len(ENVIRONMENTS), figsize=(12, 3.2), layout="constrained")
     header("Environment", "Method", "Rate, deviation", "1024 episodes", "8192 episodes", "Range")
-    episodes = np.arange(EVERY, EPISODES + 1, EVERY)
-    for ax, name in zip(axes, ENVIRONMENTS, strict=True):
+    for name in ENVIRONMENTS:
         for method in SETTINGS:
             setting, curves = study(name, method)
             median, last = np.median(curves, axis=0), curves[:, -1]
@@ -133,12 +130,6 @@ def returns() -> None:
                 *(f"{median[i]:.0f}" for i in (1024 // EVERY - 1, -1)),
                 f"{last.min():.0f} to {last.max():.0f}",
             )
-            ax.semilogx(episodes, median, label=method.strip("`"))
-            ax.fill_between(episodes, *np.percentile(curves, (25, 75), axis=0), alpha=0.2)
-        ax.set(title=name, xlabel="Episodes")
-    axes[0].set_ylabel("Held-out return: median, quartiles")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
-    figure.savefig(IMAGES / "policies.png", dpi=90)
 
 
 if __name__ == "__main__":

@@ -39,6 +39,7 @@ CURVATURE = 0.04  # / √n, its response to the correlation of rank and probe le
 DIAGONAL = 2.4  # how much stronger that response is without a matrix
 TARGET = 0.5  # / √n, the correlation at which that response is zero
 WIDE_TARGET = 0.17  # the share of that target left for probes wider than the first
+COUNT_TARGET = 4.0  # its factor for pairs of noisy counts, which only wide probes tell apart
 SLOPE = 0.055  # / n, its response to a long path
 SHORT_PATH = 2.7  # how much more a short path counts
 IMPROVING = 1.25  # / n, its response to improving ranks, which stand in for a path at large d

@@ -29,6 +29,13 @@ class Recent(NamedTuple):
         tied = value == self.observations
         return jnp.sum(jnp.where(tied, 0, signed)), 1 - jnp.sum(jnp.where(tied, 0, weights))
 
+    def has_ties(self) -> jax.Array:
+        """Tell whether two observations are equal and not 0, as counts often are."""
+        seen = self.observations
+        return jnp.any(
+            np.tri(c.RECENT, k=-1, dtype=bool) & (seen[:, None] == seen[None]) & (seen != 0)[None]
+        )
+
     def extremes(self) -> tuple[jax.Array, jax.Array]:
         """Return the lowest and the highest observation."""
         known = jnp.where(self.weights > 0, self.observations, self.observations[0])

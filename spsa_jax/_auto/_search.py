@@ -199,6 +199,10 @@ class Search(NamedTuple):
             * jnp.where(gain < self.proven, 1, c.WIDE_TARGET * jnp.ones_like(gain))
         )
         target = target if self.is_full else c.SHRINK * target
+        if len(values) > 1 and not self.is_full:
+            target *= jnp.where(
+                noisy & self.recent.has_ties(), c.COUNT_TARGET, jnp.ones_like(target)
+            )
         curvature = (
             c.CURVATURE / math.sqrt(n) * (jnp.sum(squeeze * seen.radius) - count * size * target)
         )

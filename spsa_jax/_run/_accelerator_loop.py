@@ -13,15 +13,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from spsa_jax._algorithm import _step
+from spsa_jax._algorithm._status import Status
 from spsa_jax._run import _lane
 from spsa_jax._run._lane import Hyperparameters, Lane, Span
 from spsa_jax._run._problem import Problem
 from spsa_jax._util import _tree
+from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree
 
 # One kernel draws ξ for a block of steps: at most so many steps, and so many numbers.
@@ -54,22 +55,28 @@ def loop(
         return xi, lane._replace(iterate=iterate)
 
     def step_lane(taken: jax.Array, hyper: Hyperparameters, packed: Any, xi: PyTree) -> Any:
-        n, active, lane = span.first + taken, taken < span.last - span.first, unpack(packed)
+        n, active = span.first + taken, taken < span.last - span.first
+        lane, bold = unpack(packed[0]), packed[1]
         if not ahead:
             xi, moved_on = draw(n, hyper, lane)
             lane = _tree.select(active, moved_on, lane)
-        lane, _ = _lane.step_along((problem, n, active), hyper, lane, xi)
-        return pack(lane), None if records is None else _lane.record(problem, lane)
+        step = functools.partial(_lane.step_along, (problem, n, active), hyper, xi=xi)
+        if bold is None:
+            lane, _ = step(lane)
+        else:
+            bold, _ = step(bold, is_finite=lambda _: jnp.asarray(True))
+            lane = _follow(lane, bold, problem.space)
+        return (pack(lane), bold), None if records is None else _lane.record(problem, lane)
 
     def take_block(carry: Any, start: jax.Array) -> tuple[Any, None]:
         def take_turn(packed: Any, given: Any) -> tuple[Any, PyTree]:
             def step(packed: Any, own: Any) -> tuple[Any, PyTree]:
-                taken = start + unroll * given[0] + own[0]
-                return over(functools.partial(step_lane, taken))(hyper, packed, own[1])
+                return over(functools.partial(step_lane, own[0]))(hyper, packed, own[1])
 
-            return lax.scan(
-                step, packed, (np.arange(unroll, dtype=np.int32), given[1]), unroll=True
-            )
+            taken = start + unroll * given[0] + jnp.arange(unroll, dtype=jnp.int32)
+            start_of = packed, packed if light else None
+            (packed, _), rows = lax.scan(step, start_of, (taken, given[1]), unroll=True)
+            return packed, rows
 
         n = span.first + start + jnp.arange(turns * unroll, dtype=jnp.int32)
         at_step = lambda n: jax.vmap(functools.partial(draw, n))(hyper, lanes)[0]
@@ -82,6 +89,20 @@ def loop(
     starts = turns * unroll * jnp.arange(blocks, dtype=jnp.int32)
     (packed, records), _ = lax.scan(take_block, (jax.vmap(pack)(lanes), records), starts)
     return jax.vmap(unpack)(packed), records
+
+
+def _follow(lane: Lane, bold: Lane, space: Space) -> Lane:
+    """Return a run's next state, given that of a bold twin which does not check for overflow.
+
+    An overflow ends a run, so the twin's next step need not wait for the check. That lets the
+    check share a kernel with it.
+    """
+    running = lane.iterate.stats.status == 0
+    finite, stats = _tree.all_finite(space.cast(bold.iterate.params)), bold.iterate.stats
+    stats = stats._replace(status=_step.code(~finite, Status.DIVERGED, stats.status))
+    stats = _tree.select(running, stats, lane.iterate.stats)
+    lane = _tree.select(running & finite, bold, lane)
+    return lane._replace(iterate=lane.iterate._replace(stats=stats))
 
 
 def _divide(length: int, most: int, light: bool) -> tuple[int, int, int]:

@@ -107,7 +107,8 @@ def is_light(problem: Problem, lane: Lane) -> bool:
     """Tell whether a step is a short, straight piece of arithmetic."""
     few = len(jax.tree.leaves(lane.iterate.params)) <= _tree.FEW_LEAVES
     short = len(problem.operations()) <= _LIGHT_OPERATIONS and not problem.has("scan", "cond")
-    return few and short and is_repeatable_descent(problem, lane)
+    stateless = lane.iterate.exploration is None
+    return few and short and stateless and is_repeatable_descent(problem, lane)
 
 
 def is_repeatable_descent(problem: Problem, lane: Lane) -> bool:
@@ -166,8 +167,9 @@ def step_along(
     lane: Lane,
     xi: PyTree,
     guarded: bool = True,
+    **options: Any,
 ) -> tuple[Lane, Any]:
-    """Take the step of `advance` with a given ξ."""
+    """Take the step of `advance` with a given ξ. The options are those of `_step.update`."""
     problem, step, active = shared
     method, space = problem.method_for(hyper), problem.space
 
@@ -186,7 +188,9 @@ def step_along(
         method, Center(params, state, step, space), xi, evaluate, problem.over_points
     )
     if guarded:
-        iterate, moved = _step.update(method, lane.iterate, observation, step, space, active=active)
+        iterate, moved = _step.update(
+            method, lane.iterate, observation, step, space, active=active, **options
+        )
     else:
         iterate, moved = (
             _step.update_unguarded(method, lane.iterate, observation, step, space),
