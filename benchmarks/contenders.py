@@ -61,11 +61,21 @@ class Cell:
         return 0.01 / self.x0.size**1.5
 
 
+PAPER = Cell(0, 128, "float64")
+QUADRATIC = Cell(10, 1024, "float32")
+CHEAP_DRAWS = dataclasses.replace(QUADRATIC, bits=16)
+HEADLINE = (
+    ("paper's objective", PAPER, 200_000),
+    ("quadratic", QUADRATIC, 20_000),
+    ("quadratic, `bits=16`", CHEAP_DRAWS, 20_000),
+)
+
+
 def method(cell: Cell, steps: int) -> Any:
     """Return the method that a cell names."""
     if cell.method != "paper":
         return sj.auto(model=None if cell.method == "auto" else False)
-    # Version 0.1, which `speed.releases` may be given, has no `bits`.
+    # Version 0.1, which `benchmarks.releases` may be given, has no `bits`.
     exploration = sj.zigzag(bits=cell.bits) if cell.bits else sj.zigzag()
     optimizer = optax.sgd(sj.power_law(0.6, cap=cell.cap))
     return sj.descent(sj.one_point(exploration, sj.distance_gain(EPS)), optimizer, steps * 3 // 10)

@@ -119,7 +119,7 @@ class _Stretch:
             return jnp.zeros((probes, *self.shape), jnp.uint32)
         shape, per_word = (*words[0].shape, self.per_block), self.per_block // 2
         field = lax.broadcasted_iota(jnp.uint32, shape, len(shape) - 1)
-        first, second = (jnp.broadcast_to(x[..., None], shape) for x in words)
+        first, second = (lax.broadcast_in_dim(x, shape, range(x.ndim)) for x in words)
         shift = (field & np.uint32(per_word - 1)) * np.uint32(WORD_BITS // per_word)
         fields = jnp.where(field < per_word, first, second) << shift
         start, length = self.offset % self.per_block, math.prod(self.shape) // math.prod(rows[:-1])

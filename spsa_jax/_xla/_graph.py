@@ -35,6 +35,7 @@ _NEVER_REPEATED = ("div", "exp", "log", "rsqrt", "sqrt")
 _COST_OF_STORING = 5
 _COST_OF_A_LOOP = 320
 _VECTOR_LENGTH = 16
+_STORED_DTYPES = ("float32", "float64", "bool")
 # Calls, and the parameter that holds the function called.
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
@@ -129,7 +130,7 @@ def worth_keeping(operations: list[Operation], outputs: list[Value], lanes: int)
             dtype = getattr(operation.equation.outvars[0].aval, "dtype", None)
             numbers = max(lanes * operation.size, _VECTOR_LENGTH)
             dear = sum(work.values()) >= max(_COST_OF_STORING, _COST_OF_A_LOOP / numbers)
-            if dear and dtype in ("float32", "float64", "bool"):
+            if dear and (dtype in _STORED_DTYPES or (broadcast and dtype == "uint32")):
                 kept.add(value)
             else:
                 behind[value] = work

@@ -46,13 +46,14 @@ def lanewise(function: Callable[..., PyTree], axis: int) -> Callable[..., PyTree
             if _switch.is_on("store_shared")
             else ()
         )
-        hidden_one = _store.hidden_ones()
+        keep = _store.keeper()
         mapper = _Mapper(lanes, axis)
         for operation in operations:
             results = zip(operation.outputs, *mapper.perform(operation), strict=True)
             for value, array, is_mapped in results:
-                value.mapped = is_mapped
-                value.array = _store.store(array, hidden_one) if value in kept else array
+                value.array, value.mapped = array, is_mapped
+                if value in kept:
+                    keep(value)
         spread = lambda like, value: mapper.spread(value, like.shape)
         return jax.tree.map(spread, shapes, jax.tree.unflatten(jax.tree.structure(shapes), outputs))
 
@@ -86,7 +87,10 @@ class _Mapper:
             return _jaxpr.bind(equation, arrays), [False] * len(operation.outputs)
         if operation.is_elementwise:
             arrays = [self.spread(value, operation.shape) for value in inputs]
-            return _jaxpr.bind(equation, arrays), [True]
+            # Without its axes of length 1, a result can take the place of the array it replaces.
+            short = self._with_lanes(tuple(n for n in operation.shape if n != 1))
+            (result,) = _jaxpr.bind(equation, [lax.reshape(x, short) for x in arrays])
+            return [lax.reshape(result, self._with_lanes(operation.shape))], [True]
         if name == "broadcast_in_dim":
             axes = equation.params["broadcast_dimensions"]
             return [self.spread(inputs[0], operation.shape, axes)], [True]

@@ -33,6 +33,31 @@ def hidden_ones() -> Callable[[np.dtype], jax.Array]:
     return functools.cache(lambda dtype: lax.optimization_barrier(dtype.type(1)))
 
 
+def keeper() -> Callable[[_graph.Value], None]:
+    """Return a function that stores a value in place, for use within one trace.
+
+    A kernel has one output, so the two words of a generator's block would each take all its
+    rounds. They are stored together, as the bits of a complex number.
+    """
+    hidden_one, waiting = hidden_ones(), {}
+
+    def keep(value: _graph.Value) -> None:
+        shape = value.array.shape
+        if value.array.dtype != jnp.uint32:
+            value.array = store(value.array, hidden_one)
+        elif shape not in waiting:
+            waiting[shape] = value
+        elif _HEEDS_BARRIERS:
+            words = waiting.pop(shape), value
+            pair = lax.optimization_barrier(
+                lax.complex(*(x.array.view(jnp.float32) for x in words))
+            )
+            for word, part in zip(words, (pair.real, pair.imag), strict=True):
+                word.array = part.view(jnp.uint32)
+
+    return keep
+
+
 def stored(point: PyTree) -> PyTree:
     """Store a probe, lest a bias be drawn again for every row of the batch."""
     each = lambda point: jax.tree.map(functools.partial(store, hidden_one=hidden_ones()), point)
