@@ -212,7 +212,7 @@ def test_chunks_are_sized_by_the_compilers_count(monkeypatch):
 
     def note(parts, size):
         compile_parts(parts, size)
-        scratch.append(parts._advance.memory_analysis().temp_size_in_bytes)
+        scratch.append(parts.program.scratch_bytes)
 
     def advance(*args):
         raise InterruptedError

@@ -11,7 +11,7 @@ from cases import X0, assert_identical, bowl, paper_method
 
 import spsa_jax as sj
 from spsa_jax._algorithm import _average
-from spsa_jax._run import _chunks
+from spsa_jax._run import _sizes
 from spsa_jax._util import _progress
 
 
@@ -24,7 +24,7 @@ def test_the_key_alone_fixes_each_run(monkeypatch):
     assert np.max(abs(run(runs=5, key=4).x - five.x)) > 1e-3
     assert_identical(run(runs=5, key=jax.random.key(3), progress=True), five)
     np.testing.assert_allclose(run(key=3, record_every=7).x, five.x[0], atol=1e-4)
-    monkeypatch.setattr(_chunks, "_MOST_LANES", 3)
+    monkeypatch.setattr(_sizes, "_MOST_LANES", 3)
     np.testing.assert_allclose(run(runs=23, key=3).x[:5], five.x, atol=1e-4)
 
 

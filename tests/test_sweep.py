@@ -8,7 +8,7 @@ import pytest
 from cases import X0, assert_identical, bowl, paper_method
 
 import spsa_jax as sj
-from spsa_jax._run import _chunks
+from spsa_jax._run import _sizes
 
 GRID = {"lr": [0.002, 0.02], "eps": [0.1, 0.2, 0.4], "average_from": [0, 60]}
 OPTIONS = {"steps": 100, "runs": 3, "key": 5, "has_key": True, "record_every": 50}
@@ -51,7 +51,7 @@ def test_new_values_and_a_new_lambda_do_not_compile(swept, compilations):
 
 
 def test_parts_and_resuming_change_nothing(swept, monkeypatch):
-    monkeypatch.setattr(_chunks, "_MOST_LANES", 5)
+    monkeypatch.setattr(_sizes, "_MOST_LANES", 5)
     half = {**OPTIONS, "steps": 50}
     state = sj.sweep(noisy, start, paper_method, GRID, **half).state
     resumed = sj.sweep(noisy, start, paper_method, GRID, state=state, **half)

@@ -33,7 +33,7 @@ class PowerLaw:
     offset: Scalar
 
     def __call__(self, count: Any) -> jax.Array:
-        real = lambda value: jnp.asarray(value, float)
+        real = lambda x: float(x) if isinstance(x, int | float) else jnp.asarray(x, float)
         n = real(count) + 1 + real(self.offset)
         # Compilers vectorize exp and log, but not pow.
         decay = jnp.exp(-real(self.exponent) * jnp.log(n))

@@ -120,7 +120,7 @@ class Kernel(Method):
         return None
 
     def is_stale(self, state: PyTree) -> jax.Array | None:
-        """Tell whether `refresh` is due. None if it never is."""
+        """Return the state's flag for whether `refresh` is due. None if it never is."""
         return None
 
     def refresh(self, state: PyTree, params: PyTree, space: Space) -> PyTree:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import dataclasses
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -17,16 +18,21 @@ import numpy as np
 
 from spsa_jax._algorithm._result import History, Result, rescue
 from spsa_jax._algorithm._status import Status
+from spsa_jax._run import _lane
 from spsa_jax._run._batch import Batch, Ending
 from spsa_jax._run._checkpoint import RunCheckpoint
 from spsa_jax._run._chunks import Chunks
 from spsa_jax._run._hardware import Placement
 from spsa_jax._util import _progress
+from spsa_jax._util._random import MAX_STEPS
 from spsa_jax._util._types import PyTree
 
 # With many chunks, calls shrink (down to the second figure) to keep a stretch about this long.
 _STRETCH_SECONDS = 3.0
 _SHORTEST_CALL_SECONDS = 0.03
+# For each program with a light step, a stretch's length by the number of chunks. Such a
+# step costs the same on any data, so the next call need not feel its way up from one step.
+_COUNTS: weakref.WeakKeyDictionary[Any, dict[int, int]] = weakref.WeakKeyDictionary()
 
 
 class _Snapshot(NamedTuple):
@@ -69,7 +75,7 @@ class _Driver:
     def next_count(self, taken: int, seconds: float) -> int:
         turns = len(self.chunks) / self.placement.threads
         call = np.clip(_STRETCH_SECONDS / turns, _SHORTEST_CALL_SECONDS, _progress.CALL_SECONDS)
-        return int(np.clip(taken * call * turns / seconds, 1, max(self.last, 1)))
+        return int(np.clip(taken * call * turns / seconds, 1, MAX_STEPS))
 
     def result(self) -> Result:
         """Return the result as it stands, in NumPy arrays."""
@@ -85,7 +91,9 @@ class _Driver:
     def drive(
         self, lanes: list[Any], step: int, checkpoint: RunCheckpoint | None, progress: bool | None
     ) -> None:
-        count = 1
+        light = _lane.is_light(self.batch.problem, self.batch.lane_shapes)
+        counts = _COUNTS.setdefault(self.chunks.program, {}) if light else {}
+        (count,) = self.placement.agree(counts.get(len(self.chunks), 1))
         shown = progress if jax.process_index() == 0 else False
         with _progress.progress_bar(shown, self.batch.steps, step - self.first, "step") as bar:
             while self.snapshot is None or step < self.last:
@@ -101,6 +109,7 @@ class _Driver:
                 step, lanes = reached, [ending.lanes for ending in endings]
                 due = checkpoint is not None and (checkpoint.due() or step == self.last)
                 count, saving = self.placement.agree(count, due)
+                counts[len(self.chunks)] = max(count, counts.get(len(self.chunks), 1))
                 if checkpoint is not None and saving:
                     checkpoint.save(self.result())
 

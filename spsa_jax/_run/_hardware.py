@@ -42,7 +42,7 @@ class Placement:
 
     @property
     def spans_hosts(self) -> bool:
-        """Whether other processes take chunk. They must then all make the same calls."""
+        """Whether other processes take part. They must then all make the same calls."""
         return jax.process_count() > 1
 
     def sharding(self, split: bool) -> Sharding:

@@ -202,8 +202,8 @@ def _launch(
         sample.check_start(form.ordered(x0))
 
     lane_shapes = _lane.shapes(problem, like, _problem.shapes_of(corner))
-    stale = jax.eval_shape(sample.is_stale, lane_shapes.iterate.state)
-    problem = dataclasses.replace(problem, branches=stale is not None)
+    branches = sample.is_stale(lane_shapes.iterate.state) is not None
+    problem = dataclasses.replace(problem, branches=branches)
     evaluations = _step.evaluations_per_step(sample)
     key = _random.key_data(key)
     batch = Batch(

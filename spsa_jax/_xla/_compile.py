@@ -44,6 +44,12 @@ class Program:
                 self._compiled = self._lowered.compile()
         return self._compiled
 
+    @functools.cached_property
+    def scratch_bytes(self) -> int:
+        """The memory that a call needs beside its arguments and results."""
+        memory = self.compile().memory_analysis()
+        return memory.temp_size_in_bytes if memory else 0
+
 
 def lower(function: Callable[..., Any], args: Any, output: Sharding, **options: Any) -> Program:
     """Return `function(*args, **options)` as a program, the same one for the same types."""
