@@ -16,10 +16,12 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 from benchmarks import blackbox_problems as problems
 from benchmarks.blackbox_peers import SOLVERS, Counted
+from benchmarks.report import IMAGES, OWN_COLOR, PEER_COLORS
 from benchmarks.simulations import simulations
 
 FIRST_INSTANCE = 71
@@ -37,7 +39,7 @@ class Suite(NamedTuple):
 
 MODELS = ("auto", "CMA-ES", "lq-CMA-ES", "COBYQA", "Py-BOBYQA")
 SPSAS = ("auto", "CMA-ES", "Qiskit SPSA", "noisyopt", "spsa")
-MORE_WILD = dict.fromkeys(range(2, 13), 1), (50, 400), MODELS
+MORE_WILD = dict.fromkeys(range(2, 13), 1), (5, 15, 50, 150, 400), MODELS
 COCO = {2: 15, 10: 7, 40: 3}, (400,), SPSAS
 SUITES = {
     "Moré–Wild": Suite(partial(problems.more_wild, 0), *MORE_WILD),
@@ -98,16 +100,32 @@ def print_table(header: list[str], rows: Iterable[tuple[list[str], list[float]]]
         print("|", " | ".join(labels + [f"**{t}**" if t == best else t for t in texts]), "|")
 
 
+def mean(scores: Scores, cell: tuple) -> float:
+    """Return the mean of the medians in the rows that begin with `cell`."""
+    found = [np.median(v) for row, v in scores.items() if row[: len(cell)] == cell and v]
+    return float(np.mean(found)) if found else np.nan
+
+
+def draw(scores: dict[str, Scores]) -> None:
+    """Plot the gap against evaluations. Each point is a run of its own with that budget."""
+    figure, panels = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
+    for ax, (name, suite) in zip(panels, SUITES.items(), strict=False):
+        for i, solver in enumerate(suite.solvers):
+            gaps = [10 ** mean(scores[solver], (name, budget)) for budget in suite.budgets]
+            style = {"color": PEER_COLORS[i - 1]} if i else {"color": OWN_COLOR, "lw": 2.5}
+            ax.loglog(suite.budgets, gaps, "o-", markersize=4, label=solver, **style)
+        ax.set(title=name, xlabel="evaluations for each parameter")
+        ax.set_xticks(suite.budgets, map(str, suite.budgets))
+    panels[0].set_ylabel("share of the gap left, geometric mean")
+    panels[0].legend()
+    figure.savefig(IMAGES / "gaps.png", dpi=110)
+
+
 def report(scores: dict[str, Scores], suites: list[str], detail: int) -> None:
     """Print the means over rows that agree in their first `detail` fields."""
-
-    def mean(solver: str, cell: tuple) -> float:
-        found = [np.median(v) for row, v in scores[solver].items() if row[:detail] == cell and v]
-        return float(np.mean(found)) if found else np.nan
-
     rows = [row for kept in scores.values() for row in kept if row[0] in suites]
     cells = sorted({row[:detail] for row in rows}, key=lambda c: (suites.index(c[0]), c[1:]))
-    table = [(list(map(str, cell)), [mean(solver, cell) for solver in scores]) for cell in cells]
+    table = [(list(map(str, cell)), [mean(s, cell) for s in scores.values()]) for cell in cells]
     print_table([*["Suite", "Evaluations ÷ d", "d", "Problem"][:detail], *scores], table)
     print("\n| Solver | Runs | Worse than the start | Diverged (score 3) |\n|---|---|---|---|")
     for solver, kept in scores.items():
@@ -132,6 +150,8 @@ def main() -> None:
             with warnings.catch_warnings(action="ignore"):  # Peers overflow when they diverge.
                 compute(solver, name, scores[solver])
     report(scores, options.suites, 4 if options.detail else 2)
+    if set(MODELS) <= set(scores):
+        draw(scores)
 
 
 if __name__ == "__main__":

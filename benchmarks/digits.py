@@ -18,7 +18,7 @@ from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 
 import spsa_jax as sj
-from benchmarks.report import IMAGES, main
+from benchmarks.report import IMAGES, PEER_COLORS, main
 
 HIDDEN = 16
 EVALUATIONS = 20_000
@@ -132,9 +132,9 @@ def draw(studies, path):
     figure, axes = plt.subplots(1, len(studies), figsize=(10, 3.8), sharey=True, layout="tight")
     evaluations = np.arange(EVERY, EVALUATIONS + 1, EVERY)
     for ax, (title, results) in zip(axes, studies.items(), strict=True):
-        for name, (_, curves) in results.items():
-            ax.semilogx(evaluations, curves.mean(axis=0), label=name.replace("`", ""))
-            ax.fill_between(evaluations, curves.min(axis=0), curves.max(axis=0), alpha=0.15)
+        for color, (name, (_, curves)) in zip(PEER_COLORS, results.items(), strict=True):
+            ax.semilogx(evaluations, curves.mean(axis=0), color, label=name.replace("`", ""))
+            ax.fill_between(evaluations, curves.min(0), curves.max(0), fc=color, alpha=0.12)
         ax.set(title=title, xlabel="Evaluations", ylim=(0, 100))
     axes[0].set_ylabel("Held-out accuracy, %")
     axes[0].legend(loc="lower right", fontsize="small")

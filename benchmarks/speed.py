@@ -12,6 +12,7 @@ import itertools
 import math
 import os
 import resource
+import shutil
 import statistics
 import subprocess
 import sys
@@ -21,17 +22,16 @@ from typing import Any
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import optax
 
 import spsa_jax as sj
 from benchmarks import contenders
-from benchmarks.contenders import Cell, Loop
-from benchmarks.report import header, main, row, seconds
+from benchmarks.contenders import CHEAP_DRAWS, PAPER, QUADRATIC, Cell, Loop
+from benchmarks.report import IMAGES, OWN_COLOR, header, machine, main, row, seconds
 from spsa_jax._xla import _switch
-
-PAPER = Cell(0, 128, "float64")
-QUADRATIC = Cell(10, 1024, "float32")
 
 
 def nanoseconds(make: Callable[[Cell, int], Loop], cell: Cell, steps: int) -> float | None:
@@ -45,27 +45,43 @@ def nanoseconds(make: Callable[[Cell, int], Loop], cell: Cell, steps: int) -> fl
 
 
 def headline() -> None:
-    """The two reference workloads: the median of five alternating calls."""
-    header("Workload", "`run` ns", "plain ns", "C ns", "plain ÷ `run`", "`run` ÷ C", "compiling, s")
-    for name, cell, steps in (
-        ("paper's objective, 128 runs × 200,000 steps, float64", PAPER, 200_000),
-        ("quadratic, d = 10, 1024 runs × 20,000 steps, float32", QUADRATIC, 20_000),
-    ):
+    """The reference workloads, in ns for each run and step: medians of five alternating calls."""
+    header("Workload", "`run`", "Plain", "C", "Plain ÷ `run`", "`run` ÷ C")
+    figure, panels = plt.subplots(1, len(contenders.HEADLINE), figsize=(10, 2.4), layout="tight")
+    for ax, (name, cell, steps) in zip(panels, contenders.HEADLINE, strict=True):
+        makers = {"run": contenders.library, "plain": contenders.plain_loop}
+        if shutil.which("cc"):
+            makers["C"] = contenders.native
         with jax.enable_x64(cell.dtype == "float64"):
-            loops = contenders.library(cell, steps), contenders.plain_loop(cell, steps)
-            firsts = [seconds(loop) for loop in loops]
-            times = np.median([[seconds(loop) for loop in loops] for _ in range(5)], axis=0)
-        ours, plain = times / (cell.runs * steps) * 1e9
-        native = nanoseconds(contenders.native, cell, steps)
-        compiling = "{:.1f} (plain {:.1f})".format(*np.maximum(firsts - times, 0))
-        row(name, ours, plain, native, plain / ours, native and ours / native, compiling)
+            loops = [make(cell, steps) for make in makers.values()]
+            times = np.median([list(map(seconds, loops)) for _ in range(6)][1:], axis=0)
+        ours, plain, native, *_ = *times / (cell.runs * steps) * 1e9, None
+        row(name, ours, plain, native, plain / ours, native and ours / native)
+        bars = ax.barh(list(makers), times[1] / times, color=[OWN_COLOR, "0.7", "0.7"])
+        ax.bar_label(bars, fmt=" %.2g×")
+        ax.set(title=name.replace("`", ""), xlabel="speed beside the plain loop")
+        ax.margins(x=0.2)
+    figure.suptitle(machine(), size="small")
+    figure.savefig(IMAGES / "speed.png", dpi=110)
+
+
+def second_call() -> None:
+    """A call of 1000 steps once all is compiled, in ms: medians of 21 alternating calls."""
+    header("Workload", "Runs", "`run`", "Plain", "`run` ÷ plain")
+    for (name, cell, _), runs in itertools.product(contenders.HEADLINE[:2], (1, 128, 1024)):
+        cell = dataclasses.replace(cell, runs=runs)
+        with jax.enable_x64(cell.dtype == "float64"):
+            loops = contenders.library(cell, 1000), contenders.plain_loop(cell, 1000)
+            ours, plain = np.median([list(map(seconds, loops)) for _ in range(22)][1:], axis=0)
+        row(name, runs, 1e3 * ours, 1e3 * plain, ours / plain)
 
 
 def cells() -> Iterator[Cell]:
     """Yield the workloads of the full table."""
-    axes = ("paper", "auto"), (1, 10, 1000), (1, 100, 10_000), ("float32", "float64")
-    for method, dimension, runs, dtype in itertools.product(*axes):
-        yield Cell(dimension, runs, dtype, method)
+    axes = (1, 10, 1000), (1, 100, 10_000), ("float32", "float64")
+    yield from itertools.starmap(Cell, itertools.product(*axes))
+    for dimension, runs in itertools.product((10, 1000), (1, 100)):
+        yield Cell(dimension, runs, "float32", "ranks")
 
 
 def table() -> None:
@@ -88,7 +104,7 @@ def table() -> None:
                 if cell.runs == 1 and cell.dtype == "float64":
                     qiskit = nanoseconds(contenders.qiskit, cell, 4000)
         assert ours and plain
-        where = cell.method, cell.dimension, f"{cell.runs:,}", cell.dtype
+        where = cell.label, cell.dimension, f"{cell.runs:,}", cell.dtype
         row(*where, ours, plain, plain / ours, native, native and ours / native, evosax, qiskit)
 
 
@@ -111,17 +127,27 @@ def scaling() -> None:
         row(name, f"d = {small.dimension}, {small.runs} runs, {count:,} steps", growth)
 
 
+def compiling() -> Loop:
+    """Compile a step of `spsa` for many leaves, afresh each time."""
+    params, tx = [jnp.ones((64, 64 * (1 + i % 3))) for i in range(30)], sj.spsa(0.1)
+    step = lambda state, params: tx.update(None, state, params, value_fn=optax.tree.sum)
+    return lambda: (jax.clear_caches(), jax.jit(step).lower(tx.init(params), params).compile())
+
+
 def workarounds() -> None:
     """What each workaround for the compiler gains: the best of five alternating calls."""
     header("Workaround", "Workload", "Time without it ÷ with it")
     loops = {
         "paper's objective": lambda: contenders.library(PAPER, 50_000),
         "quadratic": lambda: contenders.library(QUADRATIC, 5000),
+        "quadratic, `bits=16`": lambda: contenders.library(CHEAP_DRAWS, 5000),
         "quadratic, d = 1000": lambda: contenders.library(Cell(1000, 100, "float32"), 500),
     }
     calls = {"`minimize`": contenders.black_box}
     workloads = {"calling_thread": calls, "one_kernel": calls}
     workloads["store_probe"] = {"`spsa`, dense layer": contenders.dense_layer}
+    workloads["share_kernels"] = {"`spsa`, compiling": compiling}
+    workloads["small_blocks"] = {"`minimize`, d = 10": functools.partial(contenders.black_box, 10)}
 
     def with_off(off: str, action: Callable[[], Any]) -> Any:
         with mock.patch.dict(os.environ, {_switch.VARIABLE: off}):
@@ -195,4 +221,4 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, headline, table, scaling, workarounds, first_call, memory)
+    main(__doc__, headline, second_call, first_call, table, scaling, memory, workarounds)

@@ -16,7 +16,7 @@ from spsa_jax._cli import _paper
 from spsa_jax._cli._paper import Table, column
 from spsa_jax.plots import _drawing
 
-_COLORS = dict(zip(_paper.EXPLORATIONS, ("C1", "C0"), strict=True))
+_COLORS = dict(zip(_paper.EXPLORATIONS, ("C0", "C1"), strict=True))
 _MEASURED: dict[str, Any] = {"fmt": "o", "markersize": 4, "capsize": 3}
 # A 95% interval, in standard errors.
 _ERRORS = 1.96
@@ -54,26 +54,34 @@ def divergence(outcomes: Table, paths: Table) -> Figure:
     return figure
 
 
-def variance(points: Table, curves: Table, lowered: Table) -> Figure:
-    """Figure 2: the scaled variance of the mean gradient, with the limit that theory predicts."""
-    figure, panels = _panels(2, f"Variance of the mean gradient: {_size(points)}")
-
-    def draw(ax: Axes, table: Table, name: str, **style: Any) -> None:
-        point = functools.partial(column, table, exploration=name)
+def variance(paper: Table, settled: Table, curves: Table) -> Figure:
+    """Figure 2: the scaled variance of the mean gradient, at two step sizes, and its limit."""
+    figure, (ax,) = _panels(1, f"Variance of the mean gradient\n{_size(paper)}")
+    figure.set_size_inches(7.5, 4.4)
+    middles = []
+    for name, color in _COLORS.items():
+        curve, point = (functools.partial(column, t, exploration=name) for t in (curves, settled))
+        eps, limit = curve("eps"), curve("gradient_variance_limit")
+        ax.plot(eps, limit, color=color)
         value = point("gradient_variance")
         bars = [value - point("gradient_variance_low"), point("gradient_variance_high") - value]
-        ax.errorbar(point("eps"), value, bars, **_MEASURED, **style)
-
-    for ax, (name, color) in zip(panels, _COLORS.items(), strict=True):
-        curve = functools.partial(column, curves, exploration=name)
-        limit = curve("gradient_variance_limit")
-        ax.plot(curve("eps"), limit, color=color, label="limit as N → ∞, nothing fitted")
-        draw(ax, points, name, color=color, label="measured, with 95% interval")
-        if name == "zig-zag":
-            label = "on Γ − min Γ: the same limit, sooner"
-            draw(ax, lowered, name, color="0.55", markerfacecolor="white", label=label)
-        ax.set(title=name, xlabel="ε•", ylabel="(N − N₀) · Var(mean ∇Γ)", ylim=(0, None))
-        _drawing.legend(ax)
+        ax.errorbar(point("eps"), value, bars, color=color, **_MEASURED)
+        value = column(paper, "gradient_variance", exploration=name)
+        ax.plot(point("eps"), value, "o", color=color, markerfacecolor="none", markersize=5)
+        end = eps[-1], limit[-1]
+        ax.annotate(name, end, (10, 0), textcoords="offset points", color=color, size="large")
+        middles.append((eps[len(eps) // 2], limit[len(eps) // 2]))
+    (middle, high), (_, low) = middles
+    ax.annotate("", *middles, arrowprops={"arrowstyle": "<->", "shrinkA": 6, "shrinkB": 6})
+    gap = f"  {float(f'{high / low:.1g}'):,.0f} times smaller"
+    ax.text(middle, (high * low) ** 0.5, gap, va="center", size="large")
+    ax.plot([], [], color="gray", label="limit as N → ∞, nothing fitted")
+    ax.plot([], [], "o", color="gray", markerfacecolor="none", label="the paper's step sizes")
+    label = f"steps {1 / _paper.SMALLER_STEPS:.0f} times smaller, 95% interval"
+    ax.plot([], [], "o", color="gray", markersize=4, label=label)
+    ax.set(xlabel="gain ε•", ylabel="(N − N₀) · Var(mean ∇Γ)", yscale="log")
+    ax.set_xlim(right=eps[-1] + 0.18 * np.ptp(eps))  # room for the names
+    ax.legend(loc="center left", fontsize="small", frameon=False)
     return figure
 
 

@@ -16,6 +16,7 @@ import optax
 from scipy.optimize import brentq
 
 import spsa_jax as sj
+from spsa_jax._algorithm._gains import Schedule
 from spsa_jax.plots import _variance
 
 Table = list[dict[str, Any]]
@@ -29,6 +30,8 @@ BURN_IN = 0.3
 # The α₀ of the two further experiments. With the paper's α₀ = 1 a run can stray as far as 1e16,
 # and a short run would still be on its way back.
 CALM_STEP = 0.05
+# Figure 2 is repeated with steps this much smaller: the same limit, within reach of the same N.
+SMALLER_STEPS = 0.05
 
 
 class Size(NamedTuple):
@@ -118,21 +121,21 @@ def _window(steps: int) -> tuple[int, int]:
     return first, steps - first
 
 
-def _method(exploration: str, steps: int, cap: float, eps: float) -> sj.Method:
-    step_size = optax.sgd(sj.power_law(STEP_EXPONENT, cap=cap))
-    return sj.descent(_estimator(exploration, eps), step_size, average_from=_window(steps)[0])
+def _method(exploration: str, steps: int, step_size: Schedule, eps: float) -> sj.Method:
+    return sj.descent(_estimator(exploration, eps), optax.sgd(step_size), _window(steps)[0])
 
 
 def _prediction(exploration: str, eps: float, level: float) -> sj.theory.Prediction:
     return sj.theory.predict(objective, _estimator(exploration, eps), 0.0, args=(level,))
 
 
-def _bias_predicted(prediction: sj.theory.Prediction, steps: int, cap: float) -> dict[str, float]:
+def _bias_predicted(
+    prediction: sj.theory.Prediction, steps: int, step_size: Schedule
+) -> dict[str, float]:
     """Return θ* − θ_opt, and the same with the step size's share over the averaging window."""
-    counts = np.arange(_window(steps)[0], steps + 1)
-    step_size = np.minimum(cap, np.maximum(counts, 1.0) ** -STEP_EXPONENT).mean()
+    mean_step = float(step_size(np.arange(_window(steps)[0], steps)).mean())
     limit = float(prediction.root) - optimum()
-    return {"bias_limit": limit, "bias_predicted": limit + step_size * float(prediction.step_bias)}
+    return {"bias_limit": limit, "bias_predicted": limit + mean_step * float(prediction.step_bias)}
 
 
 def _named(name: str, interval: _variance.Interval) -> dict[str, float]:
@@ -145,15 +148,17 @@ def _mean_of(name: str, values: np.ndarray) -> dict[str, float]:
 
 
 def averages(
-    size: Size, key: int, *, lowered: bool = False, progress: bool | None = None
+    size: Size, key: int, *, lowered: bool = False, scale: float = 1.0, progress: bool | None = None
 ) -> tuple[Table, Table]:
     """Figure 2. Return the statistics across runs for each exploration and ε•, and their theory.
 
     If `lowered`, Γ(θ_opt) is subtracted from the objective and the first steps are calmer. That
     leaves θ* where it is, and removes the term ξ Γ(θ*)/ε behind which its bias would hide.
+    Every step size is multiplied by `scale`.
     """
     level, cap = (float(objective(optimum())), CALM_STEP) if lowered else (0.0, 1.0)
     first, window = _window(size.steps)
+    step_size = sj.power_law(STEP_EXPONENT, scale, cap)
 
     @functools.cache
     def predicted(exploration: str, eps: float) -> dict[str, float]:
@@ -161,14 +166,14 @@ def averages(
         return {
             "gradient_variance_limit": _variance.predicted(prediction, gradient),
             "theta_variance_limit": _variance.predicted(prediction),
-            **_bias_predicted(prediction, size.steps, cap),
+            **_bias_predicted(prediction, size.steps, step_size),
         }
 
     points: Table = []
     curves: Table = []
     for name in EXPLORATIONS:
         # One key gives both explorations, and every ε•, the same starts and the same W.
-        make_method = functools.partial(_method, name, size.steps, cap)
+        make_method = functools.partial(_method, name, size.steps, step_size)
         result = sj.sweep(
             objective, random_start, make_method, {"eps": GAINS}, **size._asdict(), key=key,
             args=(level,), observe=gradient, progress=progress,
@@ -201,7 +206,7 @@ def rate(size: Size, key: int) -> Table:
     for name in EXPLORATIONS:
         prediction = _prediction(name, RATE_GAIN, level)
         for steps in (size.steps // 30, size.steps // 10, size.steps // 3, size.steps):
-            method = _method(name, steps, CALM_STEP, RATE_GAIN)
+            method = _method(name, steps, sj.power_law(STEP_EXPONENT, cap=CALM_STEP), RATE_GAIN)
             result = sj.run(
                 objective, random_start, method, steps=steps, runs=size.runs, key=key, args=(level,)
             )

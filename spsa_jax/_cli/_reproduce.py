@@ -27,7 +27,7 @@ class Plan(NamedTuple):
 FULL = Plan(Size(1000, 20_000), Size(100, 500_000), Size(100, 60_000), Size(200, 90_000))
 QUICK = Plan(Size(200, 2000), Size(24, 50_000), Size(24, 12_000), Size(48, 24_000))
 
-_TABLES = "figure1 figure1_paths figure2 figure2_theory bias bias_theory rate"
+_TABLES = "figure1 figure1_paths figure2 figure2_theory figure2_smaller_steps bias bias_theory rate"
 FILES = (
     *(f"{name}.csv" for name in _TABLES.split()),
     *(f"{name}.png" for name in Plan._fields),
@@ -60,11 +60,17 @@ def reproduce(folder: Path, plan: Plan, seed: int) -> None:
         points, curves = _paper.averages(plan.figure2, seed, progress=sys.stderr.isatty())
         write(figure2=points, figure2_theory=curves)
         _print_variance(points)
+        print("  Zig-zag nears its limit from above as N grows, most slowly for small eps.")
+
+        begin(f"The same, with steps {1 / _paper.SMALLER_STEPS:.0f} times smaller", plan.figure2)
+        settled, _ = _paper.averages(plan.figure2, seed, scale=_paper.SMALLER_STEPS)
+        write(figure2_smaller_steps=settled)
+        _figures.variance(points, settled, curves).savefig(folder / "figure2.png")
+        _print_variance(settled)
 
         begin("Bias against eps, with the minimum subtracted from the objective", plan.bias)
         biases, bias_curves = _paper.averages(plan.bias, seed, lowered=True)
         write(bias=biases, bias_theory=bias_curves)
-        _figures.variance(points, curves, biases).savefig(folder / "figure2.png")
         _figures.bias((points, curves), (biases, bias_curves)).savefig(folder / "bias.png")
         bias_exponents = _exponents(biases, "eps", "bias", expected=2)
 
@@ -125,7 +131,6 @@ def _print_variance(points: Table) -> None:
     _print_rows((*names, "ratio"), *zip(*columns, ratios, strict=True))
     runs, failed = points[0]["runs"], column(points, "failed").sum()
     print(f"  Sampling error is {(2 / (runs - 1)) ** 0.5:.0%}. Runs that failed: {failed}.")
-    print("  Zig-zag nears its limit from above as N grows, most slowly for small eps.")
 
 
 def _exponents(table: Table, x: str, y: str, expected: int) -> dict[str, float]:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
+from matplotlib.patheffects import withStroke
 
 from spsa_jax._algorithm._result import Result
 from spsa_jax.plots import _drawing
@@ -63,7 +66,7 @@ def sweep_heatmap(
 ) -> Axes:
     """Plot the median outcome of a sweep over two hyperparameters. A star marks the lowest.
 
-    A cell with failed runs says how many, and is grey if the median run failed.
+    A cell is grey if the median run failed. One where only some runs failed says how many.
 
     Args:
       result: What `sweep` returned.
@@ -90,10 +93,13 @@ def sweep_heatmap(
     ax.figure.colorbar(image, ax=ax, label=f"median {outcome}", extend=extend)
     if finite.size:
         ax.plot(*np.unravel_index(medians.argmin(), shape), "*", color="white", ms=12)
-    box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
-    for i, j in np.argwhere(failed.any(axis=2)):
-        count = f"×{failed[i, j].sum()}/{failed.shape[2]}"
-        ax.text(i, j - 0.3, count, color=FAILURE_COLOR, ha="center", va="center", size=8, bbox=box)
+    outline = [withStroke(linewidth=2, foreground="white")]
+    for i, j in np.argwhere(failed.any(axis=2) & ~failed.all(axis=2)):
+        style: dict[str, Any] = {"ha": "center", "va": "center", "path_effects": outline}
+        ax.text(i, j - 0.25, f"×{failed[i, j].sum()}", color=FAILURE_COLOR, size=8, **style)
+    if failed.any():
+        key = f"grey: most runs failed (all, if unmarked);  ×n: n of {failed.shape[2]} failed"
+        ax.set_title(key, loc="left", size="small", color=FAILURE_COLOR)
     for axis, (name, values) in zip((ax.xaxis, ax.yaxis), grid.items(), strict=True):
         ticks = np.arange(0, len(values), 1 + len(values) // 11)
         axis.set_ticks(ticks, [f"{value:.3g}" for value in values[ticks]])
