@@ -27,7 +27,7 @@ lint: $(VENV)/.extra-lint
 notebooks: $(VENV)/.extra-notebooks
 	$(BIN)/jupyter execute $(ARGS) notebooks/*.ipynb
 
-## One module of benchmarks/: NAME=speed, blackbox, workers, intervals, overhead, digits and so on.
+## One module of benchmarks/: NAME=speed, blackbox, transformer, digits and so on.
 NAME ?= speed
 benchmarks: $(VENV)/.extra-benchmarks
 	$(BIN)/python -m benchmarks.$(NAME) $(ARGS)

@@ -7,16 +7,19 @@ the parameters.
 
 from __future__ import annotations
 
+import functools
 import time
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
+import spsa_jax as sj
 from benchmarks import a100, language_model
 from benchmarks.language_model import Contender, Task, Transformer
-from benchmarks.report import header, main, row
+from benchmarks.report import header, main, row, seconds
 
 SMALL, LARGE = Task(Transformer(256, 4)), Task(Transformer(896, 4))
 HUGE = Task(Transformer(4096, 34, 32_000, jnp.bfloat16), (8, 512))
@@ -63,12 +66,10 @@ def on_cpu(task: Task, count: int | None = None) -> None:
     times = np.median([list(map(step, programs)) for _ in range(TURNS)], axis=0)
     scratch = [program.memory_analysis().temp_size_in_bytes for program in programs.values()]
     header(title(start), "Compiling, s", "÷ Adam", "Step, ms", "÷ forward", "Scratch", "State")
-    for i, (name, seconds) in enumerate(compiling.items()):
+    for i, (name, taken) in enumerate(compiling.items()):
         memory = (scratch[i] - scratch[0]) / size(start), size(carries[name][1]) / size(start)
         speed = 1e3 * times[i], times[i] / times[0]
-        row(
-            name, seconds, seconds / [*compiling.values()][1], *speed, *(f"{x:.2f}" for x in memory)
-        )
+        row(name, taken, taken / [*compiling.values()][1], *speed, *(f"{x:.2f}" for x in memory))
 
 
 def small() -> None:
@@ -79,6 +80,21 @@ def small() -> None:
 def large() -> None:
     """The same, with eleven times the parameters."""
     on_cpu(LARGE, CHIEF)
+
+
+def in_run() -> None:
+    """A first call of `run` on the smaller model, with zig-zag and one step, in seconds."""
+    params, tokens = jax.jit(SMALL.start)(jax.random.key(0)), SMALL.tokens(jax.random.key(1))
+    adam = language_model.contenders(SMALL)["Adam with backpropagation"]()
+    calls = {"Adam's first step": lambda: jax.jit(adam.step)(params, adam.init(params), tokens)}
+    for name, rank in ("`rank=1`", 1), ("full draws", None):
+        estimator = sj.one_point(sj.zigzag(rank=rank), language_model.MEZO_GAIN)
+        method = sj.descent(estimator, optax.sgd(language_model.RATE))
+        calls[name] = functools.partial(sj.run, SMALL.loss, params, method, steps=1, args=tokens)
+    times = {name: jax.clear_caches() or seconds(call) for name, call in calls.items()}
+    header(title(params), "Seconds", "÷ Adam")
+    for name, taken in times.items():
+        row(name, taken, taken / times["Adam's first step"])
 
 
 def gpu() -> None:
@@ -131,4 +147,4 @@ def sharded() -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", DEVICES)
-    main(__doc__, small, large, gpu, sharded)
+    main(__doc__, small, large, in_run, gpu, sharded)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import spsa_jax as sj
+from spsa_jax._auto import _constants
 from spsa_jax._auto._geometry import fold
 from spsa_jax._auto._ranks import Recent
 
@@ -215,3 +216,11 @@ def test_ranks_weigh_recent_observations_more():
     for value in (5.0, 2.0, 1.0):  # Their weights are 1/4, 1/2 and 1.
         recent = recent.add(jnp.float32([value]), fade=0.5)
     np.testing.assert_allclose(recent.rank(jnp.float32(2)), [0.75 / 1.75, 0.5 / 1.75], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("seen", "tied"), [([1, 2, 3], False), ([0, 1, 0], False), ([2, 1, 2], True)]
+)
+def test_ties_are_equal_observations_other_than_zero(seen, tied):
+    observations = jnp.zeros(_constants.RECENT).at[:3].set(jnp.float32(seen))
+    assert Recent(observations, jnp.ones_like(observations)).has_ties() == tied

@@ -45,6 +45,17 @@ def test_a_change_that_the_first_steps_do_not_show_is_refused(change, cause, tmp
         run(tmp_path / "run", 20, **change)
 
 
+@pytest.mark.parametrize("draws", [{"bits": 8}, {"rank": 1}])
+def test_cheaper_draws_are_another_method(draws, tmp_path):
+    def solve(**draws):
+        method = sj.descent(sj.two_point(sj.iid(**draws), 0.1), optax.sgd(0.01))
+        return sj.minimize(bowl, X0, 10, method, checkpoint=tmp_path / "run")
+
+    solve()
+    with pytest.raises(ValueError, match="method"):
+        solve(**draws)
+
+
 @pytest.mark.slow
 def test_auto_with_other_args_is_refused(tmp_path):
     fun = lambda x, t: jnp.sum((x - t) ** 2) + 1000

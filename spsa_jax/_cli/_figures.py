@@ -72,7 +72,8 @@ def variance(paper: Table, settled: Table, curves: Table) -> Figure:
         ax.annotate(name, end, (10, 0), textcoords="offset points", color=color, size="large")
         middles.append((eps[len(eps) // 2], limit[len(eps) // 2]))
     (middle, high), (_, low) = middles
-    ax.annotate("", *middles, arrowprops={"arrowstyle": "<->", "shrinkA": 6, "shrinkB": 6})
+    arrow = {"arrowstyle": "<->", "shrinkA": 6, "shrinkB": 6}
+    ax.annotate("", (middle, high), (middle, low), arrowprops=arrow)
     gap = f"  {float(f'{high / low:.1g}'):,.0f} times smaller"
     ax.text(middle, (high * low) ** 0.5, gap, va="center", size="large")
     ax.plot([], [], color="gray", label="limit as N → ∞, nothing fitted")
