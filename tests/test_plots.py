@@ -87,7 +87,8 @@ def test_a_batch_in_which_every_run_failed(ax, value):
     assert [text.get_text() for text in plots.sweep_lines(result, ax=others[1]).texts] == [
         "4/4"
     ] * 6
-    assert len(plots.sweep_heatmap(result, ax=others[2]).texts) == 6
+    heatmap = plots.sweep_heatmap(result, ax=others[2])
+    assert not heatmap.texts and "all, if unmarked" in heatmap.get_title("left")
     others[0].figure.canvas.draw()
 
 
@@ -135,7 +136,7 @@ def test_sweep_heatmap(ax, swept):
     assert plots.sweep_heatmap(swept, lambda x: 2 * x[0], ax=ax) is ax
     assert_allclose(ax.images[0].get_array().filled(-1), [[400, 4, 60], [-1, 8, 80]])
     assert_array_equal(ax.lines[0].get_xydata(), [[1, 0]])
-    assert [text.get_text() for text in ax.texts] == ["×2/3", "×1/3"]
+    assert [text.get_text() for text in ax.texts] == ["×2", "×1"]
     assert [text.get_text() for text in ax.get_xticklabels()] == ["100", "1", "10"]
 
 

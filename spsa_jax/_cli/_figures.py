@@ -17,6 +17,7 @@ from spsa_jax._cli._paper import Table, column
 from spsa_jax.plots import _drawing
 
 _COLORS = dict(zip(_paper.EXPLORATIONS, ("C0", "C1"), strict=True))
+_RUN_COLORS = "C2", "C3", "C4", "C5"
 _MEASURED: dict[str, Any] = {"fmt": "o", "markersize": 4, "capsize": 3}
 # A 95% interval, in standard errors.
 _ERRORS = 1.96
@@ -44,9 +45,9 @@ def divergence(outcomes: Table, paths: Table) -> Figure:
             overflowed = steps[-1] < outcomes[0]["steps"]
             # A run that overflowed rests at its last finite iterate until it is stopped.
             last = np.argmax(abs(theta)) if overflowed else len(steps)
-            ax.plot(steps[: last + 1] + 1, abs(theta[: last + 1]), lw=0.9, color=f"C{run}")
+            ax.plot(steps[: last + 1] + 1, abs(theta[: last + 1]), lw=0.9, color=_RUN_COLORS[run])
             if overflowed:
-                ax.plot(steps[last] + 1, abs(theta[last]), "x", color=f"C{run}")
+                ax.plot(steps[last] + 1, abs(theta[last]), "x", color=_RUN_COLORS[run])
         diverged, runs = (column(outcomes, name, gain=gain)[0] for name in ("diverged", "runs"))
         title = f"{gain} gain, ε = {formula}\n{diverged} of {runs} runs overflow"
         ax.set(xscale="log", yscale="log", xlabel="step n + 1", ylabel="|θ|")

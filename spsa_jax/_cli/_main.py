@@ -21,7 +21,8 @@ files (any already there are replaced):
                 share of 1000 runs that diverge (figure1.csv, figure1_paths.csv)
   figure2.png   variance under i.i.d. and zig-zag exploration for six gains,
                 100 runs of 500,000 steps each, beside the predicted curves
-                (figure2.csv, figure2_theory.csv)
+                (figure2.csv, figure2_theory.csv), and the same with steps 20
+                times smaller (figure2_smaller_steps.csv)
   bias.png      bias of the average against the gain (bias.csv, bias_theory.csv)
   rate.png      its mean-square error against the number of steps (rate.csv)
   summary.json  the seed, sizes, versions, variance ratios and fitted exponents
