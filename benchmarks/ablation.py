@@ -76,7 +76,7 @@ def steps(name: str) -> int:
 
 
 def tuned(name: str, case: tuple) -> tuple[float, float]:
-    """The best setting's score on fresh seeds, and the share of settings that gain a decade."""
+    """The best setting's score on fresh seeds, and the share of settings that cut the gap tenfold."""
     options = {"steps": steps(name), "args": case, "has_key": True, "progress": False}
     make = functools.partial(method, name)
     trial = sj.sweep(observe, START, make, GRID, runs=TUNING_RUNS, key=0, **options)
@@ -114,9 +114,9 @@ def main() -> None:
             )
             shares.append(good)
     print_table(["Problem", "Noise", *ESTIMATORS, *UNTUNED], rows)
-    print("\nShare of the grid that gains a decade:")
+    print("\nShare of the grid that cuts the gap tenfold:")
     for name, share in zip(ESTIMATORS, np.mean(shares, axis=0), strict=True):
-        print(f"  {name}: {share:.0%}")
+        print(f"- {name}: {share:.0%}")
 
 
 if __name__ == "__main__":
