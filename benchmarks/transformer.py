@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.extend.backend import clear_backends
 
 import spsa_jax as sj
 from benchmarks import a100, language_model
@@ -25,7 +26,7 @@ SMALL, LARGE = Task(Transformer(256, 4)), Task(Transformer(896, 4))
 HUGE = Task(Transformer(4096, 34, 32_000, jnp.bfloat16), (8, 512))
 DEVICES = 8
 DONATED = {"donate_argnums": (0, 1)}
-TURNS = 7
+TURNS = 21
 # The yardsticks, the default and the cheapest `two_point`.
 CHIEF = 5
 
@@ -115,6 +116,8 @@ def gpu() -> None:
 
 def sharded() -> None:
     """GB on each of 8 virtual CPU devices, in bfloat16, compiled from shapes alone and not run."""
+    clear_backends()  # Extra devices bring threads, which would disturb the timings.
+    jax.config.update("jax_num_cpu_devices", DEVICES)
     mesh = jax.sharding.Mesh(jax.devices("cpu"), "devices")
 
     def placed(x: Any) -> Any:
@@ -146,5 +149,4 @@ def sharded() -> None:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", DEVICES)
     main(__doc__, small, large, in_run, gpu, sharded)
