@@ -127,8 +127,8 @@ def returns() -> None:
                 name,
                 method,
                 chosen,
-                *(f"{median[i]:.0f}" for i in (1024 // EVERY - 1, -1)),
-                f"{last.min():.0f} to {last.max():.0f}",
+                *(f"{median[i]:z.0f}" for i in (1024 // EVERY - 1, -1)),
+                f"{last.min():z.0f} to {last.max():z.0f}",
             )
 
 
