@@ -76,7 +76,7 @@ def steps(name: str) -> int:
 
 
 def tuned(name: str, case: tuple) -> tuple[float, float]:
-    """The best setting's score on fresh seeds, and the share of settings that cut the gap tenfold."""
+    """The best setting's score on fresh seeds, and the share that cut the gap tenfold."""
     options = {"steps": steps(name), "args": case, "has_key": True, "progress": False}
     make = functools.partial(method, name)
     trial = sj.sweep(observe, START, make, GRID, runs=TUNING_RUNS, key=0, **options)
