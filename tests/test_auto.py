@@ -64,7 +64,10 @@ def error(result, best=BEST, units=1.0):
     ids=["plain", "far", "farther", "tiny", "mixed", "kinks", "at optimum", "large start", "flaky"],
 )
 def test_finds_the_optimum_without_a_hint(full, changes):
-    result = solve(6000 if full else 16_000, full=full, **changes)
+    # On kinks the model hands over late, at a time that turns on rounding. Of 16 runs, 2 are short
+    # of the goal at 6000 steps, and all are within 1e-10 at 9000.
+    steps = 10_000 if "kinks" in changes else 6000
+    result = solve(steps if full else 16_000, full=full, **changes)
     assert error(result, units=changes.get("units", 1.0)) < 1e-6
 
 

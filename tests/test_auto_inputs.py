@@ -15,6 +15,7 @@ D = len(BEST)
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_scale_is_a_change_of_units():
     units = 2.0 ** np.arange(-9, 9, 3)
     gap = lambda x: np.sum((ROTATION @ (x - BEST)) ** 4)

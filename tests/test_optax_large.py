@@ -45,6 +45,7 @@ def test_many_leaves_take_the_steps_of_run(method):
     chex.assert_trees_all_close(carry[0], expected, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_the_default_estimates_the_gradient_of_each_leaf():
     shapes = {**SHAPES, "wide": (130, 130)}
     params = optax.tree.zeros_like(model(shapes))

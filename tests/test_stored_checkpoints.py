@@ -68,7 +68,7 @@ def test_auto_goes_on_from_where_it_was(name, tmp_path, x64):
     assert (opened.nfev, resumed.nfev) == (40, 200) and bowl(resumed.x) < 1e-9 < bowl(opened.x) < 5
 
 
-@pytest.mark.parametrize("name", ["run_descent", "run_auto"])
+@pytest.mark.parametrize("name", ["run_descent", pytest.param("run_auto", marks=pytest.mark.slow)])
 def test_another_objective_is_still_refused(name, tmp_path, x64):
     with pytest.raises(ValueError, match="`fun`"):
         CALLS[name](60, fun=lambda x: bowl(x + 1), checkpoint=copy(name, tmp_path))

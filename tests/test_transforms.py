@@ -29,7 +29,7 @@ def run(point, fun=smooth, **options):
     return sj.run(fun, point["start"] * jnp.array([1, -0.5]), method, observe=bowl, **options)
 
 
-@pytest.mark.parametrize("fun", [smooth, failing])
+@pytest.mark.parametrize("fun", [pytest.param(smooth, marks=pytest.mark.slow), failing])
 def test_derivatives_match_finite_differences(fun, x64):
     def loss(point):
         result = run(point, fun, record_every=30)
