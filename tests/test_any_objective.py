@@ -114,6 +114,7 @@ NAMES = list(PIECES)
 @given(st.lists(st.tuples(st.sampled_from(NAMES), st.integers(0, 9)), min_size=3, max_size=6))
 @example([(name, 9) for name in NAMES if name not in ("mutable", "callback")])
 @example([("mutable", 0), ("error_if", 1)])
+@pytest.mark.slow
 def test_random_objectives(recipe):
     def fun(x):
         values = [x]
@@ -196,6 +197,7 @@ def test_a_run_that_has_stopped_calls_nothing():
     assert sj.run(fun, 3.0, METHOD, steps=500).nfev == len(seen) == 100
 
 
+@pytest.mark.slow
 def test_a_callback_with_a_derivative_can_be_differentiated():
     square = jax.custom_jvp(lambda x: jax.pure_callback(np.square, SCALAR, x))
     square.defjvps(lambda dot, answer, x: 2 * x * dot)

@@ -145,6 +145,7 @@ def test_directions_of_no_effect_do_not_run_away(axes, noise):
 
 
 @both_shapes
+@pytest.mark.slow
 def test_a_flat_objective_moves_nothing(full):
     result = solve(5000, BEST.astype(np.float32), full, a=0, b=3)
     assert error(result) == 0

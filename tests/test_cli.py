@@ -29,6 +29,7 @@ def points_in_view(ax):
     return np.sum(np.all((low <= points) & (points <= high), axis=1))
 
 
+@pytest.mark.slow
 def test_reproduce_writes_what_it_prints(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(_reproduce, "QUICK", TINY)

@@ -24,6 +24,7 @@ RUNS, STEPS, FIRST = 100, 500_000, 150_000
 LOG_ERROR = np.sqrt(2 / (RUNS - 1))
 
 
+@pytest.mark.slow
 def test_figure_1():
     outcomes = _paper.divergence(Size(1000, 20_000), key=0)
     # An independent simulation lost 968 and 939 of 1000 runs. Both counts are binomial.
@@ -107,6 +108,7 @@ def test_the_bias_shrinks_as_the_square_of_the_gain():
         assert abs(_paper.slope(points, "eps", "bias", exploration=name) - 2) < slope_error
 
 
+@pytest.mark.slow
 def test_the_mean_square_error_falls_as_one_over_n():
     rows = _paper.rate(Size(RUNS, 90_000), key=0)
     for name in _paper.EXPLORATIONS:

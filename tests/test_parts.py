@@ -73,7 +73,13 @@ METHODS = {
 }
 
 
-@pytest.mark.parametrize("make", METHODS.values(), ids=METHODS)
+@pytest.mark.parametrize(
+    "make",
+    [
+        pytest.param(make, id=name, marks=[pytest.mark.slow] * (name not in ("markov", "method")))
+        for name, make in METHODS.items()
+    ],
+)
 def test_every_front_end_takes_the_same_steps(make, tmp_path):
     same = functools.partial(np.testing.assert_allclose, rtol=1e-7)
     for steps in (15, 30):

@@ -58,7 +58,9 @@ def test_explicit_parts_give_the_released_numbers():
     np.testing.assert_allclose(CALLS["minimize_descent"](60).x, released, rtol=1e-9)
 
 
-@pytest.mark.parametrize("name", ["run_auto", "minimize_auto"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("run_auto", marks=pytest.mark.slow), "minimize_auto"]
+)
 def test_auto_goes_on_from_where_it_was(name, tmp_path, x64):
     path = copy(name, tmp_path)
     center = np.load(path)["state/1"].ravel()
@@ -107,7 +109,7 @@ def test_the_state_of_spsa_with_a_rate_keeps_its_layout():
     assert state.steps == 450 and tree_bowl(params) < tree_bowl(old["params"])
 
 
-@pytest.mark.parametrize("name", ["auto", "auto_large"])
+@pytest.mark.parametrize("name", [pytest.param("auto", marks=pytest.mark.slow), "auto_large"])
 def test_the_state_of_auto_is_upgraded(name, tmp_path):
     tx, old = sj.spsa(), stored(name)
     # The template need not be of the parameters that were reached.

@@ -74,6 +74,7 @@ def normal_sampler(key, shape, dtype):
 
 
 @pytest.mark.parametrize(("d", "draw"), [(6, "normal"), (2, normal_sampler)])
+@pytest.mark.slow
 def test_sampling_states_its_error(d, draw):
     h, eps = hessian(d), 0.01
     estimator = sj.one_point(sj.zigzag(draw), eps)
@@ -291,6 +292,7 @@ def test_a_filter_of_normal_draws_on_a_parabola(weights):
     assert abs(p.noise_cov - exact) < 4 * p.error.noise_cov + 1e-9 < 0.15 * exact
 
 
+@pytest.mark.slow
 def test_the_last_iterate_scatters_as_predicted():
     estimator, rate, runs = sj.one_point(sj.moving_average([0.8, 0.4]), 0.5), 1e-3, 2000
     p = theory.predict(bowl, estimator, [1, 1], args=(hessian(2),))
