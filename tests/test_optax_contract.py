@@ -187,6 +187,7 @@ def check(tx, dtype):
 check(sj.spsa(0.1), jnp.bfloat16)
 check(optax.chain(sj.estimate_gradient(), optax.sgd(0.1, 0.9)), jnp.float32)
 check(sj.spsa(), jnp.float32)
+check(sj.spsa(0.01, sj.two_point(sj.zigzag(rank=1), 0.1, probes=2)), jnp.float32)
 """
 
 

@@ -31,10 +31,10 @@ def observe(
     value_at = _step.observer(center, lambda point, _: loss(stored(point)))
     center = _step.with_value(kernel, center, value_at)
     if not isinstance(kernel, Estimation) or chain is not None:
-        sample = lambda seed, like: kernel.exploration.sample(
-            chain, seed, center.step, like, kernel.probes
+        sample = lambda like, seed, step: kernel.exploration.sample(
+            chain, seed, step, like, kernel.probes
         )
-        xi, chain = _sharded_like(center.params, sample, seed, chain is None)
+        xi, chain = _sharded_like(center.params, sample, (seed, center.step), chain is None)
         asked = for_many_leaves(kernel, xi, lambda: kernel.propose(center, stored(xi)))
         at_row = lambda place, _: value_at(jax.tree.map(lambda x: x[place], asked.points), place)
         return _step.Observation(
@@ -44,11 +44,13 @@ def observe(
     gain, stencil = gain_at(kernel.estimator, center), kernel.estimator.stencil
 
     def query(number: Any, earlier: jax.Array | None, multiple: Any = 1) -> Query:
-        term = lambda seed, like: (
-            kernel.exploration.term(None, seed, center.step, like, kernel.probes, number),
+        term = lambda like, seed, step, number: (
+            kernel.exploration.term(None, seed, step, like, kernel.probes, number),
             None,
         )
-        xi, _ = _sharded_like(center.params, term, _after(earlier, seed), True)
+        xi, _ = _sharded_like(
+            center.params, term, (_after(earlier, seed), center.step, number), True
+        )
         # Within a loop, whatever follows from θ alone would be moved out of it and stored.
         params = _after(earlier if _checks.is_traced(number) else None, center.params)
         return probe(center._replace(params=params), gain, xi, (multiple,))
@@ -110,12 +112,15 @@ def _in_turn(value: Callable[[Any, Any], jax.Array], count: int) -> jax.Array:
     return jnp.stack(values)
 
 
-def _sharded_like(params: PyTree, draw: Any, seed: jax.Array, stateless: bool) -> Any:
-    """Return `draw(seed, params)`, of which each device makes only its own share of ξ."""
+def _sharded_like(params: PyTree, draw: Any, counters: tuple[Any, ...], stateless: bool) -> Any:
+    """Return `draw(params, *counters)`, of which each device makes only its own share of ξ.
+
+    `draw` must close over no traced value, which would belong to the mesh outside.
+    """
     shardings = jax.tree.map(lambda x: jax.typeof(x).sharding, params)
     explicit = any(any(s.spec) for s in jax.tree.leaves(shardings))
     if stateless and explicit and _checks.is_traced(params):
         # On explicit mesh axes the compiler may not split what is made from scalars, unless told.
         stacked = jax.tree.map(lambda s: s.update(spec=jax.P(None, *s.spec)), shardings)
         draw = jax.sharding.auto_axes(draw, out_sharding=(stacked, None))
-    return draw(seed, params)
+    return draw(params, *counters)
