@@ -188,6 +188,8 @@ check(sj.spsa(0.1), jnp.bfloat16)
 check(optax.chain(sj.estimate_gradient(), optax.sgd(0.1, 0.9)), jnp.float32)
 check(sj.spsa(), jnp.float32)
 check(sj.spsa(0.01, sj.two_point(sj.zigzag(rank=1), 0.1, probes=2)), jnp.float32)
+traced = lambda scale: sj.spsa(0.01, sj.two_point(sj.zigzag(scale=scale), 0.1))
+check(optax.inject_hyperparams(traced)(scale=0.7), jnp.float32)
 """
 
 

@@ -31,10 +31,11 @@ def observe(
     value_at = _step.observer(center, lambda point, _: loss(stored(point)))
     center = _step.with_value(kernel, center, value_at)
     if not isinstance(kernel, Estimation) or chain is not None:
-        sample = lambda like, seed, step: kernel.exploration.sample(
+        sample = lambda like, exploration, seed, step: exploration.sample(
             chain, seed, step, like, kernel.probes
         )
-        xi, chain = _sharded_like(center.params, sample, (seed, center.step), chain is None)
+        inputs = kernel.exploration, seed, center.step
+        xi, chain = _sharded_like(center.params, sample, inputs, chain is None)
         asked = for_many_leaves(kernel, xi, lambda: kernel.propose(center, stored(xi)))
         at_row = lambda place, _: value_at(jax.tree.map(lambda x: x[place], asked.points), place)
         return _step.Observation(
@@ -44,13 +45,12 @@ def observe(
     gain, stencil = gain_at(kernel.estimator, center), kernel.estimator.stencil
 
     def query(number: Any, earlier: jax.Array | None, multiple: Any = 1) -> Query:
-        term = lambda like, seed, step, number: (
-            kernel.exploration.term(None, seed, step, like, kernel.probes, number),
+        term = lambda like, exploration, seed, step, number: (
+            exploration.term(None, seed, step, like, kernel.probes, number),
             None,
         )
-        xi, _ = _sharded_like(
-            center.params, term, (_after(earlier, seed), center.step, number), True
-        )
+        inputs = kernel.exploration, _after(earlier, seed), center.step, number
+        xi, _ = _sharded_like(center.params, term, inputs, True)
         # Within a loop, whatever follows from θ alone would be moved out of it and stored.
         params = _after(earlier if _checks.is_traced(number) else None, center.params)
         return probe(center._replace(params=params), gain, xi, (multiple,))
@@ -112,8 +112,8 @@ def _in_turn(value: Callable[[Any, Any], jax.Array], count: int) -> jax.Array:
     return jnp.stack(values)
 
 
-def _sharded_like(params: PyTree, draw: Any, counters: tuple[Any, ...], stateless: bool) -> Any:
-    """Return `draw(params, *counters)`, of which each device makes only its own share of ξ.
+def _sharded_like(params: PyTree, draw: Any, inputs: tuple[Any, ...], stateless: bool) -> Any:
+    """Return `draw(params, *inputs)`, of which each device makes only its own share of ξ.
 
     `draw` must close over no traced value, which would belong to the mesh outside.
     """
@@ -123,4 +123,4 @@ def _sharded_like(params: PyTree, draw: Any, counters: tuple[Any, ...], stateles
         # On explicit mesh axes the compiler may not split what is made from scalars, unless told.
         stacked = jax.tree.map(lambda s: s.update(spec=jax.P(None, *s.spec)), shardings)
         draw = jax.sharding.auto_axes(draw, out_sharding=(stacked, None))
-    return draw(params, *counters)
+    return draw(params, *inputs)
