@@ -19,6 +19,8 @@ from jax.experimental import io_callback
 import spsa_jax as sj
 from spsa_jax._run import _chunks
 
+pytestmark = pytest.mark.optimized
+
 X0 = np.array([0.3, -0.7, 1.1])
 MATRIX = np.random.default_rng(0).normal(size=(3, 3))
 SCALAR = jax.ShapeDtypeStruct((), np.float32)
@@ -189,6 +191,92 @@ def test_a_callback_is_called_as_often_as_nfev_says(kind, runs, wrap):
     result = jax.block_until_ready(wrap(lambda: sj.run(fun, 3.0, method, steps=5, runs=runs))())
     assert len(seen) == np.sum(result.nfev) == 10 * (runs or 1)
     np.testing.assert_array_equal(result.x, 0)
+
+
+def rosenbrock(rows):
+    """Takes a point or rows of points, as a simulator of quantum circuits does."""
+    a, b = rows.T
+    return (b - a**2) ** 2 + (1 - a) ** 2
+
+
+def call_back(shapes, rows, **options):
+    def python(rows):
+        shapes.add(rows.shape[:-1])
+        return rosenbrock(rows)
+
+    return jax.pure_callback(python, jax.typeof(rows[..., 0]), rows, **options)
+
+
+def by_callback(shapes, method="expand_dims"):
+    return functools.partial(call_back, shapes, vmap_method=method)
+
+
+def by_batching_rule(shapes):
+    fun = jax.custom_batching.custom_vmap(rosenbrock)
+    fun.def_vmap(lambda size, is_batched, rows: (call_back(shapes, rows), True))
+    return fun
+
+
+def pairs(probes=1):
+    return sj.descent(sj.two_point(sj.iid(), 0.1, probes), optax.sgd(0.01))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [by_callback, functools.partial(by_callback, method="broadcast_all"), by_batching_rule],
+    ids=["expand_dims", "broadcast_all", "custom_vmap"],
+)
+@pytest.mark.parametrize(("runs", "probes"), [(4, 1), (None, 3)])
+def test_a_batched_callback_sees_one_batch_axis(make, runs, probes, x64):
+    shapes = set()
+    run = functools.partial(sj.run, x0=X0[:2], method=pairs(probes), steps=20, runs=runs)
+    np.testing.assert_allclose(run(make(shapes)).x, run(rosenbrock).x, rtol=1e-10)
+    assert set(map(len, shapes)) == {1}
+
+
+@pytest.mark.slow
+def test_it_does_within_the_callers_vmap_too(x64):
+    def ends(fun):
+        shifted = lambda x, shift: fun(x - shift)
+        end = lambda shift: sj.run(shifted, X0[:2], pairs(), steps=20, runs=2, args=shift).x
+        return jax.vmap(end)(jnp.array([0.0, 0.5]))
+
+    shapes = set()
+    np.testing.assert_allclose(ends(by_callback(shapes)), ends(rosenbrock), rtol=1e-10)
+    assert shapes == {(8,)}
+
+
+@pytest.mark.slow
+def test_it_does_under_a_gradient_too(x64):
+    shapes = set()
+    fun = jax.custom_jvp(lambda x: by_callback(shapes)(x))
+    fun.defjvps(lambda dot, answer, x: jax.grad(rosenbrock)(x) @ dot)
+    slope = lambda f: jax.grad(lambda x0: sj.run(f, x0, pairs(), steps=5, runs=2).x.sum())(X0[:2])
+    np.testing.assert_allclose(slope(fun), slope(rosenbrock), rtol=1e-10)
+    assert set(map(len, shapes)) == {1}
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+def test_an_objective_reads_what_a_mutable_array_holds_now(wrap, x64):
+    target = jax.new_ref(jnp.ones(3))
+    fun = wrap(lambda x: jnp.sum((x - target[...]) ** 2) + target[jnp.argmax(x)])
+    assert_agrees_with_the_plain_loop(fun)
+    target[...] = jnp.arange(3.0)
+    assert_agrees_with_the_plain_loop(fun)
+
+
+def test_a_mutable_array_in_args_is_read_and_one_that_is_written_is_refused(tmp_path):
+    target = jax.new_ref(jnp.ones(3))
+    run = functools.partial(sj.run, x0=X0, method=METHOD, steps=STEPS, checkpoint=tmp_path / "run")
+    found = run(lambda x, ref: x @ ref[...], args=target)
+    np.testing.assert_allclose(found.x, run(jnp.sum, checkpoint=None).x, rtol=1e-5)
+
+    def counting(x):
+        target[0] += 1
+        return x @ x
+
+    with pytest.raises(TypeError, match=r"writes to a `jax\.new_ref`"):
+        run(counting)
 
 
 def test_a_run_that_has_stopped_calls_nothing():

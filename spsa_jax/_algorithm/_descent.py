@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from spsa_jax._algorithm._average import Average
-from spsa_jax._algorithm._custom import as_estimator
+from spsa_jax._algorithm._custom_estimator import as_estimator
 from spsa_jax._algorithm._error_bars import AverageWithErrors, Uncertainty
 from spsa_jax._algorithm._estimators import Estimator, estimate, first_state, gain_at, probe
 from spsa_jax._algorithm._exploration import Exploration
@@ -81,7 +81,8 @@ class Descent(Estimation):
         if self.average_from is not None:
             empty = (AverageWithErrors if self.error_bars else Average).empty(params)
             average = empty.add(params, jnp.equal(self.average_from, 0))
-        return DescentState(super().start(params, space), self.optimizer.init(params), average)
+        optimizer = self.optimizer.init(space.actual(params))
+        return DescentState(super().start(params, space), optimizer, average)
 
     def update(
         self, center: Center, query: Query, values: jax.Array
@@ -89,13 +90,15 @@ class Descent(Estimation):
         """θ[n+1] = θ[n] − α[n+1] ξ Δ/ε, and the average of θ."""
         params, state, step, space = center[:4]
         gradient, estimator = estimate(self.estimator, state.estimator, query, values)
-        updates, optimizer = self.optimizer.update(gradient, state.optimizer, params, values.mean())
+        updates, optimizer = self.optimizer.update(
+            gradient, state.optimizer, space.actual(params), values.mean()
+        )
         params = space.move(params, updates)
         in_window = step + 1 >= jnp.asarray(self.window_start(), step.dtype)
         average = state.average and state.average.add(params, in_window)
         return params, DescentState(estimator, optimizer, average)
 
-    def resume(self, state: DescentState, params: PyTree) -> DescentState:
+    def resume(self, state: DescentState, params: PyTree, space: Space) -> DescentState:
         optimizer = with_hyperparams(state.optimizer, self.optimizer.init(params))
         return state._replace(optimizer=optimizer)
 

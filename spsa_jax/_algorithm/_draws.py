@@ -44,7 +44,11 @@ class _Sampler(_staging.Foreign):
     def staged(self, params: PyTree) -> _StagedSampler:
         key = jax.eval_shape(_random.typed_key, _random.key_data(0))
         kinds = {f"{x.dtype}{x.shape}": (x.shape, x.dtype) for x in jax.tree.leaves(params)}
-        stage = lambda kind: _staging.stage(lambda k: self(k, *kind), key, lift_literals=True)
+        role = "the exploration's `draw` in `method`"
+
+        def stage(kind: tuple[Any, Any]) -> _staging.Staged:
+            return _staging.stage(lambda k: self(k, *kind), key, lift_literals=True, role=role)
+
         return _StagedSampler({name: stage(kind) for name, kind in kinds.items()})
 
 

@@ -100,7 +100,7 @@ class Redrawn(NamedTuple):
 
 def gain_at(estimator: Estimator, center: Center) -> jax.Array:
     """Return a step's ε."""
-    return estimator.gain(center.step, center.params, center.value)
+    return estimator.gain(center.step, center.space.actual(center.params), center.value)
 
 
 def probe(center: Center, gain: jax.Array, xi: PyTree, stencil: tuple[Scalar, ...]) -> Query:

@@ -69,7 +69,8 @@ class _ForeignSchedule(_staging.Foreign):
         return self.schedule(count)
 
     def staged(self, params: PyTree) -> _staging.Staged:
-        return _staging.stage(self.schedule, np.int32(0), lift_literals=True)
+        role = "the gain's schedule in `method`"
+        return _staging.stage(self.schedule, np.int32(0), lift_literals=True, role=role)
 
 
 @node
@@ -142,7 +143,8 @@ class _StateFunction(_staging.Foreign):
         return jnp.asarray(gain, _tree.working_dtype(params))
 
     def staged(self, params: PyTree) -> _staging.Staged:
-        return _staging.stage(self, params, np.int32(0), lift_literals=True)
+        role = "the function of `state_gain` in `method`"
+        return _staging.stage(self, params, np.int32(0), lift_literals=True, role=role)
 
 
 @node

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -41,11 +42,10 @@ class _Chain(_staging.Foreign):
 
     def staged(self, params: PyTree) -> _StagedChain:
         key = jax.eval_shape(_random.typed_key, _random.key_data(0))
-        first = _staging.stage(self.first, key, params, lift_literals=True)
-        state = first.output_shapes()
-        return _StagedChain(
-            first, _staging.stage(self.next, state, key, params, lift_literals=True)
-        )
+        role = "the `markov` chain in `method`"
+        stage = functools.partial(_staging.stage, lift_literals=True, role=role)
+        first = stage(self.first, key, params)
+        return _StagedChain(first, stage(self.next, first.output_shapes(), key, params))
 
 
 @node

@@ -8,12 +8,14 @@ from __future__ import annotations
 
 import abc
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol, Self, runtime_checkable
 
 import jax
 
+from spsa_jax._algorithm import _wrapping
 from spsa_jax._algorithm._error_bars import Uncertainty
 from spsa_jax._algorithm._exploration import Exploration
+from spsa_jax._util import _checks
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree, Scalar
 
@@ -89,6 +91,14 @@ class Query(NamedTuple):
     gain: jax.Array
 
 
+@runtime_checkable
+class LearnsFromFailure(Protocol):
+    """A state that a failed step changes."""
+
+    def after_failure(self, streak: jax.Array) -> Self:
+        """Return the state after the `streak`-th failed step in a row."""
+
+
 class Kernel(Method):
     """A method that knows its space. It is a pytree, with its hyperparameters as leaves."""
 
@@ -137,9 +147,16 @@ class Kernel(Method):
 
     def skip(self, state: PyTree, streak: jax.Array) -> PyTree:
         """Return the state after a failed step, the `streak`-th in a row."""
-        return state
 
-    def resume(self, state: PyTree, params: PyTree) -> PyTree:
+        def learns(part: PyTree) -> bool:
+            return isinstance(part, LearnsFromFailure)
+
+        # The state of the user's method may hold that of one of ours.
+        return jax.tree.map(
+            lambda part: part.after_failure(streak) if learns(part) else part, state, is_leaf=learns
+        )
+
+    def resume(self, state: PyTree, params: PyTree, space: Space) -> PyTree:
         """Return the state with which to carry on a run that an earlier call began."""
         return state
 
@@ -168,17 +185,38 @@ class Kernel(Method):
     # The public interface, so that a method of the user's can be built on one of ours.
 
     def init(self, params: PyTree) -> PyTree:
-        return self.start(params, Space.of(params))
+        return self.start(params, _wrapping.current().space_of(params))
 
     def ask(self, state: PyTree, params: PyTree, xi: PyTree, step: jax.Array) -> PyTree:
-        return self.propose(Center(params, state, step, Space.of(params)), xi).points
+        call = _wrapping.current()
+        query = self.propose(self._center(state, params, step), xi)
+        if call.gave(params):
+            call.asked.append(query)
+        elif call.has_bounds():
+            _checks.warn(
+                "A built-in method is asked about other parameters than your method was given, so "
+                "it is not told of `bounds`. Its probes are then cut off on one side, which biases "
+                "its steps near a wall. Pass `params` on as it is, and not through `jax.jit`."
+            )
+        return query.points
 
     def answer(self, state: PyTree, params: PyTree) -> PyTree:
-        return self.solution(state, params, Space.of(params))
+        return self.solution(state, params, _wrapping.current().space_of(params))
 
     def tell(
         self, state: PyTree, params: PyTree, xi: PyTree, values: jax.Array, step: jax.Array
     ) -> tuple[PyTree, PyTree]:
-        center = Center(params, state, step, Space.of(params))
-        params, state = self.update(center, self.propose(center, xi), values)
+        center = self._center(state, params, step)
+        query = _wrapping.current().query_for(params, xi, self.propose(center, xi))
+        params, state = self.update(center, query, values)
         return params, self.refreshed(state, params, center.space)
+
+    def _center(self, state: PyTree, params: PyTree, step: jax.Array) -> Center:
+        if self.value_floor() is not None:
+            raise TypeError(
+                "A method with `objective_gain` cannot be wrapped in a `Method` of your own: its "
+                "probes depend on the value at the centre, which `ask` is not given. Use it as it "
+                "is, or take `distance_gain` or `state_gain`."
+            )
+        call = _wrapping.current()
+        return Center(params, state, step, call.space_of(params), pending=call.pending)

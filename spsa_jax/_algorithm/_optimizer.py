@@ -60,7 +60,8 @@ class OptaxOptimizer(_staging.Foreign):
         return _tree.cast_like(updates, params), new_state
 
     def staged(self, params: PyTree) -> StagedOptimizer:
-        stage = functools.partial(_staging.stage, lift_literals=True)
+        role = "the optimizer or a schedule in `method`"
+        stage = functools.partial(_staging.stage, lift_literals=True, role=role)
         init = stage(self.init, params)
         value = jax.ShapeDtypeStruct((), _tree.working_dtype(params))
         return StagedOptimizer(

@@ -186,14 +186,14 @@ def explore(method: Kernel, iterate: Iterate, key: jax.Array, step: Any) -> tupl
     return xi, iterate._replace(exploration=state)
 
 
-def resume(method: Kernel, iterate: Iterate) -> Iterate:
+def resume(method: Kernel, iterate: Iterate, space: Space) -> Iterate:
     """Carry on from an earlier call. A run that stopped on failed evaluations gets a new chance."""
     params, state, stats, _ = iterate
     revived = (stats.status == Status.NOT_FINITE.value) & ~(jnp.isinf(stats.latest) & _vast(params))
     zero = jnp.zeros_like(stats.streak)
     state = _tree.select(revived, method.skip(state, zero), state)
     stats = _tree.select(revived, stats._replace(status=zero, streak=zero), stats)
-    return Iterate(params, method.resume(state, params), stats, iterate.exploration)
+    return Iterate(params, method.resume(state, params, space), stats, iterate.exploration)
 
 
 def _vast(params: PyTree) -> jax.Array:

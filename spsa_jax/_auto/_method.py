@@ -45,6 +45,15 @@ class AutoState(NamedTuple):
     lag: PyTree
     misses: jax.Array
 
+    def after_failure(self, streak: jax.Array) -> AutoState:
+        """Return the state after the `streak`-th failed step in a row."""
+        rate = self.search.miss_rate
+        search = self.search._replace(
+            miss_rate=jnp.where(streak > 0, rate + (1 - rate) / c.AUDIT_PERIOD, 0)
+        )
+        local = self.local and self.local.skip(streak)
+        return self._replace(search=search, local=local, misses=streak.astype(rate.dtype))
+
 
 @node
 class Auto(Kernel):
@@ -263,14 +272,6 @@ class Auto(Kernel):
         return outward(moved), AutoState(
             search, local, evidence, state.scale, outward(lag), 0 * state.misses
         )
-
-    def skip(self, state: AutoState, streak: jax.Array) -> AutoState:
-        rate = state.search.miss_rate
-        search = state.search._replace(
-            miss_rate=jnp.where(streak > 0, rate + (1 - rate) / c.AUDIT_PERIOD, 0)
-        )
-        local = state.local and state.local.skip(streak)
-        return state._replace(search=search, local=local, misses=streak.astype(rate.dtype))
 
     def solution(self, state: AutoState, params: PyTree, space: Space) -> PyTree:
         (inward, outward, inner), evidence = self._view(params, space), state.evidence

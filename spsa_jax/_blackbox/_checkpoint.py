@@ -13,12 +13,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from spsa_jax._algorithm._custom_method import Wrapped
 from spsa_jax._algorithm._method import Kernel
+from spsa_jax._algorithm._step import Observation
 from spsa_jax._blackbox import _rounds
 from spsa_jax._blackbox._engine import Engine
 from spsa_jax._blackbox._pending import Ticket
-from spsa_jax._storage import _file, _identity, _migrations
+from spsa_jax._storage import _file, _methods, _migrations
 from spsa_jax._storage._file import Checkpoint, PathLike
+from spsa_jax._storage._identity import TracedFunctions
 from spsa_jax._util import _flat, _form, _space, _staging, _tree
 from spsa_jax._util._bounds import Box
 from spsa_jax._util._form import Form
@@ -88,7 +91,7 @@ def save(
     """Write a checkpoint."""
     space = setup.space
     form = {"containers": _form.encode(setup.form.example), "labels of x0": setup.form.labels()}
-    settings = {**_settings(setup), **form, **identity}
+    settings = _settings(setup) | _methods.settings(setup.method) | form | identity
     tickets = jax.tree.map(lambda *xs: np.stack(xs), *state.tickets) if state.tickets else None
     groups = {
         "state": dataclasses.replace(state, tickets=[]),
@@ -102,15 +105,6 @@ def save(
 def load(path: PathLike) -> Checkpoint:
     """Read a checkpoint."""
     return _file.load(_file.read_path(path, "path"), _KIND)
-
-
-def require_default(saved: Checkpoint, default: Kernel) -> None:
-    """Refuse a checkpoint that was not made with the default method."""
-    try:
-        saved.require({"method": _file.describe(default)})
-    except _file.CheckpointError:
-        cause = f"was made with {saved.settings['method']}; pass that method as `method=`"
-        raise _file.refuse(saved.path, cause) from None
 
 
 def arguments(saved: Checkpoint, like: PyTree) -> tuple[PyTree, np.ndarray, Box, PyTree]:
@@ -133,13 +127,18 @@ def arguments(saved: Checkpoint, like: PyTree) -> tuple[PyTree, np.ndarray, Box,
 
 
 def restore(
-    saved: Checkpoint, setup: Setup, engine: Engine, functions: Any, like: OptimizerState
+    saved: Checkpoint,
+    setup: Setup,
+    engine: Engine,
+    functions: TracedFunctions,
+    like: OptimizerState,
 ) -> OptimizerState:
     """Return a checkpoint's state, unless it belongs to another call."""
     saved.require(_settings(setup))
+    _methods.require(saved, setup.method)
     if saved.version > 1:
         saved.require({"labels of x0": setup.form.labels()})
-        _identity.require_functions(saved, functions)
+        functions.require(saved)
     elif (rehearsal := _rehearse(setup.method, engine)).size:
         expected = saved.restore("rehearsal", rehearsal)
         # Another compiler or processor may round differently.
@@ -150,6 +149,12 @@ def restore(
                 "does not match this call: the optimizer or a schedule in `method` differs",
             )
     like = dataclasses.replace(like, tickets=[])
+    if saved.version < 3 and isinstance(like.position.observation.query.direction, Wrapped):
+        return _read_without_inner_queries(saved, setup, engine, like)
+    return _read(saved, setup, engine, like)
+
+
+def _read(saved: Checkpoint, setup: Setup, engine: Engine, like: OptimizerState) -> OptimizerState:
     if saved.version == 1:
         position = like.position._replace(signals=None)  # type: ignore[arg-type]
         old = _migrations.as_format_1(position, position.iterate.params)
@@ -165,6 +170,29 @@ def restore(
     return dataclasses.replace(saved.restore("state", like), tickets=tickets)
 
 
+def _read_without_inner_queries(
+    saved: Checkpoint, setup: Setup, engine: Engine, like: OptimizerState
+) -> OptimizerState:
+    """Read a method that wraps one of ours. Formats 1 and 2 kept only ξ of each round."""
+
+    def with_direction(observation: Observation, direction: PyTree) -> Observation:
+        return observation._replace(query=observation.query._replace(direction=direction))
+
+    def with_observation(state: OptimizerState, observation: Observation) -> OptimizerState:
+        return dataclasses.replace(state, position=state.position._replace(observation=observation))
+
+    def completed(observation: Observation) -> Observation:
+        query = engine.propose(state.position.iterate, observation.query.direction)
+        return with_direction(observation, query.direction)
+
+    planned = like.position.observation
+    old_like = with_observation(like, with_direction(planned, planned.query.direction.xi))
+    state = _read(saved, setup, engine, old_like)
+    for ticket in state.tickets:
+        ticket.observation = completed(ticket.observation)
+    return with_observation(state, completed(state.position.observation))
+
+
 def _settings(setup: Setup) -> dict[str, Any]:
     def spread(tree: PyTree) -> Any:
         """Describe one number and that number for each coordinate alike."""
@@ -174,7 +202,6 @@ def _settings(setup: Setup) -> dict[str, Any]:
     digest = lambda tree: _file.digest(_flat.ravel(_tree.widen(tree), dtype=None))
     return {
         "x0": [_file.outline(setup.x0), digest(setup.x0)],
-        "method": _file.describe(setup.method),
         "key": setup.key.tolist(),
         "bounds": [spread(setup.space.lower), spread(setup.space.upper)],
         "scale": spread(setup.space.scale),

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -12,13 +11,14 @@ import jax
 import numpy as np
 
 from spsa_jax._algorithm import _step
-from spsa_jax._algorithm._method import Kernel
+from spsa_jax._algorithm._custom_method import stage_method
+from spsa_jax._algorithm._method import Center, Kernel, Query
 from spsa_jax._blackbox import _rounds
 from spsa_jax._blackbox._packing import Layout
 from spsa_jax._blackbox._pending import Ticket
 from spsa_jax._run import _problem
-from spsa_jax._storage import _identity
-from spsa_jax._util import _staging, _tree
+from spsa_jax._storage._identity import TracedFunctions
+from spsa_jax._util import _caches, _tree
 from spsa_jax._util._form import Form
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree
@@ -75,11 +75,7 @@ class _Programs:
             method, space, position = self.layout.unpack(words)
             return self.outcome_layout.pack(_step.outcome(method, position.iterate, space))
 
-        def stride(words: jax.Array, last_step: jax.Array, problem: _problem.Problem) -> jax.Array:
-            method, space, position = self.layout.unpack(words)
-            return self.layout.pack((method, space, _rounds.stride(problem, position, last_step)))
-
-        self.begin, self.stride = jax.jit(begin), jax.jit(stride)
+        self.begin = jax.jit(begin)
         self.advance, self.adopt, self.resume = map(
             on_words, (_rounds.advance, _rounds.adopt, _rounds.resume)
         )
@@ -89,7 +85,13 @@ class _Programs:
         )
 
 
-@functools.lru_cache(maxsize=64)
+def _stride(
+    programs: _Programs, words: jax.Array, last_step: jax.Array, problem: _problem.Problem
+) -> jax.Array:
+    method, space, position = programs.layout.unpack(words)
+    return programs.layout.pack((method, space, _rounds.stride(problem, position, last_step)))
+
+
 def _programs(*signature: Hashable) -> _Programs:
     return _Programs()
 
@@ -106,10 +108,11 @@ class Engine:
         self._sizes = {_rounds.PROBES: method.points_per_step, _rounds.CENTER: 1}
         with self.settings():
             self._like = _problem.shapes_of(x0)
-            self._method = _staging.stage_parts(method, _problem.widened(self._like, form))
+            self._method = stage_method(method, _problem.widened(self._like, form), space)
             method.check_start(form.ordered(x0))
             leaves, structure = jax.tree.flatten((self._method, space, x0))
-            self._programs = _programs(_switch.turned_off(), structure, *map(jax.typeof, leaves))
+            signature = _switch.turned_off(), structure, *map(jax.typeof, leaves)
+            self._programs = _caches.memoized(_programs, self._method)(*signature)
             arguments = jax.device_put((self._method, space, x0, key))
             self._start = self._advance(self._programs.begin(*arguments))
         self._slots = slots = self._programs.layout.slots[-1]
@@ -211,38 +214,44 @@ class Engine:
         now = self._stand(self._call(self._programs.resume, words), spent, told)
         return self.advance(now) if now.round == _rounds.UNPLANNED else now
 
-    def identify(self, problem: _problem.Problem | None, x0: PyTree) -> Any:
+    def propose(self, iterate: _step.Iterate, xi: PyTree) -> Query:
+        """Return the method's query along ξ, in NumPy arrays."""
+        center = Center(iterate.params, iterate.state, iterate.stats.steps, self._space)
+        with self.settings():
+            return jax.device_get(self._method.propose(center, xi))
+
+    def identify(self, problem: _problem.Problem | None, x0: PyTree) -> TracedFunctions:
         """Return the identity of the method's functions, and of a traced objective."""
         with self.settings() if problem is None else self._objective_precision():
-            return _identity.functions_of(self._method, problem, x0)
+            return TracedFunctions(self._method, problem, x0)
 
     def trace(self, fun: Any, args: tuple[Any, ...], has_seed: bool) -> _problem.Problem:
-        """Return the problem for `stride`."""
-        options: dict[str, Any] = {
-            "has_key": has_seed,
-            "common_noise": True,
-            "bounds": None,
-            "observe": None,
-        }
+        """Return the problem as it is written."""
         seeded = lambda x, key, *args: fun(x, _rounds.seed_from(jax.random.key_data(key)), *args)
-        options["remedy"] = "Write it with `jax.numpy`, or drop `jit=True`."
         with self._objective_precision():
-            problem = _problem.make_problem(
+            return _problem.make_problem(
                 seeded if has_seed else fun,
                 self._like,
                 self._form,
                 self._method,
+                self._space,
                 args=args,
-                **options,
+                has_key=has_seed,
+                common_noise=True,
+                observe=None,
+                remedy="Write it with `jax.numpy`, or drop `jit=True`.",
             )
-            return jax.device_put(dataclasses.replace(problem, space=self._space))
+
+    def prepare(self, problem: _problem.Problem) -> _problem.Problem:
+        """Return a traced problem as `stride` takes it."""
+        with self._objective_precision():
+            return jax.device_put(problem.for_loops())
 
     def stride(self, now: Cursor, problem: _problem.Problem, steps: int) -> Cursor:
         """Return the round after some whole steps, with the objective in compiled code."""
         with self._objective_precision():
-            words = np.asarray(
-                self._programs.stride(now.words, np.int32(now.steps + steps), problem)
-            )
+            arguments = now.words, np.int32(now.steps + steps), problem
+            words = np.asarray(_caches.call(_stride, *arguments, static=(self._programs,)))
         taken = words.item(self._steps_at) - now.steps
         spent = now.spent + taken * _step.evaluations_per_step(self._method)
         return self._stand(self._advance(words), spent)

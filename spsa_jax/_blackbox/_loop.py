@@ -22,9 +22,11 @@ from spsa_jax._auto._method import Auto
 from spsa_jax._blackbox import _checkpoint, _rounds, _workers
 from spsa_jax._blackbox._optimizer import Optimizer
 from spsa_jax._blackbox._pending import NEW, OUT, TOLD, Place
+from spsa_jax._blackbox._task import Task, spread
 from spsa_jax._blackbox._watching import Watcher
-from spsa_jax._storage import _file, _identity
+from spsa_jax._storage import _file
 from spsa_jax._storage._file import PathLike
+from spsa_jax._storage._python_code import PythonCode
 from spsa_jax._util import _checks, _progress, _random, _tree
 from spsa_jax._util._types import PyTree
 
@@ -66,6 +68,7 @@ class Loop(Optimizer):
         self._fun, self._args = fun, args if isinstance(args, tuple) else (args,)
         self._limit, self._max_steps = first + max_evals, max_steps
         self._watcher, self._has_seed = watcher, bool(has_seed)
+        self._has_workers = workers is not None
         if jit and workers is not None:
             raise ValueError("`workers` cannot call a compiled objective; drop it or `jit=True`.")
         if jit and self._limit // self.per_step > _random.MAX_STEPS:
@@ -75,6 +78,7 @@ class Loop(Optimizer):
             self._functions = self._engine.identify(problem, self._setup.x0)
             self._open_checkpoint(_file.read_path(checkpoint))
         self._recall_tickets(in_flight or 1)
+        self._task = Task(fun, self._args, [*self._setup.key.tolist(), self._nfev], has_seed)
 
         with self.rescuing():
             self._seen = self._cursor.steps, self._nfev
@@ -87,7 +91,7 @@ class Loop(Optimizer):
                     self._in_batches(workers, in_flight)
                 else:
                     self._in_batches(map, 1, only_tickets=True)
-                    self._one_by_one(problem)
+                    self._one_by_one(problem and self._engine.prepare(problem))
             result = self.result
             if result.status == Status.BAD_GAIN and not jit:
                 raise ValueError(result.message)
@@ -124,9 +128,9 @@ class Loop(Optimizer):
         self._seen = now.steps, now.spent + now.told
         self._bar.update(now.spent + now.told - nfev)
         if not self._watcher.is_idle and now.steps > steps and self._watcher.verdict is None:
-            self._watcher.see(
-                self._engine.stats(now), self._nfev, lambda: self._engine.outcome(now)
-            )
+            waves = self._pending.waves if self._has_workers else now.steps
+            outcome = functools.partial(self._engine.outcome, now)
+            self._watcher.see(self._engine.stats(now), self._nfev, waves, outcome)
         self._save_if_due()
 
     def _may_go_on(self) -> bool:
@@ -193,7 +197,8 @@ class Loop(Optimizer):
                 "This method has one point in a step, so `workers` gets one at a time. Pass "
                 "`in_flight=`, the number of points to evaluate at once."
             )
-        call = functools.partial(_call, self._fun) if self._args or self._has_seed else self._fun
+        has_arguments = self._args or self._has_seed
+        call = functools.partial(spread, self._task) if has_arguments else self._task
         while True:
             places: list[Place] = []
             while len(places) < (size or 1) or (size is None and any(self._pending.at(NEW))):
@@ -203,14 +208,14 @@ class Loop(Optimizer):
             if not places:
                 return
             calls = [self._arguments(self._point(place), place[0].seed) for place in places]
-            values = iter(mapper(call, [c[0] for c in calls] if call is self._fun else calls))
+            values = iter(mapper(call, calls if has_arguments else [x for (x,) in calls]))
             # Each value is kept as it arrives, in case a later evaluation raises.
             for place in places:
                 if (value := next(values, places)) is places:
                     raise ValueError(
                         "`workers` must return one value for each point, as `map` does."
                     )
-                self._record_late(place, self._read(value))
+                self._take(place, value)
                 self._after_value()
 
     def _on_executor(self, executor: Any, in_flight: int) -> None:
@@ -220,7 +225,7 @@ class Loop(Optimizer):
         def take(future: concurrent.futures.Future[Any]) -> None:
             place = running.pop(future)
             if not future.cancelled():
-                self._record_late(place, self._read(_workers.value_of(executor, future)))
+                self._take(place, _workers.value_of(executor, future))
             elif self._watcher.verdict is None:
                 self._pending.mark(place, NEW)
 
@@ -228,7 +233,7 @@ class Loop(Optimizer):
             while True:
                 while len(running) < in_flight and (place := self._next_place(len(running))):
                     arguments = self._arguments(self._point(place), place[0].seed)
-                    running[_workers.submit(executor, self._fun, *arguments)] = place
+                    running[_workers.submit(executor, self._task, *arguments)] = place
                 if not running:
                     return
                 done, _ = concurrent.futures.wait(running, return_when="FIRST_COMPLETED")
@@ -248,6 +253,16 @@ class Loop(Optimizer):
             if isinstance(executor, _workers.Processes):
                 executor.shutdown()
 
+    def _take(self, place: Place, value: Any) -> None:
+        """Record a value that a worker sent back."""
+        self._record_late(place, self._read(value))
+        if (changed := self._task.change_behind(value)) is not None:
+            _checks.warn(
+                f"The objective changes `{changed}`, but workers have copies of it, so the change "
+                "is lost. If the noise comes from it, every call meets the same sample, and the "
+                "answer fits that alone. Pass `has_seed=True`, and draw from the seed."
+            )
+
     def _recall_tickets(self, in_flight: int) -> None:
         """Offer again what an earlier call had out. Its workers are gone."""
         self._pending.capacity = max(self._pending.capacity, 2 * in_flight)
@@ -266,7 +281,7 @@ class Loop(Optimizer):
         _checkpoint.save(self._path, self._setup, identity, self._state(), records)
 
     def _open_checkpoint(self, path: Path) -> None:
-        self._objective = _identity.PythonObjective(self._fun, self._args)
+        self._objective = PythonCode.of_objective(self._fun, self._args)
         _file.remove_abandoned(path)
         if path.exists():
             saved = _checkpoint.load(path)
@@ -287,7 +302,3 @@ class Loop(Optimizer):
         if self._path is not None and self._timer.due():
             with self._timer.saving():
                 self._save()
-
-
-def _call(fun: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    return fun(*arguments)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from typing import Any
 
-from spsa_jax._algorithm._custom import as_kernel
+from spsa_jax._algorithm._custom_method import as_kernel
 from spsa_jax._algorithm._method import Method
 from spsa_jax._algorithm._result import Result
 from spsa_jax._auto._method import auto

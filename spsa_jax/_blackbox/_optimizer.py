@@ -10,7 +10,7 @@ from typing import Any, overload
 import jax
 import numpy as np
 
-from spsa_jax._algorithm._custom import as_kernel
+from spsa_jax._algorithm._custom_method import as_kernel
 from spsa_jax._algorithm._method import Method
 from spsa_jax._algorithm._result import Result
 from spsa_jax._algorithm._status import Status
@@ -20,8 +20,9 @@ from spsa_jax._blackbox._checkpoint import OptimizerState, Setup
 from spsa_jax._blackbox._engine import Cursor, Engine
 from spsa_jax._blackbox._pending import IN_TURN, NEW, OUT, Pending, Place
 from spsa_jax._blackbox._values import read_value
-from spsa_jax._storage import _file
+from spsa_jax._storage import _file, _methods
 from spsa_jax._storage._file import Checkpoint, PathLike
+from spsa_jax._storage._identity import TracedFunctions
 from spsa_jax._util import _bounds, _checks, _flat, _random, _space, _tree
 from spsa_jax._util._types import PyTree
 
@@ -195,7 +196,7 @@ class Optimizer:
         kernel = as_kernel(auto() if method is None else method)
         kernel = kernel.paired() if saved.settings.get("has_seed") else kernel
         if method is None:
-            _checkpoint.require_default(saved, kernel)
+            _methods.require_default(saved, kernel)
         x0, key, bounds, scale = _checkpoint.arguments(saved, like)
         optimizer = cls(x0, kernel, key, bounds, scale)
         optimizer._resume(saved)
@@ -369,8 +370,8 @@ class Optimizer:
         self._restore(_checkpoint.restore(saved, setup, self._engine, self._functions, like))
 
     def _identity(self) -> dict[str, Any]:
-        return {"functions": self._functions}
+        return {"functions": self._functions.describe()}
 
     @functools.cached_property
-    def _functions(self) -> Any:
+    def _functions(self) -> TracedFunctions:
         return self._engine.identify(None, None)

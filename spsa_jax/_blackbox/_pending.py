@@ -67,7 +67,11 @@ def _key(point: PyTree) -> bytes:
 
 
 class Pending:
-    """The tickets that are open, oldest first."""
+    """The tickets that are open, oldest first.
+
+    Attributes:
+      waves: How many rounds came back in a chain, each asked after the one before was back.
+    """
 
     def __init__(self, tickets: Any = ()) -> None:
         self.tickets: dict[Ticket, None] = {}
@@ -75,6 +79,8 @@ class Pending:
         self._by_point: dict[bytes, list[Place]] = {}
         self._waiting: dict[Place, None] = {}
         self._returned, self._since, self._delay = 0, 0, 0.0
+        self.waves = 0
+        self._wave_began = 0
         for ticket in tickets:
             self.add(ticket)
 
@@ -131,6 +137,9 @@ class Pending:
         self.drop(ticket)
         self._delay += _SMOOTHING * (self._returned - int(ticket.issued) - self._delay)
         self._returned, self._since = self._returned + 1, 0
+        if ticket.issued >= self._wave_began:
+            self.waves += 1
+            self._wave_began = self._returned
         return True
 
     def crowd(self) -> int:

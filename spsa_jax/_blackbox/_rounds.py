@@ -142,7 +142,7 @@ def adopt(method: Kernel, space: Space, position: Position) -> Position:
 
 def resume(method: Kernel, space: Space, position: Position) -> Position:
     """Return the position of an earlier call, ready to carry on."""
-    iterate = _step.resume(method, position.iterate)
+    iterate = _step.resume(method, position.iterate, space)
     revived = iterate.stats.status != position.iterate.stats.status
     return position._replace(iterate=iterate, round=jnp.where(revived, UNPLANNED, position.round))
 

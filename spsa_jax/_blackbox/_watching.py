@@ -15,8 +15,9 @@ from spsa_jax._util import _checks, _flat
 from spsa_jax._util._form import in_order
 from spsa_jax._util._types import PyTree
 
-# `tol` judges a run over so many steps, and so many more for each coordinate.
-_STRETCH, _STRETCH_PER_COORDINATE = 20, 10
+# `tol` judges a run over so many steps in which the method can learn from the steps before, and
+# so many more for each coordinate, which may be taken side by side.
+_STEPS_IN_TURN, _STEPS_PER_COORDINATE = 20, 10
 
 
 class Report(NamedTuple):
@@ -43,20 +44,27 @@ class Tolerance:
 
     One step says little, since it goes in a random direction. So the run is judged over stretches
     of steps that were not skipped. A gain that grew means that the method is still searching.
+    Steps that were in flight together say nothing of where their results lead, so a stretch also
+    needs enough waves of them.
     """
 
     def __init__(self, tol: float, size: int) -> None:
         self._tol = _checks.number("tol", tol, "0 or more", lambda value: value >= 0)
-        self._stretch = _STRETCH + _STRETCH_PER_COORDINATE * size
+        self._stretch = _STEPS_IN_TURN + _STEPS_PER_COORDINATE * size
         self._mark: Report | None = None
+        self._waves_at_mark = 0
 
-    def due(self, steps: int) -> bool:
+    def due(self, steps: int, waves: int) -> bool:
         """Tell whether a stretch has ended, after this many steps that were not skipped."""
-        return self._mark is None or steps - (self._mark.nit - self._mark.skipped) >= self._stretch
+        if self._mark is None:
+            return True
+        has_steps = steps - (self._mark.nit - self._mark.skipped) >= self._stretch
+        return has_steps and waves - self._waves_at_mark >= _STEPS_IN_TURN
 
-    def is_met(self, now: Report) -> bool:
+    def is_met(self, now: Report, waves: int) -> bool:
         """Judge the stretch that has ended."""
         mark, self._mark = self._mark, now
+        self._waves_at_mark = waves
         if mark is None:
             return False
         moved = abs(_flat.ravel((now.x, now.last)) - _flat.ravel((mark.x, mark.last))).max()
@@ -82,10 +90,15 @@ class Watcher:
         self.verdict: Status | None = None
         self.rows: list[tuple[History, Answers]] = []
 
-    def see(self, stats: Any, nfev: int, look: Callable[[], Outcome]) -> None:
-        """Take in a step. `look` is called only if the answer is needed."""
+    def see(self, stats: Any, nfev: int, waves: int, look: Callable[[], Outcome]) -> None:
+        """Take in a step.
+
+        Args:
+          waves: The length of a chain of steps, each asked after the one before was back.
+          look: Returns the answer. It is called only if that is needed.
+        """
         steps, skipped, _, _, value, _, gain = stats
-        judges = self._tolerance is not None and self._tolerance.due(steps - skipped)
+        judges = self._tolerance is not None and self._tolerance.due(steps - skipped, waves)
         records = self._every is not None and steps % self._every == 0
         if self._callback is None and not judges and not records:
             return
@@ -104,7 +117,7 @@ class Watcher:
         if (
             judges
             and self._tolerance
-            and self._tolerance.is_met(report._replace(x=copy(x), last=copy(last)))
+            and self._tolerance.is_met(report._replace(x=copy(x), last=copy(last)), waves)
         ):
             self.verdict = Status.CONVERGED
         if self._callback is not None and _wants_to_stop(self._callback, report):

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-import os
+import enum
 import uuid
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import Any
 
+import jax
+
+from spsa_jax._run import _hardware
 from spsa_jax._util import _checks
 
 
@@ -16,6 +19,7 @@ class Processes(Executor):
 
     def __init__(self, count: int) -> None:
         self._max_workers = count
+        self._environment = _jax_settings()
         self._pools: dict[Any, Future[Any]] = {}
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
@@ -28,13 +32,25 @@ class Processes(Executor):
             except BrokenExecutor:
                 del self._pools[pool]
                 pool.shutdown(kill_workers=True)
-        pool = ProcessPoolExecutor(1)
+        pool = ProcessPoolExecutor(1, env=self._environment)
         self._pools[pool] = pool.submit(fn, *args, **kwargs)
         return self._pools[pool]
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         for pool in self._pools:
             pool.shutdown(kill_workers=True)
+
+
+def _jax_settings() -> dict[str, str]:
+    """Return the environment in which JAX starts with the settings that it has here and now."""
+    environment = {}
+    for name, setting in jax.config.values.items():
+        if not isinstance(setting, enum.Enum):
+            if isinstance(setting, int | float | str):
+                environment[name.upper()] = str(setting)
+        elif isinstance(setting.value, str):  # JAX cannot read other choices from there
+            environment[name.upper()] = setting.value
+    return environment
 
 
 def _is_dask(executor: Any) -> bool:
@@ -67,7 +83,7 @@ def read(workers: Any, in_flight: int | None) -> tuple[Any, int | None]:
             "`workers` must be a number of processes, a `concurrent.futures.Executor` or a "
             f"function like `map`; got {workers!r}."
         )
-    count = (os.cpu_count() or 1) if workers == -1 else _checks.whole("workers", workers)
+    count = _hardware.cores() if workers == -1 else _checks.whole("workers", workers)
     count = min(count, in_flight or count)
     return Processes(count), count
 
@@ -85,8 +101,9 @@ def value_of(executor: Any, future: Future[Any]) -> Any:
     try:
         return future.result()
     except Exception as error:
-        ours = isinstance(executor, Processes) and isinstance(error, BrokenExecutor)
-        if not (ours or type(error).__name__ in ("KilledWorker", "ProcessExpired")):
+        # Only our own processes go on after a death that breaks a pool.
+        ours = ("TerminatedWorkerError",) if isinstance(executor, Processes) else ()
+        if type(error).__name__ not in (*ours, "KilledWorker", "ProcessExpired"):
             raise
         _checks.warn(f"A worker died, and its evaluation counts as failed: {error}")
         return None

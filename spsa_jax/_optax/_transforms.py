@@ -7,7 +7,8 @@ from typing import Any
 
 import optax
 
-from spsa_jax._algorithm._custom import as_estimator, as_kernel
+from spsa_jax._algorithm._custom_estimator import as_estimator
+from spsa_jax._algorithm._custom_method import as_kernel
 from spsa_jax._algorithm._descent import Estimation, descent
 from spsa_jax._algorithm._estimators import Estimator
 from spsa_jax._algorithm._method import Kernel, Method
@@ -32,7 +33,8 @@ def spsa(
 
     Call it as `tx.update(None, opt_state, params, value_fn=loss)`. It ignores the incoming
     gradients, evaluates `value_fn(params + ε ξ)` and returns −learning_rate · estimate. Further
-    keywords reach `value_fn` if it names them. A step whose loss is NaN or infinite is skipped.
+    keywords reach `value_fn` if it names them or takes `**kwargs`. A step whose loss is NaN or
+    infinite is skipped.
 
     The state has the fields `loss`, `gain`, `steps`, `skipped`, `streak` and `status`, which
     `optax.tree.get(opt_state, name)` finds within any chain.

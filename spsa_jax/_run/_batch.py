@@ -15,6 +15,7 @@ from spsa_jax._algorithm._result import History, Result
 from spsa_jax._run import _lane
 from spsa_jax._run._lane import Lane, RunState
 from spsa_jax._run._problem import Problem
+from spsa_jax._util import _caches
 from spsa_jax._util._form import Form
 from spsa_jax._util._types import PyTree
 
@@ -64,7 +65,7 @@ class Batch:
         """The shapes of one lane's record, or None if there is no history."""
         if self.record_every is None:
             return None
-        return jax.eval_shape(_lane.record, self.problem, self.lane_shapes)
+        return _caches.eval_shape(_lane.record, self.problem, self.lane_shapes)
 
     @property
     def shape(self) -> tuple[int, ...]:

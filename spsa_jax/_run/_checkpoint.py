@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from spsa_jax._algorithm._method import Kernel
 from spsa_jax._algorithm._result import Result
 from spsa_jax._algorithm._status import Status
 from spsa_jax._auto._method import Auto
@@ -15,7 +16,10 @@ from spsa_jax._run._batch import Batch
 from spsa_jax._run._chunks import Chunks
 from spsa_jax._run._hardware import Placement
 from spsa_jax._run._lane import Lane
-from spsa_jax._storage import _file, _identity, _migrations
+from spsa_jax._run._problem import Problem
+from spsa_jax._storage import _file, _methods, _migrations
+from spsa_jax._storage._identity import TracedFunctions
+from spsa_jax._storage._python_code import PythonCode
 from spsa_jax._util import _fingerprint, _flat, _random, _staging
 from spsa_jax._util._types import PyTree
 
@@ -25,8 +29,9 @@ _KIND = "run"
 class RunCheckpoint:
     """The checkpoint of one batch. All hosts read it, and the first writes it."""
 
-    def __init__(self, path: Path, batch: Batch, method: Any) -> None:
-        self._path, self._batch = path, batch
+    def __init__(self, path: Path, batch: Batch, method: Kernel, written: Problem) -> None:
+        """Take the method before it was staged, and the problem as the user wrote it."""
+        self._path, self._batch, self._method = path, batch, method
         self._timer = _file.SaveTimer()
         self._first = 0 if batch.state is None else int(batch.state.step)
         like = batch.problem.objective.input_shapes()[0]
@@ -35,8 +40,7 @@ class RunCheckpoint:
             "runs": batch.runs,
             "grid": [[name, _file.digest(values)] for name, values in batch.grid.items()],
             "key": np.asarray(batch.key).tolist(),
-            "method": _file.describe(method),
-            "bounds": _file.describe((batch.problem.space.lower, batch.problem.space.upper)),
+            "bounds": _methods.describe((batch.problem.space.lower, batch.problem.space.upper)),
             "record_every": batch.record_every,
             "state": self._first,
         }
@@ -51,7 +55,10 @@ class RunCheckpoint:
         if batch.state is not None:
             start = jax.tree.map(lambda x: np.asarray(x)[0], batch.flatten(start))
         methods = (batch.method, batch.problem.method) if batch.grid else batch.method
-        self._functions = _identity.functions_of(methods, batch.problem, start)
+        self._functions = TracedFunctions(methods, written, start)
+        staged = _staging.functions_in((written, batch.x0))
+        callbacks = [call for function in staged for call in function.program.python_functions()]
+        self._callbacks = PythonCode.of_callbacks(callbacks)
 
     def due(self) -> bool:
         """Tell whether it is time to save."""
@@ -65,7 +72,11 @@ class RunCheckpoint:
         records = None if result.history is None else self._batch.flatten(result.history[1:])
         groups = {"step": step, "state": lanes, "history": records}
         with self._timer.saving():
-            settings = {**self._settings, **self._data, "functions": self._functions}
+            code = {
+                "functions": self._functions.describe(),
+                "objective": self._callbacks.describe(),
+            }
+            settings = self._settings | _methods.settings(self._method) | self._data | code
             _file.save(self._path, _KIND, settings, groups)
 
     def resume(
@@ -80,9 +91,11 @@ class RunCheckpoint:
             return step, lanes, None
         batch, saved = self._batch, _file.load(self._path, _KIND)
         saved.require(self._settings)
+        _methods.require(saved, self._method)
         if saved.version > 1:
             saved.require(self._data)
-            _identity.require_functions(saved, self._functions)
+            self._functions.require(saved)
+            self._callbacks.require(saved)
         reached = int(saved.restore("step", np.int32(0)))
         if reached > step + batch.steps:
             taken = reached - step

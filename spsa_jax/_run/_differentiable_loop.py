@@ -119,6 +119,7 @@ def loop(
     phase: int,
 ) -> tuple[Lane, PyTree]:
     """Take `steps` steps, recording whenever `phase` plus the steps taken divides by `every`."""
+    problem = problem.for_derivatives()
     period, axis = every or max(steps, 1), lane_axis(problem, lanes)
     inner_hyper = _tree.move_axis(hyper, 0, axis)
     record = jax.vmap(_lane.record, (None, axis))

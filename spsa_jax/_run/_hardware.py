@@ -33,7 +33,7 @@ class Placement:
             return cls(tuple(devices), 1)
         if min(lanes, len(devices)) > 1 and jax.default_device.value is None:
             return cls(tuple(devices[:lanes]), 1)
-        return cls((default,), min(lanes, _cores()) if default.platform == "cpu" else 1)
+        return cls((default,), min(lanes, cores()) if default.platform == "cpu" else 1)
 
     @property
     def is_cpu(self) -> bool:
@@ -92,7 +92,8 @@ def _gatherer(sharding: Sharding) -> Any:
     return jax.jit(lambda tree: tree, out_shardings=sharding)
 
 
-def _cores() -> int:
+def cores() -> int:
+    """Count the cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

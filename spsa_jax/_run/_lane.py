@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from spsa_jax._algorithm._descent import DescentState
 from spsa_jax._algorithm._method import Center
 from spsa_jax._algorithm._status import Status
 from spsa_jax._run._problem import Problem
-from spsa_jax._util import _bounds, _random, _staging, _tree
+from spsa_jax._util import _bounds, _caches, _random, _staging, _tree
 from spsa_jax._util._form import Form
 from spsa_jax._util._staging import Staged
 from spsa_jax._util._types import PyTree, node, static
@@ -95,12 +96,13 @@ def start(
 def resume(problem: Problem, hyper: Hyperparameters, lane: Lane) -> Lane:
     """Return a run of an earlier call, ready to carry on."""
     method = problem.method_for(hyper)
-    return lane._replace(iterate=_step.resume(method, lane.iterate))
+    return lane._replace(iterate=_step.resume(method, lane.iterate, problem.space))
 
 
 def shapes(problem: Problem, like: PyTree, hyper: Hyperparameters) -> Lane:
     """Return the shapes and dtypes of a lane."""
-    return jax.eval_shape(start, problem, like, np.zeros(2, np.uint32), np.uint32(0), hyper)
+    key, run = np.zeros(2, np.uint32), np.uint32(0)
+    return _caches.eval_shape(start, problem, like, key, run, hyper)
 
 
 def is_light(problem: Problem, lane: Lane) -> bool:
@@ -176,7 +178,7 @@ def step_along(
     def evaluate(point: PyTree, number: Any) -> jax.Array:
         number = 0 if problem.common_noise else number
         words = _random.noise_words(lane.key, step, number) if problem.has_key else None
-        call = lambda: problem.objective(point, words, problem.args)
+        call = functools.partial(problem.value_at, point, words)
         if not problem.sequential:
             return call()
         # A call into Python is made only if it counts.
@@ -185,7 +187,7 @@ def step_along(
 
     params, state, stats, _ = lane.iterate
     observation = _step.evaluate(
-        method, Center(params, state, step, space), xi, evaluate, problem.over_points
+        method, Center(params, state, step, space), xi, evaluate, problem.over_probes
     )
     if guarded:
         iterate, moved = _step.update(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,8 @@ import numpy as np
 
 from spsa_jax._algorithm import _step
 from spsa_jax._algorithm._method import Kernel
-from spsa_jax._util import _bounds, _checks, _jaxpr, _random, _space, _staging, _tree
+from spsa_jax._run import _batch_axis
+from spsa_jax._util import _caches, _checks, _jaxpr, _random, _space, _staging, _tree
 from spsa_jax._util._form import Form, in_order
 from spsa_jax._util._space import Space
 from spsa_jax._util._staging import Staged
@@ -34,6 +36,8 @@ class Problem:
       space: The precision and bounds of the parameters.
       observe: x -> pytree, or None.
       sequential: Whether the user's functions take one point at a time, as a callback does.
+      merges_axes: Whether the objective must see the runs and their probes as one batch axis.
+      probes_in_turn: Whether it must see only the runs, one probe at a time.
       branches: Whether most steps skip dear work by a branch, which `vmap` would always take.
     """
 
@@ -44,13 +48,44 @@ class Problem:
     method: Kernel | Staged
     space: Space
     observe: Staged | None
-    sequential: bool = static()
+    sequential: bool = static(default=False)
+    merges_axes: bool = static(default=False)
+    probes_in_turn: bool = static(default=False)
     branches: bool = static(default=False)
 
     @property
     def over_points(self) -> Callable[..., Any]:
         """The transformation that maps a function over several points."""
         return _step.one_by_one if self.sequential else jax.vmap
+
+    @property
+    def over_probes(self) -> Callable[..., Any]:
+        """The transformation that maps the objective over the points of one step."""
+        return _step.one_by_one if self.probes_in_turn else self.over_points
+
+    def value_at(self, point: PyTree, words: jax.Array | None) -> jax.Array:
+        """Return the objective at a point."""
+        if self.merges_axes:
+            return _batch_axis.call(self.objective, point, words, self.args)
+        return self.objective(point, words, self.args)
+
+    def for_loops(self) -> Problem:
+        """Return the problem with its data out of its programs, and a way to map those."""
+        objective = self.objective.with_data_as_leaves()
+        observe = self.observe and self.observe.with_data_as_leaves()
+        sequential = any(map(_takes_one_point, filter(None, (objective, observe))))
+        merges_axes = objective.program.sees_batches() and not _takes_one_point(objective)
+        return dataclasses.replace(
+            self,
+            objective=objective,
+            observe=observe,
+            sequential=sequential,
+            merges_axes=merges_axes,
+        )
+
+    def for_derivatives(self) -> Problem:
+        """Return the problem without the merging of axes, which cannot be differentiated."""
+        return dataclasses.replace(self, merges_axes=False, probes_in_turn=self.merges_axes)
 
     def operations(self) -> list[Any]:
         """Return the equations of all the user's functions."""
@@ -63,6 +98,12 @@ class Problem:
     def method_for(self, hyperparameters: dict[str, Any]) -> Kernel:
         """Return one run's method."""
         return self.method(hyperparameters) if isinstance(self.method, Staged) else self.method
+
+
+def _takes_one_point(function: Staged) -> bool:
+    if function.program.holds_data:  # Its cache would take the place of the whole problem's.
+        return function.program.takes_one_point()
+    return _caches.memoized(_staging.Program.takes_one_point, function)(function.program)
 
 
 def shapes_of(tree: PyTree) -> PyTree:
@@ -99,15 +140,15 @@ def make_problem(
     like: PyTree,
     form: Form,
     method: Kernel | Staged,
+    space: Space,
     *,
     args: Any,
     has_key: bool,
     common_noise: bool,
-    bounds: Any,
     observe: Callable[[PyTree], PyTree] | None,
     remedy: str = _REMEDY,
 ) -> Problem:
-    """Trace the user's functions for parameters shaped like `like`."""
+    """Trace the user's functions for parameters shaped like `like`, as they are written."""
     _checks.function("fun", fun)
     args = args if isinstance(args, tuple) else (args,)
     leaves, structure = jax.tree.flatten(args)
@@ -130,6 +171,4 @@ def make_problem(
         with _staging.tracing("observe", remedy):
             watch = lambda x: jax.tree.map(jnp.asarray, observe(form.ordered(x)))
             watcher = _staging.stage(watch, like)
-    sequential = any(f.program.takes_one_point() for f in filter(None, (staged, watcher)))
-    space = _bounds.make_space(like, form, bounds)
-    return Problem(staged, arrays, has_key, bool(common_noise), method, space, watcher, sequential)
+    return Problem(staged, arrays, has_key, bool(common_noise), method, space, watcher)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -11,8 +12,8 @@ import jax
 import numpy as np
 
 from spsa_jax._algorithm import _step
-from spsa_jax._algorithm._custom import as_kernel
-from spsa_jax._algorithm._method import Method
+from spsa_jax._algorithm._custom_method import as_kernel, stage_method
+from spsa_jax._algorithm._method import Kernel, Method
 from spsa_jax._algorithm._result import Result
 from spsa_jax._run import _hardware, _lane, _problem
 from spsa_jax._run._batch import Batch
@@ -172,6 +173,7 @@ def _launch(
     record_every: int | None,
     checkpoint: PathLike | None,
     progress: bool | None,
+    bounds: Any,
     **objective_options: Any,
 ) -> Result:
     path = None if checkpoint is None else _file.read_path(checkpoint)
@@ -191,12 +193,16 @@ def _launch(
         raise ValueError("`common_noise` shares the objective's key, so it needs `has_key=True`.")
     paired = lambda method: method.paired() if objective_options["common_noise"] else method
     sample = paired(as_kernel(method(**corner)) if grid else method)
-    stage = lambda method: _staging.stage_parts(method, _problem.widened(like, form))
-    staged = first = stage(sample)
+    space = _bounds.make_space(like, form, bounds)
+    stage = functools.partial(stage_method, params=_problem.widened(like, form), space=space)
+    first = stage(sample)
+    staged: Kernel | _staging.Staged = first
     if grid:
         make = lambda hyper: stage(paired(as_kernel(method(**hyper))))
-        staged = _staging.stage(make, _problem.shapes_of(corner), lift_literals=True)
-    problem = _problem.make_problem(fun, like, form, staged, **objective_options)
+        role = "the `method` that `make_method` returns"
+        staged = _staging.stage(make, _problem.shapes_of(corner), lift_literals=True, role=role)
+    written = _problem.make_problem(fun, like, form, staged, space, **objective_options)
+    problem = written.for_loops()
     if state is None and not isinstance(x0, _staging.Staged):
         _bounds.check_start(problem.space, x0)
         sample.check_start(form.ordered(x0))
@@ -223,7 +229,7 @@ def _launch(
     _check_state(batch)
     _check_size(batch)
     if _is_in_charge((problem, x0, key, grid, state)):
-        saver = None if path is None else RunCheckpoint(path, batch, sample)
+        saver = None if path is None else RunCheckpoint(path, batch, sample, written)
         return batch.ordered(run_compiled(batch, saver, progress))
     if path is not None:
         raise ValueError(

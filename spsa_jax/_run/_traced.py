@@ -14,7 +14,7 @@ from spsa_jax._run import _accelerator_loop, _cpu_loop, _differentiable_loop, _l
 from spsa_jax._run._batch import Batch, Ending
 from spsa_jax._run._lane import Hyperparameters, Lane, Span
 from spsa_jax._run._problem import Problem
-from spsa_jax._util import _checks, _staging
+from spsa_jax._util import _caches, _checks, _staging
 from spsa_jax._util._types import PyTree
 from spsa_jax._xla import _switch
 
@@ -49,7 +49,6 @@ def _loop_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Any, Any]:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _run_lanes(
     plan: Plan, rules: Any, problem: Problem, first: jax.Array, hyper: Hyperparameters, lanes: Lane
 ) -> tuple[Ending, PyTree]:
@@ -58,8 +57,7 @@ def _run_lanes(
     return Ending(lanes, *_programs.over_lanes(_lane.finish, problem, hyper, lanes)), records
 
 
-@functools.partial(jax.jit, static_argnames=("function", "rules"))
-def _jitted(function: Any, rules: Any, *args: Any) -> Lane:
+def _apply(function: Any, rules: Any, *args: Any) -> Lane:
     return function(*args)
 
 
@@ -70,16 +68,19 @@ def run_traced(batch: Batch) -> Result:
     rules = _staging.derivative_rules((problem, batch.x0, batch.method)), _switch.turned_off()
     if batch.state is None:
         first = np.int32(0)
-        lanes = _jitted(_programs.start, rules, problem, batch.x0, batch.key, runs, hyper)
+        arguments = problem, batch.x0, batch.key, runs, hyper
+        lanes = _caches.call(_apply, *arguments, static=(_programs.start, rules))
     else:
         first = batch.state.step
-        lanes = _jitted(_programs.resume, rules, problem, hyper, batch.flatten(batch.state.lanes))
+        earlier = batch.flatten(batch.state.lanes)
+        lanes = _caches.call(_apply, problem, hyper, earlier, static=(_programs.resume, rules))
     steps, every = batch.steps, batch.record_every
     # The history's length must be known now, so after a traced step count it starts afresh.
     phase = 0 if every is None or _checks.is_traced(first) else int(first) % every
     recorded = np.array(batch.recorded_steps(phase, phase + steps), np.int32) - phase
     if every is not None and not len(recorded):
         every, phase = steps + 1, 0
-    ending, records = _run_lanes((steps, every, phase), rules, problem, first, hyper, lanes)
+    plan = steps, every, phase
+    ending, records = _caches.call(_run_lanes, problem, first, hyper, lanes, static=(plan, rules))
     history = None if every is None else History(first + recorded, *records)
     return batch.result(first + np.int32(steps), ending, history)

@@ -24,13 +24,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spsa_jax._util import _staging
 from spsa_jax._util._types import PyTree
 
 PathLike = str | os.PathLike[str]
 
 _FORMAT = "spsa_jax checkpoint"
-VERSION = 2
+VERSION = 3
 _HEADER = "header"
 # A partial file this old was left by a process that was killed.
 _ABANDONED_SECONDS = 3600
@@ -83,7 +82,7 @@ def save(path: PathLike, kind: str, settings: dict[str, Any], groups: dict[str, 
     partial = target.with_name(f"{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with partial.open("wb") as file:
-            np.savez(file, allow_pickle=False, **members)
+            np.savez(file, **members)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(target)
@@ -146,6 +145,8 @@ def load(path: PathLike, kind: str) -> Checkpoint:
         try:
             with np.load(file, allow_pickle=False) as archive:
                 arrays = dict(archive) if _HEADER in archive else {}
+            # Under NumPy 2.0 and 2.1, formats 1 and 2 stored this option as if it were an array.
+            arrays.pop("allow_pickle", None)
             header = json.loads(str(arrays.pop(_HEADER, "{}")))
         except (zipfile.BadZipFile, EOFError, OSError, RuntimeError, ValueError) as error:
             raise refuse(path, f"is truncated or corrupt ({type(error).__name__})") from error
@@ -159,26 +160,6 @@ def load(path: PathLike, kind: str) -> Checkpoint:
         raise refuse(path, "is truncated or corrupt (arrays are missing)")
     arrays = {name: a.view(jnp.dtype(header["dtypes"][name])) for name, a in arrays.items()}
     return Checkpoint(path, header["version"], header["settings"], arrays)
-
-
-def describe(part: Any) -> Any:
-    """Return a method's parts and hyperparameters in a form that JSON keeps.
-
-    Functions from outside the library, such as an optax optimizer, are left to `_identity`.
-    """
-    if isinstance(part, _staging.Foreign):
-        return "function"
-    if dataclasses.is_dataclass(part):
-        own = {
-            type(part).__name__: {f.name: getattr(part, f.name) for f in dataclasses.fields(part)}
-        }
-        ((kind, fields),) = (part.fields() if hasattr(part, "fields") else own).items()
-        return {kind: {name: describe(value) for name, value in fields.items()}}
-    if callable(part):
-        return "function"
-    if part is None or isinstance(part, str | int | float):
-        return part
-    return [digest(leaf) for leaf in jax.tree.leaves(part)]
 
 
 def outline(tree: PyTree) -> list[str]:

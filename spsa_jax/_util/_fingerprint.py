@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from spsa_jax._util import _jaxpr, _tree
+from spsa_jax._util import _jaxpr, _reach, _tree
 
 # The parameters that hold custom derivatives, which have no effect on a value.
 _DERIVATIVES = {
@@ -47,6 +47,22 @@ def digest(array: Any) -> str:
     hashed = hashlib.sha256(f"{array.dtype.name}{array.shape}".encode())
     hashed.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
     return hashed.hexdigest()[:32]
+
+
+def hash_of(*parts: Any) -> str:
+    """Return a hash of some things whose `repr` says all about them."""
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
+
+
+def hash_of_code(code: types.CodeType) -> str:
+    """Return a hash of a function's code, whatever its own name and its place in a file."""
+
+    def constant(item: Any) -> Any:
+        if isinstance(item, types.CodeType):
+            return hash_of_code(item)
+        return sorted(map(repr, item)) if isinstance(item, frozenset) else item
+
+    return hash_of(code.co_code, code.co_names, *map(constant, code.co_consts))
 
 
 def outline(jaxpr: Any, with_literals: bool) -> Hashable:
@@ -107,31 +123,37 @@ class Callback:
 
     def __eq__(self, other: object) -> bool:
         # Compared as they are now: a variable may have been assigned since the trace.
-        return isinstance(other, Callback) and _code(self.function) == _code(other.function)
+        return isinstance(other, Callback) and _makeup(self.function) == _makeup(other.function)
 
 
-def _code(item: Any, enclosing: tuple[Any, ...] = ()) -> Any:
-    if item is None or isinstance(item, _IMMUTABLE):
-        return type(item), item
-    if any(item is outer for outer in enclosing):
-        return Identity(item)
-    each = lambda *parts: [_code(part, (*enclosing, item)) for part in parts]
-    if type(item) is tuple:
-        return each(*item)
-    if type(item).__name__ == "_FlatCallback":
-        return each(item.callback_func, item.in_tree)
-    if isinstance(item, functools.partial):
-        return each(item.func, item.args, *item.keywords.items())
-    if isinstance(item, types.MethodType):
-        return each(item.__func__), Identity(item.__self__)
-    if isinstance(item, types.FunctionType) and not _assigns_nonlocal(item.__code__):
-        try:
-            cells = [cell.cell_contents for cell in item.__closure__ or ()]
-        except ValueError:  # a variable not assigned yet
+def python_function(callback: Any) -> Any:
+    """Return the user's function within the `callback` parameter of an operation."""
+    return getattr(callback, "callback_func", callback)
+
+
+def _makeup(callback: Any) -> list[Any]:
+    """Return the code and the objects that a callback consists of."""
+
+    def token(item: Any) -> Any:
+        if item is None or isinstance(item, _IMMUTABLE):
+            return type(item), item
+        if not _is_replaceable(item):
             return Identity(item)
-        defaults = item.__defaults__, *(item.__kwdefaults__ or {}).items()
-        return Identity(item.__code__), Identity(item.__globals__), each(*defaults, *cells)
-    return Identity(item)
+        if isinstance(item, types.FunctionType):
+            return Identity(item.__code__), Identity(item.__globals__)
+        if isinstance(item, tuple):
+            return item if _reach.is_value(item) else len(item)
+        return type(item)
+
+    root = _reach.Part((python_function(callback), getattr(callback, "in_tree", None)), "callback")
+    return [(part.name, token(part.item)) for part in _reach.reach(root, opens=_is_replaceable)]
+
+
+def _is_replaceable(item: Any) -> bool:
+    """Tell whether another item with the same parts would do as well."""
+    if isinstance(item, types.FunctionType):
+        return not _assigns_nonlocal(item.__code__)
+    return type(item) in (tuple, functools.partial, types.MethodType)
 
 
 @functools.lru_cache

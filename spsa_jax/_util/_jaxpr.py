@@ -38,11 +38,23 @@ def is_jaxpr(value: Any) -> bool:
     return isinstance(getattr(value, "jaxpr", value), Jaxpr)
 
 
+def inner_jaxprs(equation: JaxprEqn) -> Iterator[Any]:
+    """Yield the functions, bodies and branches of an operation."""
+    for value in equation.params.values():
+        yield from filter(is_jaxpr, value if isinstance(value, tuple) else (value,))
+
+
 def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
     """Yield every operation of a jaxpr, those in nested calls and loops too."""
     for equation in jaxpr.eqns:
         yield equation
-        for value in equation.params.values():
-            for item in value if isinstance(value, tuple) else (value,):
-                if is_jaxpr(item):
-                    yield from equations(item)
+        for inner in inner_jaxprs(equation):
+            yield from equations(inner)
+
+
+def inner_constants(equation: JaxprEqn) -> Iterator[Any]:
+    """Yield the arrays that jitted functions within an operation close over."""
+    for inner in inner_jaxprs(equation):
+        yield from getattr(inner, "consts", ())
+        for nested in inner.eqns:
+            yield from inner_constants(nested)

@@ -60,6 +60,21 @@ class Space:
         )
         return inward, outward, _VectorSpace((dtype,), lower, upper, scale, roundings)
 
+    def in_units_of_scale(self) -> Space:
+        """Return the space of the `unscaled` parameters."""
+        if self.scale is None:
+            return self
+        lower, upper = (
+            None if side is None else jax.tree.map(jnp.divide, side, self.scale)
+            for side in (self.lower, self.upper)
+        )
+        ones = jax.tree.map(jnp.ones_like, self.scale)
+        return _UnscaledSpace(self.dtypes, lower, upper, ones, self)
+
+    def actual(self, params: PyTree) -> PyTree:
+        """Return parameters in the units that the objective sees."""
+        return params
+
     def cast(self, points: PyTree) -> PyTree:
         """Round points to the user's dtypes."""
         return self._zip_dtypes(lambda leaf, dtype: leaf.astype(dtype), points)
@@ -127,6 +142,16 @@ class _VectorSpace(Space):
 
     def resolution(self, params: jax.Array) -> jax.Array:
         return 2 * self.roundings * abs(params)
+
+
+@node
+class _UnscaledSpace(Space):
+    """A space in units of the scale of its `original`."""
+
+    original: Any = None
+
+    def actual(self, params: PyTree) -> PyTree:
+        return self.original.scaled(params)
 
 
 def _clip(x: jax.Array, lower: Any, upper: Any) -> jax.Array:

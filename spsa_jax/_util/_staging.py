@@ -12,21 +12,24 @@ import abc
 import contextlib
 import dataclasses
 import functools
+import sys
 import types
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn, Literal
 
-from spsa_jax._util import _fingerprint, _jaxpr, _tree
+from spsa_jax._util import _fingerprint, _jaxpr, _reach, _tree
 from spsa_jax._util._form import in_order
 from spsa_jax._util._types import PyTree, node, static
 
 # Callbacks with these values of `vmap_method` take one point at a time.
 _UNBATCHED = (None, "sequential", "sequential_unrolled")
 _CALLBACKS = ("pure_callback", "io_callback", "debug_callback", "debug_print")
+# Arrays of more bytes than this count as data, and so do more objects than this.
+_DATA_BYTES, _DATA_OBJECTS = 2**16, 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,23 +46,47 @@ class Program:
         """Return the operations that call Python."""
         return [e for e in _jaxpr.equations(self.jaxpr) if e.primitive.name in _CALLBACKS]
 
+    def python_functions(self) -> list[Any]:
+        """Return the Python functions whose results it uses."""
+        calls = (e for e in self.callbacks() if e.outvars)
+        return [_fingerprint.python_function(call.params["callback"]) for call in calls]
+
     def takes_one_point(self) -> bool:
         """Tell whether to call it point by point: `jax.vmap` would too, or would refuse it."""
-        return _takes_one_point(self)
+        if any(e.params.get("vmap_method") in _UNBATCHED for e in self.callbacks()):
+            return True
+        try:
+            _trace(self.jaxpr, batched=True)
+        except Exception:  # Batching rules raise what they like. Any other fault will show again.
+            return True
+        return False
+
+    def sees_batches(self) -> bool:
+        """Tell whether under `jax.vmap` some code of the user's gets the batch as a whole."""
+        return any(
+            e.params.get("vmap_method") not in _UNBATCHED or e.primitive.name == "custom_vmap_call"
+            for e in _jaxpr.equations(self.jaxpr)
+        )
+
+    @functools.cached_property
+    def holds_data(self) -> bool:
+        """Whether to keep the program is to keep data alive, in inner functions or callbacks."""
+        constants = [array for e in self.jaxpr.eqns for array in _jaxpr.inner_constants(e)]
+        callbacks = [e.params.get("callback") for e in self.callbacks()]
+        return _is_data(constants + list(map(_fingerprint.python_function, callbacks)))
 
 
-@functools.lru_cache
-def _takes_one_point(program: Program) -> bool:
-    if any(e.params.get("vmap_method") in _UNBATCHED for e in program.callbacks()):
-        return True
-    try:
-        _trace(program.jaxpr, batched=True)
-    except Exception:  # Batching rules raise what they like. Any other fault will show again.
-        return True
+def _is_data(items: list[Any]) -> bool:
+    size = 0
+    for count, part in enumerate(_reach.reach(_reach.Part(items, "items"))):
+        if _reach.is_value(part.item):
+            size += part.item.nbytes if hasattr(part.item, "nbytes") else sys.getsizeof(part.item)
+        if size > _DATA_BYTES or count > _DATA_OBJECTS:
+            return True
     return False
 
 
-def _trace(jaxpr: Any, batched: bool) -> Any:
+def _trace(jaxpr: Any, batched: bool, keep_unused: bool = False) -> Any:
     """Trace a jaxpr again, with its constants as arguments, for one point or for a batch."""
 
     def shapes(variables: Any, *batch: int) -> list[jax.ShapeDtypeStruct]:
@@ -69,16 +96,18 @@ def _trace(jaxpr: Any, batched: bool) -> Any:
         ]
 
     def program(constants: list[Any], arguments: list[Any]) -> list[Any]:
-        return _jaxpr.interpret(jaxpr, constants + arguments)
+        outputs = _jaxpr.interpret(jaxpr, constants + arguments)
+        # Returned, no input is dropped. `keep_unused` does that too, but leaks in JAX 0.12.
+        return outputs if keep_unused else outputs + constants + arguments
 
     function = jax.vmap(program, (None, 0)) if batched else program
     arguments = shapes(jaxpr.invars, 2) if batched else shapes(jaxpr.invars)
-    return jax.jit(function, keep_unused=True).trace(shapes(jaxpr.constvars), arguments)
+    return jax.jit(function, keep_unused=keep_unused).trace(shapes(jaxpr.constvars), arguments)
 
 
-def lowered_text(jaxpr: Any, batched: bool = False) -> str:
+def lowered_text(jaxpr: Any, batched: bool = False, keep_unused: bool = False) -> str:
     """Return a jaxpr as StableHLO, which holds no Python object."""
-    return _trace(jaxpr, batched).lower(lowering_platforms=("cpu",)).as_text()
+    return _trace(jaxpr, batched, keep_unused).lower(lowering_platforms=("cpu",)).as_text()
 
 
 def _lowered_key(jaxpr: Any) -> Hashable:
@@ -101,21 +130,40 @@ def _lowered_key(jaxpr: Any) -> Hashable:
 
 @node
 class Staged:
-    """A traced function. It accepts only the shapes and dtypes it was traced for."""
+    """A traced function. It accepts only the shapes and dtypes it was traced for.
+
+    `role` is how a message names a function within a method.
+    """
 
     program: Program = static()
     constants: list[Any]
     literals: list[Any] | None
+    role: str = static(default="")
 
     def __call__(self, *args: Any) -> Any:
+        return self._evaluate(_jaxpr.bind, *args)
+
+    def with_data_as_leaves(self) -> Staged:
+        """Return an equivalent that has the data of the jitted functions it calls as leaves.
+
+        Left inside, the data would be compiled into the program, and live as long as that does.
+        """
+        if self.literals is not None or not self.program.holds_data:
+            return self
+        avals = [variable.aval for variable in self.program.jaxpr.invars]
+        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
+        inlined = functools.partial(self._evaluate, _inline_calls_with_constants)
+        return stage(inlined, *self.program.inputs.unflatten(shapes), role=self.role)
+
+    def _evaluate(self, perform: _jaxpr.Bind, *args: Any) -> Any:
         jaxpr = self.program.jaxpr
         constants = _tree.with_keys(self.constants, [v.aval for v in jaxpr.constvars])
         inputs = [*constants, *jax.tree.leaves(args)]
         if self.literals is None:
-            outputs = _jaxpr.interpret(jaxpr, inputs)
+            outputs = _jaxpr.interpret(jaxpr, inputs, perform)
         else:
             literals = iter(self.literals)
-            outputs = _jaxpr.interpret(jaxpr, inputs, literal=lambda _: next(literals))
+            outputs = _jaxpr.interpret(jaxpr, inputs, perform, lambda _: next(literals))
         return jax.tree.unflatten(self.program.output, outputs)
 
     def reads_last_argument(self) -> bool:
@@ -133,11 +181,20 @@ class Staged:
         return _shapes(self.program.output, self.program.jaxpr.outvars)
 
 
+def _inline_calls_with_constants(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    if equation.primitive.name != "jit" or not list(_jaxpr.inner_constants(equation)):
+        return _jaxpr.bind(equation, inputs)
+    inner = equation.params["jaxpr"]
+    return _jaxpr.interpret(inner.jaxpr, [*inner.consts, *inputs], _inline_calls_with_constants)
+
+
 def _shapes(structure: Any, atoms: Any) -> PyTree:
     return structure.unflatten(jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in atoms)
 
 
-def stage(function: Callable[..., Any], *args: Any, lift_literals: bool = False) -> Staged:
+def stage(
+    function: Callable[..., Any], *args: Any, lift_literals: bool = False, role: str = ""
+) -> Staged:
     """Trace `function` on arguments shaped like `args`.
 
     Arrays that it closes over always become leaves. With `lift_literals`, Python numbers do too:
@@ -147,6 +204,9 @@ def stage(function: Callable[..., Any], *args: Any, lift_literals: bool = False)
     closed, shapes = jax.make_jaxpr(lambda *a: function(*in_order(a, args)), return_shape=True)(
         *args
     )
+    if any(map(_is_reference, closed.consts)):
+        reading = _with_copies_of_references(closed, jax.tree.structure(shapes))
+        return stage(reading, *args, lift_literals=lift_literals, role=role)
     # Newer jaxprs hold their constants, which may be tracers and must stay out of any cache.
     fields = ("constvars", "invars", "eqns", "outvars")
     jaxpr: Any = types.SimpleNamespace(**{name: getattr(closed.jaxpr, name) for name in fields})
@@ -163,7 +223,28 @@ def stage(function: Callable[..., Any], *args: Any, lift_literals: bool = False)
         )
         is_literal = lambda atom: isinstance(atom, Literal)
         literals = [np.asarray(a.val, a.aval.dtype) for a in filter(is_literal, atoms)]
-    return Staged(program, _tree.without_keys(constants), literals)
+    return Staged(program, _tree.without_keys(constants), literals, role)
+
+
+def _is_reference(item: Any) -> bool:
+    return isinstance(jax.typeof(item), jax.ref.AbstractRef)
+
+
+def _with_copies_of_references(closed: Any, output: Any) -> Callable[..., Any]:
+    """Return a jaxpr's function, which reads what the mutable arrays around it hold now."""
+    if any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in closed.effects):
+        raise TypeError(
+            "A traced function writes to a `jax.new_ref` that was made outside it, and the runs "
+            "of a batch cannot share one. It may only read it. Take noise from `has_key=True`."
+        )
+    contents = [item[...] if _is_reference(item) else item for item in closed.consts]
+
+    def function(*args: Any) -> Any:
+        pairs = zip(closed.consts, contents, strict=True)
+        constants = [jax.new_ref(x) if _is_reference(item) else x for item, x in pairs]
+        return output.unflatten(_jaxpr.interpret(closed.jaxpr, constants + jax.tree.leaves(args)))
+
+    return function
 
 
 @contextlib.contextmanager

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 from jax.sharding import Sharding
 
+from spsa_jax._util import _caches
 from spsa_jax._xla import _switch
 
 _CPU_OPTIONS = {
@@ -32,8 +33,12 @@ class Program:
         self._options: Any = dict(map(_CPU_OPTIONS.__getitem__, wanted))
         self._compiled: jax.stages.Compiled | None = None
 
-    def compile(self) -> jax.stages.Compiled:
-        """Return the executable."""
+    def compile(self) -> Callable[..., Any]:
+        """Return the compiled function."""
+        executable = self._executable()
+        return lambda *args: executable(*jax.tree.leaves(args))
+
+    def _executable(self) -> jax.stages.Compiled:
         if self._compiled is None:
             try:
                 self._compiled = self._lowered.compile(self._options)
@@ -47,7 +52,7 @@ class Program:
     @functools.cached_property
     def scratch_bytes(self) -> int:
         """The memory that a call needs beside its arguments and results."""
-        memory = self.compile().memory_analysis()
+        memory = self._executable().memory_analysis()
         return memory.temp_size_in_bytes if memory else 0
 
 
@@ -56,14 +61,14 @@ def lower(function: Callable[..., Any], args: Any, output: Sharding, **options: 
     leaves, structure = jax.tree.flatten(args)
     types = tuple((x.shape, x.dtype, x.sharding) for x in leaves)
     settings = jax.enable_x64.value, jax.default_matmul_precision.value, _switch.turned_off()
-    return _lower(function, structure, types, output, tuple(options.items()), settings)
+    cached = _caches.memoized(_lower, args)
+    return cached(function, structure, types, output, tuple(options.items()), settings)
 
 
-@functools.lru_cache(maxsize=128)
 def _lower(
     function: Any, structure: Any, types: Any, output: Any, options: Any, settings: Any
 ) -> Program:
     shapes = [jax.ShapeDtypeStruct(shape, dtype, sharding=place) for shape, dtype, place in types]
-    jitted = jax.jit(functools.partial(function, **dict(options)), out_shardings=output)
+    flat = _caches.of_leaves(functools.partial(function, **dict(options)), structure)
     is_cpu = all(device.platform == "cpu" for device in output.device_set)
-    return Program(jitted.lower(*structure.unflatten(shapes)), is_cpu)
+    return Program(jax.jit(flat, out_shardings=output).lower(*shapes), is_cpu)

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from spsa_jax._util import _jaxpr
+from spsa_jax._util import _caches, _jaxpr
 from spsa_jax._util._types import PyTree
 from spsa_jax._xla import _graph, _store, _switch
 from spsa_jax._xla._graph import Operation, Value
@@ -30,14 +30,17 @@ def lanewise(function: Callable[..., PyTree], axis: int) -> Callable[..., PyTree
         with contextlib.suppress(Exception):
             if _switch.is_on("lanes_last"):
                 # Under `jit`, a failed attempt leaves no operation behind.
-                return jax.jit(lambda *inputs: by_operation(*inputs), inline=True)(shared, *args)
+                leaves, structure = jax.tree.flatten((shared, *args))
+                attempt = _caches.of_leaves(by_operation, structure)
+                return jax.jit(attempt, inline=True)(*leaves)
         return jax.vmap(functools.partial(function, shared), axis, axis)(*args)
 
     def by_operation(shared: PyTree, *args: PyTree) -> PyTree:
         arrays = jax.tree.leaves(args)
         one_lane = lambda x: jax.ShapeDtypeStruct(x.shape[:-1] if axis else x.shape[1:], x.dtype)
-        trace = jax.make_jaxpr(function, return_shape=True)
-        closed, shapes = trace(shared, *jax.tree.map(one_lane, args))
+        leaves, structure = jax.tree.flatten((shared, *jax.tree.map(one_lane, args)))
+        flat = _caches.of_leaves(function, structure)
+        closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
         inputs = [Value(x, False) for x in jax.tree.leaves(shared)]
         operations, outputs = _graph.flatten(closed, inputs + [Value(x, True) for x in arrays])
         lanes = arrays[0].shape[axis]

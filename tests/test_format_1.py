@@ -1,7 +1,7 @@
-"""What released versions stored still opens, and carries on from what it holds.
+"""What format 1 stored still opens, and carries on from what it holds.
 
-Each file in `checkpoints/` was written by the release of its format, by one of the calls below.
-They must never be written again: a new format version adds files of its own.
+Its files in `checkpoints/` were written by commit ba99341, by the calls below. They must never be
+written again.
 """
 
 import shutil

@@ -1,0 +1,226 @@
+"""A method of the user's own, made into a pytree that knows its space."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spsa_jax._algorithm._error_bars import Uncertainty
+from spsa_jax._algorithm._exploration import Exploration, check_exploration
+from spsa_jax._algorithm._method import Center, Kernel, Method, Query
+from spsa_jax._algorithm._optimizer import with_hyperparams
+from spsa_jax._algorithm._wrapping import Call, are_identical
+from spsa_jax._util import _checks, _staging, _tree
+from spsa_jax._util._space import Space
+from spsa_jax._util._staging import Staged
+from spsa_jax._util._types import PyTree, node, static
+
+_NO_ERROR_BARS = (
+    "the method is a subclass of `Method`, which has no error bars, even if a method that it wraps "
+    "has some. Run that one itself"
+)
+
+
+class _Setting(NamedTuple):
+    """What only a built-in method within the user's can read."""
+
+    space: Space
+    pending: Any = np.int32(0)
+
+
+class Wrapped(NamedTuple):
+    """The direction of a step whose points are those of a built-in method's `query`."""
+
+    xi: PyTree
+    query: Query
+
+
+def _stacked(count: int, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), tree)
+
+
+def _call(setting: _Setting | None, params: PyTree, xi: PyTree = None, query: Any = None) -> Call:
+    if setting is None:
+        return Call()
+    return Call(params, xi, setting.space.in_units_of_scale(), setting.pending, query)
+
+
+@node
+class _StagedMethod:
+    """If the method `wraps` no built-in one, its functions take None as their setting."""
+
+    init: Staged
+    ask: Staged
+    tell: Staged
+    answer: Staged
+    wraps: bool = static()
+
+
+@node
+class _MethodCode(_staging.Foreign):
+    """The functions of a subclass of `Method`, with their results checked."""
+
+    user: Method = static()
+    # Until the functions are traced, there is no telling.
+    wraps = True
+
+    def _name(self, function: str) -> str:
+        return f"`{type(self.user).__name__}.{function}`"
+
+    def _what(self, thing: str, function: str) -> str:
+        return f"The {thing} that {self._name(function)} returns"
+
+    def _with_keys(self, state: PyTree, params: PyTree) -> PyTree:
+        if not _tree.may_hold_keys(state):
+            return state
+        return _tree.with_keys(state, jax.eval_shape(self.user.init, params))
+
+    def init(self, setting: _Setting | None, params: PyTree) -> PyTree:
+        with _call(setting, params).under_way():
+            return _tree.as_state(self.user.init(params), _tree.working_dtype(params))
+
+    def ask(
+        self, setting: _Setting | None, state: PyTree, params: PyTree, xi: PyTree, step: jax.Array
+    ) -> tuple[PyTree, Query | None]:
+        """Return the points, and the built-in method's query if they are its own."""
+        with _call(setting, params, xi).under_way() as call:
+            points = self.user.ask(self._with_keys(state, params), params, xi, step)
+        query = next((q for q in call.asked if are_identical(q.points, points)), None)
+        what = self._what("points", "ask") + ", `points_per_step` of them,"
+        return _checks.like(what, points, _stacked(self.user.points_per_step, params)), query
+
+    def tell(
+        self,
+        setting: _Setting | None,
+        query: Query | None,
+        state: PyTree,
+        params: PyTree,
+        xi: PyTree,
+        values: jax.Array,
+        step: jax.Array,
+    ) -> tuple[PyTree, PyTree]:
+        with _call(setting, params, xi, query).under_way():
+            result = self.user.tell(self._with_keys(state, params), params, xi, values, step)
+        moved, after = _checks.pair(self._name("tell"), "(params, state)", result)
+        moved = _checks.like(self._what("parameters", "tell"), moved, params)
+        return moved, _checks.like(self._what("state", "tell"), after, state)
+
+    def answer(self, setting: _Setting | None, state: PyTree, params: PyTree) -> PyTree:
+        with _call(setting, params).under_way():
+            answer = self.user.answer(self._with_keys(state, params), params)
+        return _checks.like(self._what("parameters", "answer"), answer, params)
+
+    def staged(self, params: PyTree, space: Space | None = None) -> _StagedMethod:
+        def stage(function: Callable[..., Any], *args: Any) -> Staged:
+            role = f"{self._name(function.__name__)} in `method`"
+            return _staging.stage(function, setting, *args, lift_literals=True, role=role)
+
+        xi, step = _stacked(getattr(self.user, "probes", 1), params), np.int32(0)
+        values = np.zeros(self.user.points_per_step, _tree.working_dtype(params))
+        known = _Setting(space or Space.of(params))
+        wraps = self._asks_a_built_in_method(known, params, xi, step)
+        setting = known if wraps else None
+        init = stage(self.init, params)
+        state = init.output_shapes()
+        ask = stage(self.ask, state, params, xi, step)
+        _, query = ask.output_shapes()
+        tell = stage(self.tell, query, state, params, xi, values, step)
+        return _StagedMethod(init, ask, tell, stage(self.answer, state, params), wraps)
+
+    def _asks_a_built_in_method(self, *arguments: Any) -> bool:
+        queries = []
+
+        def first_step(setting: _Setting, params: PyTree, xi: PyTree, step: jax.Array) -> None:
+            state = self._with_keys(self.init(setting, params), params)
+            with _call(setting, params, xi).under_way() as call:
+                self.user.ask(state, params, xi, step)
+            queries.extend(call.asked)
+
+        _staging.stage(first_step, *arguments)
+        return bool(queries)
+
+
+@node
+class CustomMethod(Kernel):
+    """A subclass of `Method`. It works in units of the scale, and its points are projected."""
+
+    sequence: Exploration
+    code: _MethodCode | _StagedMethod
+    sizes: tuple[int, int] = static()
+
+    @property
+    def exploration(self) -> Exploration:
+        return self.sequence
+
+    @property
+    def probes(self) -> int:
+        return self.sizes[0]
+
+    @property
+    def points_per_step(self) -> int:
+        return self.sizes[1]
+
+    def _setting(self, space: Space, pending: Any = 0) -> _Setting | None:
+        return _Setting(space, jnp.asarray(pending, jnp.int32)) if self.code.wraps else None
+
+    def start(self, params: PyTree, space: Space) -> PyTree:
+        return self.code.init(self._setting(space), space.unscaled(params))
+
+    def propose(self, center: Center, xi: PyTree) -> Query:
+        space, params = center.space, center.space.unscaled(center.params)
+        setting = self._setting(space, center.pending)
+        offered, inner = self.code.ask(setting, center.state, params, xi, center.step)
+        points = space.project(space.scaled(offered))
+        if inner is not None:
+            return Query(points, Wrapped(xi, inner), inner.gain)
+        squares = jax.tree.map(lambda point, x: (point - x[None]) ** 2, offered, params)
+        tiny = float(jnp.finfo(_tree.working_dtype(params)).tiny)
+        gain = jnp.sqrt(_tree.total(squares) / _tree.size(squares) + tiny)
+        return Query(points, xi, jax.lax.stop_gradient(gain))
+
+    def update(self, center: Center, query: Query, values: jax.Array) -> tuple[PyTree, PyTree]:
+        params, state, step, space = center[:4]
+        direction = query.direction
+        xi, inner = direction if isinstance(direction, Wrapped) else (direction, None)
+        params, state = self.code.tell(
+            self._setting(space), inner, state, space.unscaled(params), xi, values, step
+        )
+        return space.project(space.scaled(params)), state
+
+    def resume(self, state: PyTree, params: PyTree, space: Space) -> PyTree:
+        return with_hyperparams(state, self.start(params, space)) if self.code.wraps else state
+
+    def solution(self, state: PyTree, params: PyTree, space: Space) -> PyTree:
+        return space.scaled(self.code.answer(self._setting(space), state, space.unscaled(params)))
+
+    def uncertainty(self, state: PyTree, params: PyTree, space: Space) -> Uncertainty:
+        unknown = jax.tree.map(lambda x: jnp.full_like(x, np.nan), params)
+        return Uncertainty(unknown, "normal", _NO_ERROR_BARS)
+
+
+def as_kernel(method: Method) -> Kernel:
+    """Return a method as a kernel, and refuse anything else."""
+    _checks.instance("method", method, Method, "`auto()` or `descent(estimator, optimizer)`")
+    if isinstance(method, Kernel):
+        return method
+    exploration = check_exploration(getattr(method, "exploration", None))  # type: ignore[arg-type]
+    probes = _checks.whole("probes", getattr(method, "probes", 1))
+    points = _checks.whole("points_per_step", method.points_per_step)
+    return CustomMethod(exploration, _MethodCode(method), (probes, points))
+
+
+def stage_method(method: Kernel, params: PyTree, space: Space) -> Kernel:
+    """Stage the user's functions within a method, for parameters like these in this space."""
+    if isinstance(method, CustomMethod) and isinstance(method.code, _MethodCode):
+        method = dataclasses.replace(method, code=method.code.staged(params, space))
+    return _staging.stage_parts(method, params)
+
+
+def wraps_a_built_in(staged: Kernel | Staged) -> bool:
+    """Tell whether a staged method is the user's, and calls one of ours."""
+    return isinstance(staged, CustomMethod) and staged.code.wraps

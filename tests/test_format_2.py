@@ -1,0 +1,130 @@
+"""What format 2 stored opens whole, and goes on as its release did.
+
+`checkpoints/write.py` wrote the files at commit 7737d00, and recorded what that reported.
+"""
+
+import contextlib
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import optax
+import pytest
+from checkpoints import calls
+from flax import serialization
+
+import spsa_jax as sj
+
+FOLDER = Path(__file__).parent / "checkpoints"
+RESULTS = json.loads((FOLDER / "v2_results.json").read_text())
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def has_auto(name):
+    return "auto" in name or "has_seed" in name
+
+
+def cases(names):
+    return [pytest.param(name, marks=[pytest.mark.slow] * has_auto(name)) for name in names]
+
+
+def copy(name, folder, prefix="v2"):
+    return shutil.copy(FOLDER / f"{prefix}_{name}.npz", folder)
+
+
+def header(path):
+    return json.loads(str(np.load(path)["header"]))
+
+
+def expected_doubt(name):
+    """A method that wraps one of ours cannot be compared with its file, and the user is told so."""
+    if "wrapper" in name:
+        return pytest.warns(UserWarning, match="cannot be told")
+    return contextlib.nullcontext()
+
+
+def assert_reports(result, expected, tolerance):
+    for field, value in expected.items():
+        found = np.asarray(getattr(result, field), float)
+        np.testing.assert_allclose(found, value, tolerance, tolerance, err_msg=field)
+
+
+def assert_goes_on(name, result):
+    stored, later = RESULTS[name]["stored"], RESULTS[name]["later"]
+    if has_auto(name):  # Its steps turn on rounding, and may improve.
+        assert result.success and result.nfev == later["nfev"]
+        assert calls.bowl(result.x) < max(calls.bowl(np.array(stored["x"])) / 10, 1e-12)
+    else:
+        is_half = "bfloat16" in name
+        assert_reports(result, later, 2.0**-7 if is_half else 1e-8)
+
+
+def assert_holds_the_same(path, original):
+    old, new = np.load(original), np.load(path)
+    assert header(path)["version"] > header(original)["version"] == 2
+    for member in header(original)["dtypes"]:
+        np.testing.assert_array_equal(new[member], old[member], err_msg=member, strict=True)
+
+
+@pytest.mark.parametrize("name", cases(calls.CHECKPOINTED))
+def test_a_checkpoint_opens_whole_and_goes_on(name, tmp_path, x64):
+    path, call = copy(name, tmp_path), calls.CHECKPOINTED[name]
+    with expected_doubt(name):
+        opened = call(calls.STORED, checkpoint=path)
+    assert_reports(opened, RESULTS[name]["stored"], 1e-12)
+    assert_holds_the_same(path, FOLDER / f"v2_{name}.npz")
+    with pytest.raises(ValueError, match="holds 48"):
+        call(calls.STORED - 6, checkpoint=path)
+    assert_goes_on(name, call(calls.LATER, checkpoint=path))
+
+
+@pytest.mark.parametrize("name", ["run_descent", "minimize_descent"])
+def test_a_file_from_numpy_2_0_resumes(name, tmp_path, x64):
+    path = copy(name, tmp_path, "v2_numpy20")
+    assert "allow_pickle" in np.load(path)
+    assert_goes_on(name, calls.CHECKPOINTED[name](calls.LATER, checkpoint=path))
+    assert "allow_pickle" not in np.load(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "cause"),
+    [
+        ("minimize_descent", {"y": 2.0}, r"`args\[0\]\['y'\]`"),
+        ("minimize_descent", {"offset": 3.0}, r"`args\[1\]\.offset`"),
+        ("minimize_descent", {"weights": 2 * calls.WEIGHTS}, "`weights`"),
+        ("run_jitted", {"weights": 2 * calls.WEIGHTS}, "`fun`"),
+    ],
+)
+def test_other_data_is_still_refused(name, change, cause, tmp_path, x64):
+    with pytest.raises(ValueError, match=cause):
+        calls.CHECKPOINTED[name](calls.LATER, checkpoint=copy(name, tmp_path), **change)
+
+
+@pytest.mark.parametrize("name", cases(calls.OPTIMIZERS))
+def test_an_optimizer_takes_its_pending_points_and_goes_on(name, tmp_path):
+    original = FOLDER / f"v2_{name}.npz"
+    with expected_doubt(name):
+        optimizer = sj.Optimizer.load(original, calls.OPTIMIZERS[name]())
+    assert_reports(optimizer.result, RESULTS[name]["stored"], 1e-12)
+    if "wrapper" not in name:  # whose rounds now hold more
+        optimizer.save(tmp_path / "again")
+        assert_holds_the_same(tmp_path / "again", original)
+    assert len(optimizer.result.state.tickets) >= 3
+    assert_goes_on(name, calls.finish(optimizer, np.array(RESULTS[name]["pending"])))
+
+
+@pytest.mark.parametrize("name", cases(calls.TRANSFORMATIONS))
+def test_an_optax_state_opens_whole_and_goes_on(name):
+    data = (FOLDER / f"v2_{name}.msgpack").read_bytes()
+    train, start = calls.untrained(name)
+    stored = sj.upgrade(serialization.msgpack_restore(data), like=start)
+    assert serialization.to_bytes(stored) == data
+    assert serialization.to_bytes(serialization.from_bytes(start, data)) == data
+
+    rounding = 2.0**-7 if "bfloat16" in name else 1e-4
+    for leaf, found in train(stored, 1)["params"].items():
+        np.testing.assert_allclose(found.astype(float), RESULTS[name]["next"][leaf], rounding)
+    later = train(stored, 1000)
+    assert optax.tree.get(later["state"], "steps") == calls.STORED + 1000
+    assert calls.loss(later["params"]) <= calls.loss(stored["params"]) / 2
