@@ -194,6 +194,29 @@ def test_a_spike_on_the_last_call_is_not_the_value(spike):
     assert abs(solve(Recorded(at={900: spike}), {"maxfev": 900}).fun) < 1e-6
 
 
+CLIPPED = sj.descent(sj.two_point(sj.iid(), 0.1), optax.chain(optax.clip(0.5), optax.sgd(0.1)))
+
+
+@pytest.mark.parametrize("spike", [30.0, 1.0, -1.0, 0.0])
+@pytest.mark.parametrize("method", [None, CLIPPED], ids=["auto", "descent"])
+def test_nor_is_it_under_noise_or_after_another_spike(method, spike):
+    rng, seen = np.random.default_rng(0), []
+
+    def fun(x):
+        added = {880: 30.0, 901: spike}.get(len(seen) + 1, 0)
+        seen.append(100 + bowl(x) + 0.02 * rng.normal() + added)
+        return seen[-1]
+
+    result = solve(fun, {"maxfev": 901, "method": method})
+    assert (result.fun == seen[-1]) == (spike == 0)
+
+
+def test_the_value_under_noise_is_about_zero_despite_a_spike():
+    rng = np.random.default_rng(0)
+    fun = Recorded(lambda x: bowl(x) + 0.02 * rng.normal(), at={900: 30.0})
+    assert abs(solve(fun, {"maxfev": 900}).fun) < 5 * 0.02
+
+
 def test_the_value_between_wide_probes_is_no_spike():
     method = sj.descent(sj.two_point(sj.iid("rademacher"), 0.5), optax.sgd(0.1))
     assert solve(options={"maxfev": 900, "method": method}).fun < 1e-9

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import collections
 import inspect
 import math
 import warnings
@@ -14,8 +13,8 @@ import numpy as np
 from spsa_jax._algorithm._method import Method
 from spsa_jax._algorithm._result import Result
 from spsa_jax._algorithm._status import Status
-from spsa_jax._blackbox._loop import Loop
 from spsa_jax._blackbox._minimize import Workers
+from spsa_jax._blackbox._spikes import WatchedLoop
 from spsa_jax._blackbox._values import read_value
 from spsa_jax._blackbox._watching import Report, Watcher
 from spsa_jax._util import _bounds, _checks, _space
@@ -26,9 +25,6 @@ if TYPE_CHECKING:
 
 _EVALUATIONS_PER_COORDINATE = 400
 _UNLIMITED = 2**31 - 5
-# The last evaluation is judged by this many before it. It is a spike if it lies outside their
-# range by more than this multiple of that range.
-_RECENT, _SPIKE = 100, 2
 
 
 def scipy_method(
@@ -95,7 +91,7 @@ def scipy_method(
     if bounds is not None:
         bounds = _read_bounds(bounds, x0)
         x0 = _clip(x0, bounds)
-    loop = _Watched(x0, method, key, bounds, scale)
+    loop = WatchedLoop(x0, method, key, bounds, scale)
     steps, evaluations = _limit("maxiter", maxiter, 0), _limit("maxfev", maxfev, 1)
     budget = min(evaluations - 1, steps * loop.per_step)
     if (maxiter is None and maxfev is None) or (
@@ -148,42 +144,6 @@ def _clip(x0: np.ndarray, box: Box) -> np.ndarray:
     x0 = _space.as_params(x0)
     space = _bounds.make_space(x0, _space.form_of(x0), box)
     return x0 if space.lower is None else np.clip(x0, space.lower, space.upper).astype(x0.dtype)
-
-
-class _Watched(Loop):
-    """A loop that remembers its latest observations, to judge the last one by."""
-
-    def __init__(self, *args: Any) -> None:
-        super().__init__(*args)
-        self._recent: collections.deque[Any] = collections.deque(maxlen=_RECENT)
-        self._highest = -math.inf
-
-    def _note(self, point: np.ndarray, number: float) -> None:
-        if not math.isnan(number):
-            self._recent.append((point, number))
-            self._highest = max(self._highest, number)
-
-    def _record(self, number: float) -> None:
-        self._note(self._engine.point(self._cursor, self._cursor.told), number)
-        super()._record(number)
-
-    def _record_late(self, place: Any, number: float) -> None:
-        self._note(self._point(place), number)
-        super()._record_late(place, number)
-
-    def is_credible(self, result: Result, value: float) -> bool:
-        """Tell whether `value` is finite, and no spike among the observations around `x`."""
-        if not math.isfinite(value) or len(self._recent) < _RECENT // 4:
-            return math.isfinite(value)
-        x, evidence = result.x, getattr(result.state.position.iterate.state, "evidence", None)
-        if evidence is not None and not evidence.noisy:
-            return bool(np.isclose(value, result.fun))  # `auto` has observed `x` itself.
-        points, values = map(np.array, zip(*self._recent, strict=True))
-        low, high = values.min(), values.max()
-        surrounded = np.all(abs(x - points.mean(axis=0)) <= np.ptp(points, axis=0))
-        # Probes of one length may all lie far above the minimum between them.
-        depth = max(_SPIKE * (high - low), min(abs(low), self._highest - low))
-        return not surrounded or low - depth <= value <= high + _SPIKE * (high - low)
 
 
 def _adapt(callback: Callable[..., Any], result_type: Any) -> Callable[[Report], Any]:
