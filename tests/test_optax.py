@@ -148,6 +148,39 @@ def test_keywords_reach_a_loss_that_names_them(make):
         assert read(state, "loss") == 6
 
 
+def loss_seen(value_fn, **keywords):
+    tx = sj.spsa(0.1)
+    return step(tx, value_fn, jnp.ones(2), tx.init(jnp.ones(2)), **keywords)[1].loss
+
+
+def with_a_default(params, target=1.0):
+    return target
+
+
+def test_keywords_reach_a_loss_that_takes_any():
+    forwarding = lambda params, **kwargs: with_a_default(params, **kwargs)
+    for value_fn in (forwarding, jax.jit(forwarding), lambda *a, **k: with_a_default(*a, **k)):
+        assert loss_seen(value_fn, target=3.0, value=0.0, grad=None) == 3
+    with pytest.raises(TypeError, match=r"takes `\*\*kwargs`"):
+        loss_seen(forwarding, unknown=3.0)
+
+
+def test_a_keyword_that_cannot_arrive_is_pointed_out():
+    with pytest.warns(UserWarning, match="`targets`.*`target`"):
+        loss_seen(with_a_default, targets=3.0)
+    with pytest.raises(TypeError, match="by position only"):
+        loss_seen(lambda params, target=1.0, /: target, target=3.0)
+
+
+def test_a_loss_that_returns_more_is_led_to_has_aux():
+    loss = lambda params: (params.sum(), {"accuracy": 1.0})
+    with pytest.raises(TypeError, match="has_aux"):
+        loss_seen(loss)
+    init, value_and_grad = sj.value_and_grad(loss)
+    with pytest.raises(TypeError, match="has_aux"):
+        value_and_grad(init(jnp.ones(2)), jnp.ones(2))
+
+
 def test_every_spelling_of_a_key_gives_the_same_probes():
     def probe(key):
         tx = sj.estimate_gradient(key=key)

@@ -68,6 +68,38 @@ def test_flax_nnx(rate):
     assert optimizer.opt_state.steps[...] == 600
 
 
+class Stateful(nnx.Module):
+    def __init__(self, rngs):
+        self.norm = nnx.BatchNorm(3, momentum=0.5, rngs=rngs)
+        self.dropout = nnx.Dropout(0.5, rngs=rngs)
+
+    def __call__(self, inputs):
+        return self.norm(inputs), self.dropout(jnp.ones(64))
+
+
+@pytest.mark.parametrize("wrap", [nnx.jit, lambda f: f], ids=["jit", "eager"])
+@pytest.mark.parametrize("probes", [1, 2])
+def test_the_points_of_a_step_share_the_state_of_an_nnx_model(probes, wrap):
+    model, twin = Stateful(nnx.Rngs(0)), Stateful(nnx.Rngs(0))
+    tx = sj.spsa(0.1, sj.two_point(sj.iid(), 0.1, probes))
+    optimizer = nnx.Optimizer(model, tx, wrt=nnx.Param)
+    # The loss tells the mask, and does not depend on the parameters.
+    loss = lambda model: model(INPUTS)[1] @ jnp.arange(64.0)
+
+    @wrap
+    def update(model, optimizer):
+        graph, params, rest = nnx.split(model, nnx.Param, ...)
+        optimizer.update(model, params, value_fn=lambda p: loss(nnx.merge(graph, p, rest)))
+
+    losses = []
+    for _ in range(3):
+        update(model, optimizer)
+        losses.append(float(optimizer.opt_state.loss[...]))
+    assert losses == [loss(twin) for _ in range(3)] and len(set(losses)) == 3
+    np.testing.assert_array_equal(model.norm.scale[...], 1)
+    np.testing.assert_allclose(model.norm.mean[...], (1 - 0.5**3) * INPUTS.mean(0), rtol=1e-5)
+
+
 def test_equinox(tmp_path):
     model = eqx.nn.MLP(3, 1, 4, 1, jnp.tanh, key=jax.random.key(0))
     params, static = eqx.partition(model, eqx.is_array)

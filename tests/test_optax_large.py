@@ -32,9 +32,10 @@ def two_layers(params):
     [
         sj.descent(sj.one_point(sj.zigzag(rank=2, bits=8), 0.3, 0.5, probes=3), optax.sgd(1e-2)),
         sj.descent(sj.two_point(sj.iid("normal"), sj.objective_gain(0.1, 0)), optax.adam(0.1)),
+        sj.descent(sj.two_point(sj.zigzag(rank=1), 0.3, probes=9), optax.sgd(1e-2)),
         pytest.param(sj.auto(probes=2, full_matrix=False), marks=pytest.mark.slow),
     ],
-    ids=["cheap", "two_point", "auto"],
+    ids=["cheap", "two_point", "many probes", "auto"],
 )
 def test_many_leaves_take_the_steps_of_run(method):
     params, tx = optax.tree.zeros_like(model(SHAPES)), sj.spsa(method=method, key=4)
@@ -64,21 +65,37 @@ def test_the_default_estimates_the_gradient_of_each_leaf():
         assert abs(batches.mean() - slope) < 4.5 * batches.std() / 10 < 1.5
 
 
-@pytest.mark.optimized
-@pytest.mark.parametrize(
-    "estimator",
-    [None, sj.two_point(sj.zigzag(), 0.1), sj.two_point(sj.iid(rank=2), 0.1, probes=4)],
-    ids=["default", "two_point", "probes"],
-)
-def test_scratch_is_one_copy_of_the_trained_leaves(estimator):
-    params = [model({"first": (512, 2048), "second": (2048, 512)})] * 3
-    tx = sj.spsa(1e-3, estimator, mask=[{"first": False, "second": True}] * 3)
+def scratch_in_leaves(estimator, layers):
+    """Return a step's scratch memory, in units of the one trained leaf that each layer has."""
+    params = [model({"first": (512, 2048), "second": (2048, 512)})] * layers
+    tx = sj.spsa(1e-3, estimator, mask=[{"first": False, "second": True}] * layers)
     loss = lambda layers: sum(map(two_layers, layers))
     update = jax.jit(functools.partial(step, tx, loss), donate_argnums=0)
     program = update.lower(params, jax.eval_shape(tx.init, params)).compile()
-    # The sum over several probes lies beside the new parameters, a leaf at a time.
-    leaves = 3 + (estimator is not None and estimator.probes > 1)
-    assert program.memory_analysis().temp_size_in_bytes < 1.05 * leaves * 4 * 2048 * 512
+    return program.memory_analysis().temp_size_in_bytes / (4 * 2048 * 512)
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("layers", [1, 3])
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        None,
+        sj.two_point(sj.zigzag(), 0.1),
+        sj.two_point(sj.iid(rank=2), 0.1, probes=4),
+        sj.one_point(sj.iid(), 0.1, probes=8),
+    ],
+    ids=["default", "two_point", "rank", "full draws"],
+)
+def test_scratch_is_one_copy_of_the_trained_leaves(estimator, layers):
+    # The rest is the activations and the factors of the draws, each under 1% of a leaf.
+    assert scratch_in_leaves(estimator, layers) < 1.05 * layers
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("rank", [None, 1])
+def test_beyond_eight_probes_their_sum_takes_one_more_leaf(rank):
+    assert scratch_in_leaves(sj.two_point(sj.iid(rank=rank), 0.1, probes=100), 3) < 1.05 * 3 + 1
 
 
 @pytest.mark.parametrize("estimator", [None, sj.two_point(sj.zigzag(bits=16), 0.1, probes=2)])

@@ -177,7 +177,8 @@ def draw(
         rest, hidden(starts) if len(rest) > _tree.FEW_LEAVES else starts, strict=True
     ):
         shape, strides = stretches[i].grid()
-        counters = count((wanted, *shape), start, (stride, *strides)) + base
+        # With `base` added afterwards, a loop over probes would store the rest of the count.
+        counters = count((wanted, *shape), start + base, (stride, *strides))
         draws[i] = convert(stretches[i].fields(threefry(key, index, counters)), like[i])
     return [draws[i] for i in range(len(like))]
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-import inspect
+import collections
+import difflib
 from collections.abc import Callable
+from inspect import Parameter, signature
 from typing import Any
 
 import jax
@@ -15,10 +17,14 @@ REMEDY = (
     "Take the step outside `jax.jit`, wrap it in `jax.pure_callback`, or use `spsa_jax.minimize`."
 )
 Loss = Callable[[PyTree], Any]
+# Keywords that optax's own transformations take. They reach the loss only if it names them.
+_OF_OPTAX = frozenset({"value", "grad", "grad_fn", "obj_fn"})
+# How alike two names are, from 0 to 1, if one is a slip for the other, like `label` and `labels`.
+_SLIP = 0.75
 
 
 def bind_loss(value_fn: Any, params: PyTree, keywords: dict[str, Any]) -> Loss:
-    """Return `value_fn` as a function of the parameters, given those `keywords` that it names."""
+    """Return `value_fn` as a function of the parameters, given those `keywords` that it takes."""
     if value_fn is None:
         raise TypeError(
             "`update` needs the loss: `tx.update(None, opt_state, params, value_fn=loss)`. Where "
@@ -30,13 +36,18 @@ def bind_loss(value_fn: Any, params: PyTree, keywords: dict[str, Any]) -> Loss:
         raise ValueError(
             "`update` needs the parameters: `tx.update(None, opt_state, params, value_fn=loss)`."
         )
-    named = {name: keywords[name] for name in _keyword_names(value_fn) if name in keywords}
+    named, others = _split_keywords(value_fn, keywords)
 
     def loss(point: PyTree) -> Any:
         try:
-            return value_fn(point, **named)
+            return value_fn(point, **named, **others)
         except (TypeError, ValueError, LookupError, AttributeError) as error:
-            if isinstance(point, jax.Array) and point.ndim == 1:
+            if any(repr(name) in str(error) for name in others):
+                error.add_note(
+                    f"`value_fn` takes `**kwargs`, so `update` passed {sorted(others)} on to it. "
+                    "To leave some out, name the ones that it takes."
+                )
+            elif isinstance(point, jax.Array) and point.ndim == 1:
                 error.add_note(
                     "`value_fn` was given one flat array. If `optax.flatten` made it, put the "
                     "estimator first: `optax.chain(estimate_gradient(), optax.flatten(...))`."
@@ -46,9 +57,34 @@ def bind_loss(value_fn: Any, params: PyTree, keywords: dict[str, Any]) -> Loss:
     return loss
 
 
-def _keyword_names(function: Callable[..., Any]) -> list[str]:
+def without_aux(output: Any) -> Any:
+    """Return what a loss returned, unless that is a value with something else beside it."""
+    if isinstance(output, tuple | list) and len(output) == 2:
+        raise TypeError(
+            "The loss must return one real number; got a pair. If that is `(value, aux)`, return "
+            "the value alone, or use `spsa_jax.value_and_grad(loss, has_aux=True)`."
+        )
+    return output
+
+
+def _split_keywords(
+    function: Callable[..., Any], keywords: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the keywords that a loss names, and the others if it takes `**kwargs`."""
     try:
-        _, *rest = inspect.signature(function).parameters.values()
+        _, *parameters = signature(function).parameters.values()
     except ValueError:  # no signature, or no argument
-        return []
-    return [p.name for p in rest if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+        return {}, {}
+    by_kind = collections.defaultdict(list)
+    for parameter in parameters:
+        by_kind[parameter.kind].append(parameter.name)
+    names = by_kind[Parameter.POSITIONAL_OR_KEYWORD] + by_kind[Parameter.KEYWORD_ONLY]
+    named = {name: keywords[name] for name in names if name in keywords}
+    others = {name: keywords[name] for name in keywords if name not in {*names, *_OF_OPTAX}}
+    unfilled = [name for name in names if name not in named]
+    for name in others:
+        if name in by_kind[Parameter.POSITIONAL_ONLY]:
+            raise TypeError(f"`value_fn` takes `{name}` by position only, so it cannot be passed.")
+        for meant in difflib.get_close_matches(name, unfilled, n=1, cutoff=_SLIP):
+            _checks.warn(f"`update` got `{name}`, which `value_fn` does not name. Is it `{meant}`?")
+    return named, others if by_kind[Parameter.VAR_KEYWORD] else {}

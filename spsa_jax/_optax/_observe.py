@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -22,10 +23,18 @@ from spsa_jax._xla._store import sharing, stored
 
 # Up to this many points, each is a call of the loss. More would make the program too long.
 _SEPARATE_CALLS = 2
+# Up to this many probes, their sum is written out, and takes no memory beside the new parameters.
+# More would compile slowly, so a loop sums them, at the cost of one more leaf.
+_SEPARATE_DRAWS = 8
 
 
 def observe(
-    kernel: Kernel, center: Center, seed: jax.Array, chain: PyTree, loss: Callable[[PyTree], Any]
+    kernel: Kernel,
+    center: Center,
+    seed: jax.Array,
+    chain: PyTree,
+    loss: Callable[[PyTree], Any],
+    allows_loops: Callable[[], bool],
 ) -> tuple[_step.Observation, PyTree]:
     """Return a step's observation, and the next state of its exploration."""
     value_at = _step.observer(center, lambda point, _: loss(stored(point)))
@@ -38,9 +47,8 @@ def observe(
         xi, chain = _sharded_like(center.params, sample, inputs, chain is None)
         asked = for_many_leaves(kernel, xi, lambda: kernel.propose(center, stored(xi)))
         at_row = lambda place, _: value_at(jax.tree.map(lambda x: x[place], asked.points), place)
-        return _step.Observation(
-            asked, _in_turn(at_row, kernel.points_per_step), center.value
-        ), chain
+        values = _in_turn(at_row, kernel.points_per_step, allows_loops)
+        return _step.Observation(asked, values, center.value), chain
 
     gain, stencil = gain_at(kernel.estimator, center), kernel.estimator.stencil
 
@@ -62,15 +70,16 @@ def observe(
             jax.tree.map(lambda x: x[0], query(number, earlier, multiple).points), place
         )
 
-    values = _in_turn(value, kernel.points_per_step)
+    values = _in_turn(value, kernel.points_per_step, allows_loops)
 
     def weighted_mean(delta: jax.Array) -> PyTree:
         def share(number: Any, earlier: jax.Array) -> PyTree:
             weight = delta[number][None] / kernel.probes
             return _tree.weighted_mean(weight, query(number, earlier).direction)
 
-        if kernel.probes == 1:
-            return share(0, values[-1])
+        if kernel.probes <= _SEPARATE_DRAWS:
+            shares = (share(number, values[-1]) for number in range(kernel.probes))
+            return functools.reduce(optax.tree.add, shares)
         add = lambda number, total: optax.tree.add(total, share(number, delta[number]))
         # Plain zeros would be made before the first probe, and lie beside it.
         zeros = jax.tree.map(lambda x: jnp.full_like(x, 0 * values[-1]), center.params)
@@ -95,14 +104,16 @@ def _after(value: jax.Array | None, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.where(jnp.isnan(value), 0, x), tree)
 
 
-def _in_turn(value: Callable[[Any, Any], jax.Array], count: int) -> jax.Array:
+def _in_turn(
+    value: Callable[[Any, Any], jax.Array], count: int, allows_loops: Callable[[], bool]
+) -> jax.Array:
     """Return `value(place, the one before)` at each place.
 
     Outside a trace these are real calls, since the loss may be plain NumPy. The first always is a
     call of its own, so that its auxiliary output can be kept.
     """
     values = [value(0, None)]
-    if count > _SEPARATE_CALLS and _checks.is_traced(values):
+    if count > _SEPARATE_CALLS and _checks.is_traced(values) and allows_loops():
         step = lambda earlier, place: 2 * (value(place, earlier),)
         return jnp.append(
             values[0], lax.scan(step, values[0], np.arange(1, count, dtype=np.int32))[1]

@@ -14,7 +14,8 @@ from spsa_jax._algorithm._status import Status
 from spsa_jax._optax import _params, _rounding
 from spsa_jax._optax._bundle import Bundle
 from spsa_jax._optax._defaults import is_default
-from spsa_jax._optax._loss import REMEDY, Loss
+from spsa_jax._optax._loss import REMEDY, Loss, without_aux
+from spsa_jax._optax._nnx import SharedState
 from spsa_jax._optax._observe import for_many_leaves, observe
 from spsa_jax._optax._rounding import Watch
 from spsa_jax._util import _random, _staging, _tree
@@ -109,10 +110,15 @@ def take_step(
     center = _tree.widen(trained) if estimates else _rounding.exact_center(trained, state.rounding)
     center, space = bundle.pack(center), bundle.space
     inner, chain = state.inner if isinstance(state.inner, WithExploration) else (state.inner, None)
-    objective = lambda point: loss(_params.with_trained(params, bundle.unpack(point)))
+    shared = SharedState(loss, params, _step.evaluations_per_step(kernel))
+
+    def objective(point: PyTree) -> Any:
+        return without_aux(shared(_params.with_trained(params, bundle.unpack(point))))
+
     with _staging.tracing("value_fn", REMEDY):
+        start = Center(center, inner, state.steps, space)
         observation, chain = observe(
-            kernel, Center(center, inner, state.steps, space), state.seed, chain, objective
+            kernel, start, state.seed, chain, objective, shared.allows_loops
         )
 
     # The run is always still going, whatever the last status was.
