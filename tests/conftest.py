@@ -42,11 +42,19 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+def is_optimized(item):
+    return item.get_closest_marker("optimized") is not None
+
+
+def pytest_collection_modifyitems(items):
+    """Run the optimized tests first. The others can then share their programs."""
+    items.sort(key=is_optimized, reverse=True)
+
+
 @pytest.fixture(autouse=True)
 def quick_compilation(request):
     """Most programs here are tiny: optimizing them takes far longer than running them."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    quick = request.node.get_closest_marker("optimized") is None
-    jax.config.update("jax_disable_most_optimizations", quick)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
+    is_quick = not is_optimized(request.node)
+    if jax.config.read("jax_disable_most_optimizations") and not is_quick:
+        jax.clear_caches()  # which do not tell a quick program from an optimized one
+    jax.config.update("jax_disable_most_optimizations", is_quick)

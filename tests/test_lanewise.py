@@ -10,6 +10,8 @@ import spsa_jax as sj
 from spsa_jax._util import _staging
 from spsa_jax._xla._lanewise import lanewise
 
+pytestmark = pytest.mark.optimized
+
 
 def mixed(matrix, x, seed):
     key = jax.random.key(seed)

@@ -7,6 +7,8 @@ import pytest
 
 from spsa_jax._xla import _latency
 
+pytestmark = pytest.mark.optimized
+
 
 @pytest.mark.parametrize(
     ("compute", "size", "merged"),

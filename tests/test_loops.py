@@ -13,6 +13,8 @@ import spsa_jax as sj
 from spsa_jax._run import _sizes
 from spsa_jax._xla import _switch
 
+pytestmark = pytest.mark.optimized
+
 ACCELERATOR, UNGUARDED, GUARDED = "cpu_loop", "", "late_guards"
 
 

@@ -1,5 +1,7 @@
 """`run` inside the caller's jit, vmap, jvp and grad."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -90,13 +92,28 @@ def test_reverse_mode_keeps_about_the_root_of_the_steps():
     assert scratch(250_000) <= 10 * scratch(2500)
 
 
-@pytest.mark.parametrize("method", [paper_method(), sj.auto()], ids=["paper", "auto"])
-def test_the_program_for_a_gpu_has_no_host_calls(method):
+# Only the model of `auto` needs a library: it factors matrices, on the device.
+FACTORIZATIONS = {"cusolver_potrf_ffi", "cusolver_syevd_ffi"}
+
+
+@pytest.mark.parametrize(
+    ("method", "libraries"),
+    [
+        (paper_method(), set()),
+        (sj.descent(sj.two_point(sj.iid("normal", rank=1), 0.1), optax.adam(0.1)), set()),
+        (sj.auto(model=False), set()),
+        (sj.auto(), FACTORIZATIONS),
+    ],
+    ids=["paper", "two_point", "ranks", "auto"],
+)
+def test_the_program_for_a_gpu_has_no_host_calls(method, libraries):
     fun = lambda x: bowl(jnp.sin(x))
     solve = lambda x0: sj.run(fun, x0, method, steps=100, runs=8, record_every=10).x
     text = jax.export.export(jax.jit(solve), platforms=["cuda"])(X0).mlir_module()
     assert "stablehlo.while" in text and "stablehlo.sine" in text
-    assert not any(word in text for word in ("callback", "lapack", "optimization_barrier"))
+    assert "callback" not in text and "optimization_barrier" not in text
+    targets = re.findall(r"custom_call @([^(]+)", text)
+    assert len(targets) == text.count("custom_call") and set(targets) == libraries
 
 
 @pytest.mark.parametrize("name", ["set_mesh", "disable_jit", "debug_nans"])
