@@ -1,9 +1,13 @@
 """`auto` on problems whose optimum is known."""
 
+import functools
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from seeds import fault, mostly
 
 import spsa_jax as sj
 from spsa_jax._auto import _constants
@@ -16,7 +20,15 @@ D = 6
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(D, D)))[0]
 BEST = np.array([1.0, -2.0, 0.5, 1.5, -1.0, 2.0])
 ZERO = np.zeros(D)
-both_shapes = pytest.mark.parametrize("full", [True, False], ids=["full", "diagonal"])
+METHODS = {
+    "full": sj.auto(full_matrix=True),
+    "diagonal": sj.auto(full_matrix=False),
+    "ranks": sj.auto(model=False),
+}
+# The runs in one compiled batch. Only "full" has a model, which makes a step far slower.
+BATCH = {"full": 4, "diagonal": 64, "ranks": 64}
+both_shapes = pytest.mark.parametrize("method", ["full", "diagonal"])
+every_method = pytest.mark.parametrize("method", METHODS)
 
 
 def bowl(x, key, p):
@@ -30,14 +42,28 @@ def bowl(x, key, p):
     return jnp.where(fails, jnp.nan, p["a"] * value + p["b"])
 
 
-def solve(steps, x0=ZERO, full=True, bounds=None, state=None, **changes):
+def solve(steps, x0=ZERO, method="full", bounds=None, state=None, key=0, **changes):
     p = {"units": 1.0, "best": BEST, "matrix": np.eye(D), "stairs": 0, "kinks": 0, "noise": 0}
     p |= {"outliers": 0, "fail_below": -np.inf, "valid_from": -np.inf, "a": 1, "b": 0} | changes
     p["units"] = p["units"] * np.ones(D)
     p = {name: np.asarray(value, x0.dtype) for name, value in p.items()}
-    method = sj.auto(full_matrix=full)
-    options = {"args": (p,), "has_key": True, "bounds": bounds, "state": state}
-    return sj.run(bowl, x0, method, steps=steps, runs=4, **options)
+    options = {"args": (p,), "has_key": True, "bounds": bounds, "state": state, "key": key}
+    return sj.run(bowl, x0, METHODS[method], steps=steps, runs=BATCH[method], **options)
+
+
+def keys(runs, method="full"):
+    """The keys of as many batches as make up `runs`."""
+    return range(math.ceil(runs / BATCH[method]))
+
+
+def solve_until(reached, steps, **options):
+    """Like `solve`, but stop soon after every run has reached its goal."""
+    leg = 250
+    result = solve(leg, **options)
+    while np.max(result.nit) < steps and not np.all(reached(result)):
+        result = solve(leg, state=result.state, **options)
+    assert np.all(result.success)
+    return result
 
 
 def error(result, best=BEST, units=1.0):
@@ -46,117 +72,299 @@ def error(result, best=BEST, units=1.0):
     return np.max(abs(np.asarray(result.x) / units - best))
 
 
+def at_optimum(result):
+    return np.max(abs(result.x - BEST), axis=1) < 1e-6
+
+
+PROBLEMS = {
+    "plain": {},
+    "far": {"units": 1e4},
+    "farther": {"units": 1e6},
+    "tiny": {"units": 1e-4},
+    "mixed": {"units": np.logspace(-3, 3, D)},
+    "kinks": {"kinks": True},
+    "at optimum": {"x0": BEST},
+    "large start": {"x0": 1e6 * BEST},
+    "flaky": {"fail_below": -0.5},
+}
+# `auto` may take no more steps than its first release was allowed.
+BUDGET = {"full": 5000, "diagonal": 14_000, "ranks": 5000}
+# Each of these has tests of its own below.
+TOO_SLOW = [("full", "kinks"), ("diagonal", "flaky")]
+
+
 @pytest.mark.usefixtures("x64")
-@both_shapes
 @pytest.mark.parametrize(
-    "changes",
-    [
-        {},
-        {"units": 1e4},
-        {"units": 1e6},
-        {"units": 1e-4},
-        {"units": np.logspace(-3, 3, D)},
-        {"kinks": True},
-        {"x0": BEST},
-        {"x0": 1e6 * BEST},
-        {"fail_below": -0.5},
-    ],
-    ids=["plain", "far", "farther", "tiny", "mixed", "kinks", "at optimum", "large start", "flaky"],
+    ("method", "problem"),
+    [(m, problem) for m in METHODS for problem in PROBLEMS if (m, problem) not in TOO_SLOW],
 )
-def test_finds_the_optimum_without_a_hint(full, changes):
-    # On kinks the model hands over late, at a time that turns on rounding. Of 16 runs, 2 are short
-    # of the goal at 6000 steps, and all are within 1e-10 at 9000.
-    steps = 10_000 if "kinks" in changes else 6000
-    result = solve(steps if full else 16_000, full=full, **changes)
+def test_finds_the_optimum_without_a_hint(method, problem):
+    changes = PROBLEMS[problem]
+    result = solve(BUDGET[method], method=method, **changes)
     assert error(result, units=changes.get("units", 1.0)) < 1e-6
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.slow
+@fault("The model keeps the lead at a kink, where the rank search alone is far quicker")
+def test_kinks_take_about_the_steps_of_the_rank_search():
+    # The model may spend as many steps as the rank search needs before it gives way, but no more.
+    alone = solve_until(at_optimum, BUDGET["ranks"], method="ranks", kinks=True)
+    steps = min(2 * np.max(alone.nit), BUDGET["full"])
+    for key in keys(48):
+        assert np.all(at_optimum(solve_until(at_optimum, steps, key=key, kinks=True)))
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.slow
+def test_most_runs_solve_kinks_within_the_budget():
+    results = (solve_until(at_optimum, BUDGET["full"], key=key, kinks=True) for key in keys(64))
+    assert mostly(solved for result in results for solved in at_optimum(result))
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.slow
+def test_no_run_stays_at_a_kink_for_good():
+    for key in keys(8):
+        assert np.all(at_optimum(solve_until(at_optimum, 4 * BUDGET["full"], key=key, kinks=True)))
+
+
+@pytest.mark.usefixtures("x64")
+@fault("The diagonal search converges too slowly where evaluations fail")
+def test_failed_evaluations_leave_the_diagonal_search_within_its_budget():
+    steps = BUDGET["diagonal"]
+    for key in keys(256, "diagonal"):
+        assert error(solve(steps, method="diagonal", key=key, **PROBLEMS["flaky"])) < 1e-6
+
+
+@pytest.mark.usefixtures("x64")
+def test_failed_evaluations_only_delay_the_diagonal_search():
+    assert error(solve(16_000, method="diagonal", **PROBLEMS["flaky"])) < 1e-6
 
 
 @pytest.mark.usefixtures("x64")
 def test_only_the_full_matrix_solves_a_narrow_slanted_valley():
     matrix = ROTATION * np.logspace(0, 3, D)
     assert error(solve(400 * D, matrix=matrix)) < 1e-6
-    assert error(solve(400 * D, matrix=matrix, full=False)) > 1e-2
+    assert error(solve(400 * D, matrix=matrix, method="diagonal")) > 1e-2
+
+
+def on_lowest_level(result):
+    return result.fun == 0
+
+
+STAYS_ON_A_LEVEL = fault("Some runs stay on a level of the stairs above the lowest")
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(
+    ("method", "units"),
+    [
+        pytest.param("full", 1.0, marks=STAYS_ON_A_LEVEL),
+        pytest.param("full", 100.0, marks=STAYS_ON_A_LEVEL),
+        pytest.param("diagonal", 1.0, marks=STAYS_ON_A_LEVEL),
+        ("diagonal", 100.0),
+        ("ranks", 1.0),
+        ("ranks", 100.0),
+    ],
+)
+@pytest.mark.slow
+def test_every_run_descends_the_stairs(method, units):
+    # From the middle of level 1, a blind probe half a stair wide lands on the lowest level with a
+    # chance of 0.16 · 0.68⁵ = 1/43. So 3000 steps leave no run to bad luck.
+    # If one run in 70 fails, 640 runs miss that with a chance of 0.0001.
+    options = {"method": method, "stairs": True, "units": units}
+    for key in keys(640, method):
+        assert np.all(on_lowest_level(solve_until(on_lowest_level, 3000, key=key, **options)))
 
 
 @pytest.mark.usefixtures("x64")
 @both_shapes
 @pytest.mark.parametrize("units", [1.0, 100.0])
-def test_leaves_a_plateau(full, units):
-    result = solve(6000, full=full, stairs=True, units=units)
-    # The start is on level 11 or above. Nothing points from level 1 to the lowest.
-    assert np.min(result.fun) == 0 and np.max(result.fun) <= 1
+def test_leaves_a_plateau(method, units):
+    # The start is on level 11 or above.
+    result = solve_until(on_lowest_level, 6000, method=method, stairs=True, units=units)
+    assert np.min(result.fun) == 0
+    assert np.max(result.fun) <= 1
+
+
+@functools.cache
+def gaps(steps, method, noise, outliers, key):
+    """The gaps that a batch leaves, in units of the noise."""
+    result = solve(steps, method=method, noise=noise, outliers=outliers, key=key)
+    assert np.all(result.success)
+    return np.sum((np.asarray(result.x) - BEST) ** 2, axis=1) / noise
+
+
+# On a smooth convex objective, N observations leave a mean gap of the order of d/√N times the
+# noise. That is about a tenth at 2500 steps, and √10 times less at ten times as many.
+NOISES = [1.0, 1e-3]
+MEAN_GAP = 1 / 10
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(
+    ("method", "outliers", "runs"),
+    [
+        ("full", 0, 16),
+        pytest.param("full", 1e6, 320, marks=fault("Outliers hold some runs near the start")),
+        ("diagonal", 0, 64),
+        ("diagonal", 1e6, 64),
+        ("ranks", 0, 320),
+        ("ranks", 1e6, 320),
+    ],
+)
+@pytest.mark.slow
+def test_averages_noise_away(method, outliers, runs):
+    for noise in NOISES:
+        batches = []
+        for key in keys(runs, method):
+            batches.append(gaps(2500, method, noise, outliers, key))
+            # A gap above the noise is one that single observations show.
+            assert np.max(batches[-1]) < 1
+        assert np.mean(batches) < MEAN_GAP
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.slow
+def test_most_runs_with_a_model_average_outliers_away(noise):
+    batches = (gaps(2500, "full", noise, 1e6, key) for key in keys(128))
+    assert mostly(gap < MEAN_GAP for batch in batches for gap in batch)
 
 
 @pytest.mark.usefixtures("x64")
 @both_shapes
 @pytest.mark.parametrize("outliers", [0, 1e6])
-@pytest.mark.parametrize("noise", [1e-3, 1.0])
+@pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.slow
-def test_averages_noise_away(full, noise, outliers):
-    # One observation cannot tell apart points whose gap is below the noise.
-    gaps = []
-    for steps in (1500, 12_000):
-        x = solve(steps, full=full, noise=noise, outliers=outliers).x
-        gaps.append(np.median(np.sum((x - BEST) ** 2, axis=1)))
-    assert gaps[0] < noise / 5
-    assert gaps[1] < gaps[0] / 3
+def test_ten_times_the_steps_leave_a_third_of_the_gap(method, noise, outliers):
+    early = [gaps(2500, method, noise, outliers, key) for key in keys(16, method)]
+    late = [gaps(25_000, method, noise, outliers, key) for key in keys(8, method)]
+    # In logarithms, one bad early run cannot pass for progress by all.
+    assert np.mean(np.log(late)) < np.mean(np.log(early)) - np.log(3)
+    assert np.max(late) < 1
 
 
-@both_shapes
-@pytest.mark.parametrize("a", [2.0**-66, 2.0**66])
+@pytest.mark.parametrize(
+    ("method", "power"),
+    [
+        pytest.param(
+            "full", -66, marks=fault("The model's fit depends on the scale of tiny values")
+        ),
+        ("full", -10),
+        ("full", 66),
+        ("diagonal", -66),
+        ("diagonal", 66),
+        ("ranks", -66),
+        ("ranks", 66),
+    ],
+)
 @pytest.mark.slow
-def test_steps_do_not_depend_on_the_scale_of_the_objective(full, a):
+def test_steps_do_not_depend_on_the_scale_of_the_objective(method, power):
+    # A power of two changes only the exponents of the values, so nothing is rounded otherwise.
     x0 = ZERO.astype(np.float32)
-    np.testing.assert_allclose(solve(25, x0, full, a=a).x, solve(25, x0, full).x, atol=1e-2)
+    scaled = solve(300, x0, method, a=2.0**power)
+    np.testing.assert_array_equal(scaled.x, solve(300, x0, method).x)
+
+
+@pytest.mark.slow
+def test_the_first_steps_of_the_model_are_alike_for_tiny_values():
+    x0 = ZERO.astype(np.float32)
+    np.testing.assert_allclose(solve(25, x0, a=2.0**-66).x, solve(25, x0).x, atol=1e-2)
+
+
+@pytest.mark.usefixtures("x64")
+@every_method
+def test_steps_do_not_depend_on_an_affine_change(method):
+    # The change rounds the values by about 1e-14 and keeps their order, so ranks see nothing of it.
+    # The model solves normal equations, which may lose half the digits.
+    tolerance = np.finfo(float).eps ** 0.5 if method == "full" else 0
+    changed = solve(300, method=method, a=37.3, b=-1e3, noise=0.1)
+    plain = solve(300, method=method, noise=0.1)
+    np.testing.assert_allclose(changed.x, plain.x, rtol=0, atol=tolerance)
 
 
 @pytest.mark.usefixtures("x64")
 @both_shapes
-def test_steps_do_not_depend_on_an_affine_change(full):
-    changed = solve(100, full=full, a=37.3, b=-1e3, noise=0.1)
-    np.testing.assert_allclose(changed.x, solve(100, full=full, noise=0.1).x, atol=1e-6)
-
-
-@pytest.mark.usefixtures("x64")
-@both_shapes
-def test_a_run_can_be_extended(full):
-    first = solve(200, full=full, noise=0.1)
-    both = solve(300, full=full, noise=0.1, state=first.state)
-    np.testing.assert_array_equal(both.x, solve(500, full=full, noise=0.1).x)
+def test_a_run_can_be_extended(method):
+    first = solve(200, method=method, noise=0.1)
+    both = solve(300, method=method, noise=0.1, state=first.state)
+    np.testing.assert_array_equal(both.x, solve(500, method=method, noise=0.1).x)
 
 
 @both_shapes
 @pytest.mark.parametrize(("noise", "tolerance"), [(0, 1e-5), (0.01, 0.02)])
 @pytest.mark.slow
-def test_stays_put_in_float32(full, noise, tolerance):
+def test_stays_put_in_float32(method, noise, tolerance):
     best = BEST * (np.arange(D) > 0)  # One coordinate could underflow.
-    result = solve(15_000, ZERO.astype(np.float32), full, best=best, noise=noise)
+    result = solve(40_000, ZERO.astype(np.float32), method, best=best, noise=noise)
     assert error(result, best) < tolerance
 
 
+HALF_IDLE = {
+    "aligned": np.eye(D) * (np.arange(D) < D // 2),
+    "slanted": ROTATION * (np.arange(D) < D // 2),
+}
+IDLE_STEPS = 15_000
+# To run away is to outpace a random walk whose every step is as long as the first scale, which
+# is 1. This is that walk's standard deviation in one coordinate.
+WALK = math.sqrt(IDLE_STEPS / D)
+
+
+@functools.cache
+def idle_offsets(method, axes, noise, key):
+    """How far from `BEST` a batch ends, if half the directions have no effect."""
+    x0 = ZERO.astype(np.float32)
+    result = solve(IDLE_STEPS, x0, method, key=key, matrix=HALF_IDLE[axes], noise=noise)
+    assert np.all(result.success)
+    return np.asarray(result.x) - BEST
+
+
 @pytest.mark.parametrize("noise", [0, 0.01])
-@pytest.mark.parametrize("axes", [np.eye(D), ROTATION], ids=["aligned", "slanted"])
+@pytest.mark.parametrize("axes", HALF_IDLE)
+@pytest.mark.parametrize("method", ["full", "ranks"])
 @pytest.mark.slow
-def test_directions_of_no_effect_do_not_run_away(axes, noise):
-    matrix = axes * (np.arange(D) < D // 2)
-    result = solve(10_000, ZERO.astype(np.float32), matrix=matrix, noise=noise)
-    assert np.max(abs((result.x - BEST) @ matrix)) < 1e-4 + 5 * noise
-    assert np.median(np.max(abs(result.x - BEST), axis=1)) < 100 and error(result) < 300
+def test_directions_of_no_effect_do_not_disturb_the_search(method, axes, noise):
+    offsets = idle_offsets(method, axes, noise, 0)
+    assert np.max(abs(offsets @ HALF_IDLE[axes])) < 1e-4 + 5 * noise
+    # Seven walks in eight end within two standard deviations in all three idle directions.
+    assert np.median(np.max(abs(offsets), axis=1)) < 2 * WALK
+
+
+RUNS_AWAY = fault("The rank search widens its probes with θ, and so outpaces a random walk")
+
+
+@pytest.mark.parametrize(
+    ("method", "axes", "noise", "runs"),
+    [
+        *[("full", axes, noise, 4) for axes in HALF_IDLE for noise in (0, 0.01)],
+        pytest.param("ranks", "aligned", 0, 2560, marks=RUNS_AWAY),
+        ("ranks", "aligned", 0.01, 64),
+        ("ranks", "slanted", 0, 64),
+        ("ranks", "slanted", 0.01, 64),
+    ],
+)
+@pytest.mark.slow
+def test_directions_of_no_effect_do_not_run_away(method, axes, noise, runs):
+    # Of thousands of walks, one ends beyond six standard deviations with a chance below 0.0001.
+    for key in keys(runs, method):
+        assert np.max(abs(idle_offsets(method, axes, noise, key))) < 6 * WALK
 
 
 @both_shapes
 @pytest.mark.slow
-def test_a_flat_objective_moves_nothing(full):
-    result = solve(5000, BEST.astype(np.float32), full, a=0, b=3)
+def test_a_flat_objective_moves_nothing(method):
+    result = solve(5000, BEST.astype(np.float32), method, a=0, b=3)
     assert error(result) == 0
     np.testing.assert_array_equal(result.fun, 3)
 
 
 @pytest.mark.usefixtures("x64")
 @both_shapes
-def test_follows_an_optimum_that_moves_after_convergence(full):
-    settled = solve(10_000, full=full, noise=0.01)
-    moved = solve(4000, full=full, noise=0.01, best=BEST + 5, state=settled.state)
+def test_follows_an_optimum_that_moves_after_convergence(method):
+    settled = solve(10_000, method=method, noise=0.01)
+    moved = solve(4000, method=method, noise=0.01, best=BEST + 5, state=settled.state)
     assert error(moved, BEST + 5) < 0.1
 
 
@@ -171,11 +379,9 @@ def test_follows_an_optimum_that_moves_after_convergence(full):
     ],
     ids=["start in a corner", "start outside", "optimum on the edge"],
 )
-def test_a_region_that_fails_is_no_trap(full, start, best, tolerance):
-    assert (
-        error(solve(6000 if full else 14_000, start, full, best=best, valid_from=0), best)
-        < tolerance
-    )
+def test_a_region_that_fails_is_no_trap(method, start, best, tolerance):
+    steps = 6000 if method == "full" else 14_000
+    assert error(solve(steps, start, method, best=best, valid_from=0), best) < tolerance
 
 
 @pytest.mark.usefixtures("x64")

@@ -1,38 +1,67 @@
 """`auto` finds its scale, and what it reports is so."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 from black_boxes import X0, Recorded, bowl, paired, single
+from seeds import fault, mostly
 
 import spsa_jax as sj
 
 pytestmark = [pytest.mark.optimized, pytest.mark.slow]
 
+
 # Most tests have three parameters, with or without bounds, so as to share two compilations.
-SEEDS = range(5)
-
-
-def median_of(measure, make_fun, x0, budget, **options):
+def each_seed(make_fun, x0, budget, seeds=10, **options):
     results = [
-        sj.minimize(make_fun(np.random.default_rng(s)), x0, budget, key=s, **options) for s in SEEDS
+        sj.minimize(make_fun(np.random.default_rng(seed)), x0, budget, key=seed, **options)
+        for seed in range(seeds)
     ]
     assert all(result.success for result in results)
-    return np.median([measure(result) for result in results])
+    return results
 
 
 def noisy(fun, size):
     return lambda rng: lambda x: fun(x) + size * rng.normal()
 
 
+GAMES = 40_000
+START_DEFICIT = 16.2
+# A game has a standard deviation of 1/2, and an Elo point is worth ln(10)/1600 of a win. So all the
+# games, played at one point, would measure its strength to this many Elo: 1.7.
+RESOLUTION = 0.5 / np.sqrt(GAMES) / (np.log(10) / 1600)
+
+
+def deficit(x):
+    """How many Elo `x` is below the best."""
+    return 0.6 * ((x - np.float32([13, 7, 13])) ** 2).sum(axis=-1)
+
+
+def game(x, key):
+    """1 for a loss against the start, and 0 for a win."""
+    chance = 1 / (1 + 10 ** ((START_DEFICIT - deficit(x)) / 400))
+    return (jax.random.uniform(key) < chance).astype(x.dtype)
+
+
+def deficits_after_games(method, runs, key=0):
+    options = {"runs": runs, "key": key, "has_key": True, "bounds": sj.Box(0.0, 20.0)}
+    result = sj.run(game, np.full(3, 10.0), method, steps=GAMES, **options)
+    assert np.all(result.success)
+    return deficit(np.asarray(result.x))
+
+
 def test_win_or_loss_within_bounds():
-    elo = lambda x: 0.6 * np.sum((x - [13, 7, 13]) ** 2)
-    rng = np.random.default_rng(0)
-    play = lambda x: rng.random() < 1 / (1 + 10 ** ((16.2 - elo(x)) / 400))
-    # The start is 16 Elo short, and all these games at one point would measure it to ±1.7.
-    assert elo(sj.minimize(play, [10, 10, 10], 40_000, bounds=(0, 20)).x) < 2 * 1.7
+    batches = (deficits_after_games(sj.auto(), runs=2, key=key) for key in range(64))
+    assert mostly(elo < RESOLUTION for batch in batches for elo in batch)
+
+
+@fault("Where noise hides the slope, the rank search drifts off and does not answer with the start")
+def test_win_or_loss_leaves_the_rank_search_no_worse_than_its_start():
+    assert np.max(deficits_after_games(sj.auto(model=False), runs=32)) < START_DEFICIT + RESOLUTION
 
 
 @pytest.mark.parametrize("model", [None, False])
@@ -46,14 +75,16 @@ def test_one_noisy_parameter_keeps_improving(model):
 def test_bounds_give_the_scale():
     fun = lambda x: 0.2 * ((x[0] - 5.6e9) / 6e8) ** 2 + bowl(x[1:])
     bounds = [(4e9, 6e9), (None, None), (None, None)]
-    error = lambda result: abs(result.x[0] - 5.6e9)
-    assert median_of(error, noisy(fun, 0.01), [5e9, 0, 0], 1200, bounds=bounds) < 2e7
+    for result in each_seed(noisy(fun, 0.01), [5e9, 0, 0], 1200, bounds=bounds):
+        assert abs(result.x[0] - 5.6e9) < 2e7
 
 
 @pytest.mark.parametrize("start", [600, 0])
 def test_probes_widen_until_they_see_through_the_noise(start):
     cost = lambda x: 600 + 1e-3 * np.sum((x - start - 200) ** 2)
-    assert median_of(lambda r: cost(r.x), noisy(cost, 20), np.full(3, start), 1200) < 605
+    results = each_seed(noisy(cost, 20), np.full(3, start), 1200)
+    # N observations leave a mean gap of the order of d/√N times the noise. The start's gap is 120.
+    assert np.mean([cost(result.x) - 600 for result in results]) < 20 * 3 / np.sqrt(1200)
 
 
 def test_each_coordinate_finds_its_own_scale():
@@ -83,15 +114,44 @@ def test_with_no_noise_the_answer_is_the_best_point_seen(method, budget):
     assert budget < 30 or result.improved is bool(lowest < fun.fun(np.full(3, 2.2)))
 
 
-@pytest.mark.parametrize("model", [None, False])
-def test_zeros_and_ones_lead_to_the_optimum_and_fun_is_their_mean(model):
-    chance = lambda x: 0.9 - 0.6 * np.exp(-bowl(x) / 9)
+TOSSES = 4000
+
+
+def chance(x):
+    """0.76 at the start, 0.3 at best, and 0.9 on the plateau that lies all around."""
+    return 0.9 - 0.6 * np.exp(-bowl(x) / 9)
+
+
+@functools.cache
+def tossed(model):
     coin = lambda rng: lambda x: rng.random() < chance(x)
-    error = lambda result: abs(result.fun - chance(result.x))
-    # The audits alone amount to about 30 tosses, whose mean errs by 0.08.
-    assert median_of(error, coin, X0, 4000, method=sj.auto(model=model)) < 0.08
-    # The chance is 0.76 at the start, 0.3 at best, and 0.9 on the plateau that lies all around.
-    assert median_of(lambda r: chance(r.x), coin, X0, 4000, method=sj.auto(model=model)) < 0.35
+    return each_seed(coin, X0, TOSSES, seeds=24, method=sj.auto(model=model))
+
+
+def has_the_best_chance(result):
+    # All the tosses together would show a greater excess at six standard errors.
+    return chance(result.x) - 0.3 < 6 * 0.5 / np.sqrt(TOSSES)
+
+
+@pytest.mark.parametrize(
+    "model", [pytest.param(None, marks=fault("The model leads some runs onto the plateau")), False]
+)
+def test_zeros_and_ones_lead_to_the_optimum(model):
+    assert all(map(has_the_best_chance, tossed(model)))
+
+
+def test_zeros_and_ones_often_lead_the_model_to_the_optimum():
+    # If three runs in five arrive, fewer than 6 of 24 do so with a chance of 0.0001.
+    assert sum(map(has_the_best_chance, tossed(None))) >= 6
+
+
+@pytest.mark.parametrize("model", [None, False])
+def test_fun_is_the_mean_of_zeros_and_ones(model):
+    errors = np.array([result.fun - chance(result.x) for result in tossed(model)])
+    # The audits alone amount to about 30 tosses.
+    standard_error = 0.5 / np.sqrt(30)
+    assert np.sqrt(np.mean(errors**2)) < standard_error
+    assert np.max(abs(errors)) < 4 * standard_error
 
 
 def test_improved_takes_evidence_and_the_message_says_when_there_is_none():
@@ -111,7 +171,9 @@ def test_improved_takes_evidence_and_the_message_says_when_there_is_none():
 
 def test_a_start_at_the_optimum_is_not_lost_to_noise():
     well = lambda x: 1 - np.exp(-1e4 * bowl(x))
-    assert median_of(lambda r: well(r.x), noisy(well, 0.1), np.ones(3), 600) < 0.1
+    # No run may lose as much as a single observation would show.
+    for result in each_seed(noisy(well, 0.1), np.ones(3), 600):
+        assert well(result.x) < 0.1
 
 
 def test_intervals_cover_the_minimizer():
