@@ -146,6 +146,14 @@ def test_each_callback_keeps_its_own_variables():
         assert count() == 2
 
 
+def test_of_two_callbacks_the_one_in_use_is_called():
+    def choosing(choice):
+        functions = np.square, np.negative
+        return lambda x: [jax.pure_callback(f, SCALAR, x) for f in functions][choice]
+
+    assert [solve(choosing(choice)).x for choice in (0, 1)] == [0, 0.5]
+
+
 def with_custom_vjp(x):
     f = jax.custom_vjp(lambda y: y**2)
     f.defvjp(lambda y: (y**2, y), lambda y, g: (2 * y * g,))

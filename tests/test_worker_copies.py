@@ -1,5 +1,6 @@
 """`workers=` changes how soon the answer comes, not which problem is solved."""
 
+import functools
 import multiprocessing
 import os
 import random
@@ -143,9 +144,19 @@ def splitting():
     return fun
 
 
+class Lazy:
+    @functools.cached_property
+    def rng(self):
+        return np.random.default_rng(0)
+
+    def __call__(self, x):
+        return self.rng.random()
+
+
 @pytest.mark.parametrize(
     "make",
     [
+        Lazy,
         simulators.Counting,
         splitting,
         lambda: holding(iter(np.arange(99.0).tolist()), next),

@@ -24,6 +24,9 @@ import numpy as np
 from spsa_jax._util._reach import GENERATORS, Part, content, is_array, is_value, reach
 
 Objective = Callable[..., Any]
+# By the name and position of each part: a digest of its content, `_GENERATOR`, or None.
+Sources = dict[tuple[str, int], str | None]
+_GENERATOR = "generator"
 
 
 class Task:
@@ -95,7 +98,7 @@ def _load_and_call(code: bytes, *arguments: Any) -> Any:
 def _evaluate(copy: types.SimpleNamespace, x: Any, *args: Any) -> Any:
     """Call a copy of the objective, in a worker."""
     _reseed(copy, x, args)
-    before = _counters(copy.fun, args) if copy.watches else {}
+    before = _sources(copy.fun, args) if copy.watches else None
     try:
         with _precision(copy.x64):
             value = copy.fun(x, *args)
@@ -106,11 +109,8 @@ def _evaluate(copy: types.SimpleNamespace, x: Any, *args: Any) -> Any:
     jax = sys.modules.get("jax")
     if jax is not None and isinstance(value, jax.Array):
         value = np.asarray(value)  # The thread that unpickles it may not have float64 on.
-    after = _counters(copy.fun, args) if before else {}
-    for (name, position), state in before.items():
-        if after.get((name, position), "gone") != state:
-            return _with_change(value, name or "fun")
-    return value
+    changed = None if before is None else _change(before, _sources(copy.fun, args))
+    return value if changed is None else _with_change(value, changed or "fun")
 
 
 def _reseed(copy: types.SimpleNamespace, x: Any, args: tuple[Any, ...]) -> None:
@@ -167,19 +167,28 @@ def _restart(generator: Any, seed: np.random.SeedSequence) -> None:
         bits.__setstate__(type(bits)(seed).__getstate__())
 
 
-def _counters(fun: Objective, args: tuple[Any, ...]) -> dict[tuple[str, int], str | None]:
-    """Return the objective's values by their place, with the content of any that could be a seed.
-
-    Floats are left open: they are mostly a simulator's work space.
-    """
+def _sources(fun: Objective, args: tuple[Any, ...]) -> Sources:
+    """Return what noise could come from. Floats are mostly work space, so any content will do."""
 
     def state(item: Any) -> str | None:
+        if isinstance(item, GENERATORS):
+            return _GENERATOR
         is_whole = is_array(item) and any(kind in str(item.dtype) for kind in ("int", "key"))
-        is_seed = is_whole or type(item) in (int, list) or isinstance(item, np.integer)
-        return content(item) if is_seed else None
+        could_be_seed = is_whole or type(item) in (int, list) or isinstance(item, np.integer)
+        return content(item) if could_be_seed else None
 
-    parts = (part for part in _parts(fun, args) if part.item is not None and is_value(part.item))
-    return {(part.name, part.position): state(part.item) for part in parts}
+    return {
+        (part.name, part.position): state(part.item)
+        for part in _parts(fun, args)
+        if isinstance(part.item, GENERATORS) or (part.item is not None and is_value(part.item))
+    }
+
+
+def _change(before: Sources, after: Sources) -> str | None:
+    """Return the name of a value that changed or is gone, or of a generator that is new."""
+    changed = [place for place in before if place not in after or after[place] != before[place]]
+    made = [place for place in after if place not in before and after[place] == _GENERATOR]
+    return next((name for name, _ in changed + made), None)
 
 
 class _Value(float):

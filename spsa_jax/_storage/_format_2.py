@@ -39,15 +39,15 @@ def changes(stored: dict[str, Any], roots: dict[str, Part]) -> Iterator[tuple[st
             items[root, part.name].append(part.item)
     for name, (digest, is_data) in stored["data"].items():
         root = "args" if name.startswith("args[") else "fun"
-        for item in _find(items, root, name.removeprefix("self.")):
-            if _digest(item) != digest:
-                yield root, name, is_data
+        candidates = _find(items, root, name.removeprefix("self."))
+        if candidates and digest not in map(_digest, candidates):
+            yield root, name, is_data
 
 
 def _find(items: dict[tuple[str, str], list[Any]], root: str, name: str) -> list[Any]:
-    """Return a list with the item of this name, or an empty one."""
+    """Return the items that have this name."""
     if (root, name) in items:
-        return items[root, name][:1]
+        return items[root, name]
     # Format 2 named every entry of a collection, however long.
     holder, _, key = name.removesuffix("]").rpartition("[")
     for collection in items.get((root, holder), [])[:1]:

@@ -84,6 +84,24 @@ def outline(jaxpr: Any, with_literals: bool) -> Hashable:
     return inputs, tuple(map(operation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
 
 
+def wiring(jaxpr: Any) -> str:
+    """Return a hash of how a jaxpr's operations connect, the unused and the nested ones too."""
+    numbers: dict[Any, int] = {}
+
+    def number(atom: Any) -> int | None:
+        return None if isinstance(atom, Literal) else numbers.setdefault(atom, len(numbers))
+
+    def links(jaxpr: Any) -> list[Any]:
+        jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+        found: list[Any] = [list(map(number, jaxpr.invars))]
+        for equation in jaxpr.eqns:
+            atoms = list(map(number, [*equation.invars, *equation.outvars]))
+            found.append((atoms, list(map(links, _jaxpr.inner_jaxprs(equation)))))
+        return [*found, list(map(number, jaxpr.outvars))]
+
+    return hash_of(links(jaxpr))
+
+
 def _option(value: Any) -> Hashable:
     if _jaxpr.is_jaxpr(value):
         constants = tuple(map(digest, getattr(value, "consts", ())))

@@ -107,7 +107,9 @@ def _trace(jaxpr: Any, batched: bool, keep_unused: bool = False) -> Any:
 
 def lowered_text(jaxpr: Any, batched: bool = False, keep_unused: bool = False) -> str:
     """Return a jaxpr as StableHLO, which holds no Python object."""
-    return _trace(jaxpr, batched, keep_unused).lower(lowering_platforms=("cpu",)).as_text()
+    text = _trace(jaxpr, batched, keep_unused).lower(lowering_platforms=("cpu",)).as_text()
+    # Without the unused operations, the text does not say which of two callbacks is used.
+    return text if keep_unused else f"{text}// {_fingerprint.wiring(jaxpr)}"
 
 
 def _lowered_key(jaxpr: Any) -> Hashable:

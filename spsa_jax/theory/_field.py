@@ -15,7 +15,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from spsa_jax._algorithm import _step
-from spsa_jax._algorithm._custom import as_estimator
+from spsa_jax._algorithm._custom_estimator import as_estimator
 from spsa_jax._algorithm._estimators import OnePoint, TwoPoint, estimate, gain_at, probe
 from spsa_jax._algorithm._exploration import Filter
 from spsa_jax._algorithm._gains import StateGain
