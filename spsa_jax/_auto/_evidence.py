@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._auto import _constants as c
+from spsa_jax._auto._geometry import hypot
 from spsa_jax._auto._ranks import Recent
 from spsa_jax._util import _tree
 from spsa_jax._util._types import PyTree
@@ -34,7 +35,7 @@ class Level(NamedTuple):
         count, limit = jnp.minimum(self.seen + 1, most), 2 * c.SIGNIFICANT * self.deviation
         error, known = value - self.mean, (self.seen >= c.SIGNIFICANT) & (limit > 0)
         error = jnp.where(known, jnp.clip(error, -limit, limit), error)
-        deviation = jnp.hypot(self.deviation, error * jax.lax.rsqrt(count))
+        deviation = hypot(self.deviation, error * jax.lax.rsqrt(count))
         kept = jnp.where(count > 1, jnp.sqrt(jnp.where(count > 1, 1 - 1 / count, 1)), 0)
         return Level(self.mean + error / count, kept * deviation, count)
 
@@ -175,7 +176,7 @@ class Evidence(NamedTuple):
 
     def noise(self) -> jax.Array:
         """Return the standard deviation of an observation, by the repeats."""
-        size = jnp.hypot(self.spread.mean, self.spread.deviation)
+        size = hypot(self.spread.mean, self.spread.deviation)
         return jnp.where(self.noisy, jnp.maximum(size, float(jnp.finfo(size.dtype).tiny)), 0)
 
     def score(self) -> jax.Array:

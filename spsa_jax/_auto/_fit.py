@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from spsa_jax._auto import _constants as c
+from spsa_jax._auto._geometry import hypot
 from spsa_jax._xla._switch import on_cpu
 
 # LAPACK takes blocks of up to this size.
@@ -37,7 +38,7 @@ class Sizes(NamedTuple):
 
     def at(self, r2: jax.Array) -> jax.Array:
         """Return the standard deviation of observations at these squared distances."""
-        return jnp.hypot(self.noise, self.misfit * (r2 + c.NEAR**2) ** 1.5)
+        return hypot(self.noise, self.misfit * (r2 + c.NEAR**2) ** 1.5)
 
 
 class Fit(NamedTuple):
@@ -116,7 +117,7 @@ def fit(
 ) -> Fit:
     """Fit `y` to the columns of `rows`, and take one step of MacKay's iteration for the sizes."""
     count, eps = len(rows), float(jnp.finfo(y.dtype).eps)
-    unit = jnp.hypot(sizes.noise, sizes.misfit)
+    unit = hypot(sizes.noise, sizes.misfit)
     deviation = sizes.at(r2)
     scaling = jnp.sqrt(weights) * unit / deviation
     design, target = rows * scaling[None], jnp.clip(y / unit * scaling, -1 / eps**2, 1 / eps**2)
@@ -159,7 +160,7 @@ def fit(
         total(share) + total(determined[cubic]),
     )
     # A size must not fall so far below what the data can detect that it never comes back.
-    detectable = jnp.hypot(noise * lax.rsqrt(jnp.sum(counted) / d + 1) / 2, misfit)
+    detectable = hypot(noise * lax.rsqrt(jnp.sum(counted) / d + 1) / 2, misfit)
     slope, anisotropy = (
         jnp.maximum(renewed(size, explained[part], determined[part]), detectable)
         for size, part in ((sizes.slope, linear), (sizes.anisotropy, curved))

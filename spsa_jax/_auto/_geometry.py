@@ -23,6 +23,19 @@ def scaled(factor: jax.Array, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: factor.astype(x.dtype) * x, tree)
 
 
+@jax.custom_jvp
+def hypot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Return √(a² + b²). At the origin its derivative is 0, where that of JAX 0.12 is NaN."""
+    return jnp.hypot(a, b)
+
+
+@hypot.defjvp
+def _hypot_jvp(legs: tuple[jax.Array, ...], dots: tuple[jax.Array, ...]) -> tuple[Any, Any]:
+    length = hypot(*legs)
+    divisor = jnp.where(length > 0, length, 1)
+    return length, legs[0] / divisor * dots[0] + legs[1] / divisor * dots[1]
+
+
 def largest(tree: PyTree) -> jax.Array:
     """Return the largest magnitude in the tree."""
     tops = (
