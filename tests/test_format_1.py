@@ -109,6 +109,20 @@ def test_the_state_of_spsa_with_a_rate_keeps_its_layout():
     assert state.steps == 450 and tree_bowl(params) < tree_bowl(old["params"])
 
 
+@pytest.mark.parametrize("name", ["auto", "auto_large"])
+def test_the_upgrade_keeps_all_that_the_search_had_learned(name):
+    old = stored(name)
+    new = sj.upgrade(old["state"], like=sj.spsa().init(old["params"])).inner
+    search = new.search
+    kept = {"mixing": search.shape, "lag": new.lag, "misses": new.misses}
+    same_name = ("widths", "recent", "progress", "proven", "searched", "miss_rate")
+    kept |= {field: getattr(search, field) for field in same_name}
+    numbers = lambda tree: np.hstack([np.ravel(x) for x in jax.tree.leaves(tree)])
+    for field, found in kept.items():
+        found, expected = serialization.to_state_dict(found), old["state"]["inner"][field]
+        np.testing.assert_array_equal(numbers(found), numbers(expected), err_msg=field)
+
+
 @pytest.mark.parametrize("name", [pytest.param("auto", marks=pytest.mark.slow), "auto_large"])
 def test_the_state_of_auto_is_upgraded(name, tmp_path):
     tx, old = sj.spsa(), stored(name)

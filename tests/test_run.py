@@ -131,6 +131,15 @@ def test_float32_stays_right_past_2_to_the_24_steps():
     assert result.x == pytest.approx((steps + 1) / 2 / 2**24, rel=1e-6)
 
 
+@pytest.mark.optimized
+def test_an_average_takes_in_terms_that_rounding_would_drop():
+    # After so many ones, a two raises the mean by an eighth of the gap between two floats.
+    ones, twos = 2**26, 2**16
+    start = _average.Average(jnp.float32(1), jnp.float32(0), jnp.int32(ones))
+    end = jax.lax.fori_loop(0, twos, lambda _, mean: mean.add(jnp.float32(2), True), start)
+    assert end.mean == pytest.approx(1 + twos / (ones + twos), abs=2.0**-23)
+
+
 def test_an_average_of_a_constant_is_exact():
     average = _average.Average.empty(np.float32(0))
     for _ in range(5):

@@ -161,13 +161,13 @@ def test_a_qiskit_vqe_finds_the_ground_state(optimizer):
 def test_basinhopping_may_hop_outside_the_bounds():
     fun = Recorded()
     local = {"method": sj.scipy_method, "bounds": [(0, 2)] * 3, "options": {"maxfev": 300}}
-    result = scipy.optimize.basinhopping(fun, X0, 3, stepsize=5, minimizer_kwargs=local, rng=0)
+    result = scipy.optimize.basinhopping(fun, X0, 3, stepsize=5, minimizer_kwargs=local, seed=0)
     assert result.fun < 1e-3 and np.min(fun.points) >= 0 and np.max(fun.points) <= 2
 
 
 def test_dual_annealing_polishes_with_it():
     local = {"method": sj.scipy_method, "bounds": [(-5, 5)] * 3, "options": {"maxfev": 900}}
-    search = functools.partial(scipy.optimize.dual_annealing, bowl, [(-5, 5)] * 3, maxiter=2, rng=0)
+    search = functools.partial(scipy.optimize.dual_annealing, bowl, [(-5, 5)] * 3, maxiter=2, seed=0)
     assert search(minimizer_kwargs=local).fun < 1e-6 < search(no_local_search=True).fun
 
 
