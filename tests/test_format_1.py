@@ -117,7 +117,7 @@ def test_the_upgrade_keeps_all_that_the_search_had_learned(name):
     kept = {"mixing": search.shape, "lag": new.lag, "misses": new.misses}
     same_name = ("widths", "recent", "progress", "proven", "searched", "miss_rate")
     kept |= {field: getattr(search, field) for field in same_name}
-    numbers = lambda tree: np.hstack([np.ravel(x) for x in jax.tree.leaves(tree)])
+    numbers = lambda tree: [x for leaf in jax.tree.leaves(tree) for x in np.ravel(leaf)]
     for field, found in kept.items():
         found, expected = serialization.to_state_dict(found), old["state"]["inner"][field]
         np.testing.assert_array_equal(numbers(found), numbers(expected), err_msg=field)
