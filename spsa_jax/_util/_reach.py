@@ -106,6 +106,8 @@ def is_atom(item: Any) -> bool:
 
 def is_array(item: Any) -> bool:
     """Tell whether an item is an array in memory whose bytes are all there is to it."""
+    if not hasattr(type(item), "shape"):
+        return False
     if isinstance(item, np.ndarray):
         return not (item.dtype.hasobject or item.dtype.names or np.ma.isMaskedArray(item))
     jax = sys.modules.get("jax")
