@@ -8,7 +8,10 @@ import logging
 import sys
 import threading
 import tracemalloc
+import weakref
+import xmlrpc.client
 from pathlib import Path
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -18,6 +21,7 @@ import optax
 import pandas as pd
 import pytest
 import scipy.sparse
+import scipy.special
 import scipy.stats
 from black_boxes import X0, bowl, single
 from cases import finish, start_python
@@ -108,6 +112,9 @@ def test_another_array_is_refused_wherever_it_lies(hold, closed_over, solve):
         (Path("monday.csv"), Path("tuesday.csv")),
         (np.sin, np.cos),
         (np.mean, np.median),
+        (jnp.sin, jnp.cos),
+        (jnp.add, jnp.multiply),
+        (scipy.special.erf, scipy.special.expit),
         (lambda x: x + 1, lambda x: x + 2),
         (scipy.stats.norm(1), scipy.stats.norm(2)),
         (Sample, Slotted),
@@ -195,6 +202,18 @@ def test_what_cannot_be_pickled_is_passed_over(solve, tmp_path):
             cycle = [threading.Lock(), file, (i for i in range(3)), logging.getLogger(), sys.stdout]
             cycle.append(cycle)
             assert solve(ignoring, cycle).nfev == 5
+
+
+class Endless:
+    def __reduce__(self):
+        return Endless, (), {"next": Endless()}
+
+
+def test_proxies_and_objects_without_end_are_no_obstacle(solve):
+    for _ in range(2):
+        remote = xmlrpc.client.ServerProxy("http://127.0.0.1")  # which is never called
+        dead = weakref.proxy(Endless())
+        assert solve(ignoring, remote, dead, Endless(), mock.Mock(name="instrument")).nfev == 5
 
 
 def test_state_stays_state_through_a_call_that_evaluates_nothing(solve):

@@ -167,7 +167,9 @@ def test_basinhopping_may_hop_outside_the_bounds():
 
 def test_dual_annealing_polishes_with_it():
     local = {"method": sj.scipy_method, "bounds": [(-5, 5)] * 3, "options": {"maxfev": 900}}
-    search = functools.partial(scipy.optimize.dual_annealing, bowl, [(-5, 5)] * 3, maxiter=2, seed=0)
+    search = functools.partial(
+        scipy.optimize.dual_annealing, bowl, [(-5, 5)] * 3, maxiter=2, seed=0
+    )
     assert search(minimizer_kwargs=local).fun < 1e-6 < search(no_local_search=True).fun
 
 

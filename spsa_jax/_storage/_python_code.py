@@ -143,8 +143,9 @@ def _summary(part: Part) -> str:
         return _fingerprint.hash_of_code(item.__code__)
     if isinstance(item, Mapping | list | tuple | set | frozenset | collections.deque):
         return _outline(item)
-    is_named = isinstance(item, type | types.ModuleType) or callable(item)
-    return str(getattr(item, "__name__", "") if is_named else "") or type(item).__name__
+    is_named = callable(item) or isinstance(item, types.ModuleType)
+    name = getattr(item, "__name__", None) if is_named else None
+    return name if isinstance(name, str) else type(item).__name__
 
 
 def _outline(collection: Sized) -> str:

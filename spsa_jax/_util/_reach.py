@@ -16,6 +16,7 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import inspect
 import io
 import numbers
 import os
@@ -36,6 +37,8 @@ _COLLECTIONS = (list, tuple, set, frozenset, collections.deque)
 _MOST_NAMED_ENTRIES = 32
 # Nor can a chain of objects: a name grows no further once it is this long.
 _LONGEST_NAME = 100
+# Pickling gives up at about this depth too. An object may make up new parts without end.
+_DEEPEST = 1000
 _PICKLE_PROTOCOL = 4
 _PACKAGE = __name__.partition(".")[0]
 
@@ -57,6 +60,7 @@ class Part(NamedTuple):
       name: How the user would write it, starting from the root. Several parts may share a name.
       standing: See `Standing`.
       position: Tells apart the parts that share a name.
+      depth: How many parts lie on the way to it.
       alias: The name under which the item was opened, if that was done before.
     """
 
@@ -64,6 +68,7 @@ class Part(NamedTuple):
     name: str = ""
     standing: Standing = Standing.HELD
     position: int = 0
+    depth: int = 0
     alias: str | None = None
 
     def attribute(self, name: str, item: Any, standing: Standing) -> Part:
@@ -73,7 +78,8 @@ class Part(NamedTuple):
     def below(self, suffix: str, item: Any, standing: Standing, index: int = 0) -> Part:
         """Return a part of this one. It stands no better than this one does."""
         name = self.name + suffix if len(self.name) < _LONGEST_NAME else self.name
-        return Part(item, name, max(self.standing, standing), hash((self.position, index)))
+        position = hash((self.position, index))
+        return Part(item, name, max(self.standing, standing), position, self.depth + 1)
 
 
 def reach(root: Part, opens: Callable[[Any], bool] = lambda item: True) -> Iterator[Part]:
@@ -96,7 +102,15 @@ def reach(root: Part, opens: Callable[[Any], bool] = lambda item: True) -> Itera
                 opened[id(part.item)] = part
             yield part
             for child in (*_parts_of(part), *modules.newly_reached(part)):
-                queues[child.standing].append(child)
+                if child.depth <= _DEEPEST and _can_be_inspected(child.item):
+                    queues[child.standing].append(child)
+
+
+def _can_be_inspected(item: Any) -> bool:
+    try:
+        return isinstance(item.__class__, type)
+    except Exception:  # a proxy with nothing behind it
+        return False
 
 
 def is_atom(item: Any) -> bool:
@@ -288,13 +302,13 @@ def _columns(part: Part) -> Iterator[Part]:
         return
     standing = Standing.GIVEN if part.standing == Standing.HELD else part.standing
     for index, column in enumerate(columns):
-        yield Part(column, part.name, standing, hash((part.position, index)))
+        yield part.below("", column, standing, index)._replace(standing=standing)
 
 
 def _reduced(part: Part) -> Iterator[Part]:
     """Yield what pickling would rebuild an object from."""
     item = part.item
-    if not is_users(item) and callable(item) and hasattr(item, "__wrapped__"):
+    if callable(item) and not is_users(item) and _wraps(item):
         # The rest of a wrapper such as `jax.jit` is machinery.
         yield part.below("", item.__wrapped__, Standing.HELD)
         return
@@ -312,6 +326,11 @@ def _reduced(part: Part) -> Iterator[Part]:
     yield from _state(part, state)
     yield from _elements(part, list(elements or ()))
     yield from _entries(part, entries or ())
+
+
+def _wraps(item: Any) -> bool:
+    # A proxy for a remote object has any attribute that `hasattr` asks for.
+    return inspect.getattr_static(item, "__wrapped__", None) is not None
 
 
 def _state(part: Part, state: Any) -> Iterator[Part]:
