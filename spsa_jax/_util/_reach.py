@@ -39,6 +39,10 @@ _MOST_NAMED_ENTRIES = 32
 _LONGEST_NAME = 100
 # Pickling gives up at about this depth too. An object may make up new parts without end.
 _DEEPEST = 1000
+# A position is a polynomial hash of the indices on the way to a part. Checkpoints hold digests of
+# positions, so Python's own `hash`, which may change with its version, will not do.
+_POSITION_BASE = 2**31 - 1
+_POSITION_MODULUS = 2**61 - 1
 _PICKLE_PROTOCOL = 4
 _PACKAGE = __name__.partition(".")[0]
 
@@ -78,7 +82,7 @@ class Part(NamedTuple):
     def below(self, suffix: str, item: Any, standing: Standing, index: int = 0) -> Part:
         """Return a part of this one. It stands no better than this one does."""
         name = self.name + suffix if len(self.name) < _LONGEST_NAME else self.name
-        position = hash((self.position, index))
+        position = (self.position * _POSITION_BASE + index + 1) % _POSITION_MODULUS
         return Part(item, name, max(self.standing, standing), position, self.depth + 1)
 
 
