@@ -180,7 +180,7 @@ TRANSFORMATIONS = {
     "optax_estimate_bfloat16": (chain, jnp.bfloat16, 6),
     "optax_auto": (sj.spsa, jnp.float32, 6),
     "optax_auto_large_bfloat16": (sj.spsa, jnp.bfloat16, 120),
-    "optax_auto_probes_bfloat16": (lambda: sj.spsa(method=sj.auto(probes=2)), jnp.bfloat16, 6),
+    "optax_auto_probes_bfloat16": (lambda: sj.spsa(method=sj.auto(probes=2)), jnp.bfloat16, 14),
 }
 
 
