@@ -18,7 +18,7 @@ import pytest
 import scipy.stats
 import simulators
 from black_boxes import X0, assert_same, bowl, paired, single
-from distributed import Client, LocalCluster
+from clusters import dask_client
 
 import spsa_jax as sj
 
@@ -42,8 +42,7 @@ def copying_chunk(function, items):
 
 @pytest.fixture(scope="module")
 def dask():
-    options = {"dashboard_address": None, "host": "127.0.0.1", "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+    with dask_client(threads_per_worker=1) as client:
         yield client
 
 

@@ -11,7 +11,7 @@ import psutil
 import pytest
 from black_boxes import EVALUATIONS_PER_STEP, X0, Recorded, bowl, paired, single
 from cases import start_python
-from distributed import Client, LocalCluster
+from clusters import dask_client
 
 import spsa_jax as sj
 
@@ -108,13 +108,7 @@ def test_ctrl_c_cancels_the_queue_and_any_number_of_workers_resume(make, workers
 
 @pytest.mark.filterwarnings("ignore:A worker died")
 def test_a_dask_worker_is_killed_in_mid_run():
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 2,
-        "dashboard_address": None,
-        "host": "127.0.0.1",
-    }
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
+    with dask_client(threads_per_worker=2) as client:
         victim = next(iter(client.run(os.getpid).values()))
         kill = lambda report: os.kill(victim, 9) if report.nit == 30 else None
         fun = lambda x: ((x - 1) ** 2).sum() + 1e-3 * np.random.default_rng().normal()
