@@ -8,6 +8,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from spsa_jax._algorithm._calibrated import calibrated
 from spsa_jax._algorithm._descent import descent
 from spsa_jax._algorithm._estimators import Estimator, one_point, two_point
 from spsa_jax._algorithm._exploration import Exploration, iid, moving_average, zigzag
@@ -49,6 +50,7 @@ __all__ = [
     "SPSAState",
     "Status",
     "auto",
+    "calibrated",
     "descent",
     "distance_gain",
     "estimate_gradient",

@@ -132,7 +132,7 @@ def test_one_probe_is_drawn_as_it_is_among_all(probes):
     every = jax.jit(lambda step: exploration.sample(None, KEY, step, like, probes)[0])
     one = jax.jit(lambda step, probe: exploration.term(None, KEY, step, like, probes, probe))
     for step, probe in itertools.product((0, 1, 9), range(probes)):
-        np.testing.assert_allclose(one(step, probe)[0], every(step)[probe], atol=1e-5)
+        np.testing.assert_allclose(one(step, probe).dense(), every(step)[probe], atol=1e-5)
 
 
 @pytest.mark.parametrize("bits", [None, 16])

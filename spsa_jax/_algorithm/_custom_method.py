@@ -120,7 +120,8 @@ class _MethodCode(_staging.Foreign):
             role = f"{self._name(function.__name__)} in `method`"
             return _staging.stage(function, setting, *args, lift_literals=True, role=role)
 
-        xi, step = _stacked(getattr(self.user, "probes", 1), params), np.int32(0)
+        xi = _stacked(self.user.exploration.rows(getattr(self.user, "probes", 1)), params)
+        step = np.int32(0)
         values = np.zeros(self.user.points_per_step, _tree.working_dtype(params))
         known = _Setting(space or Space.of(params))
         wraps = self._asks_a_built_in_method(known, params, xi, step)

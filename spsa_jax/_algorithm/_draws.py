@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import inspect
-import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from spsa_jax._algorithm import _sampling
-from spsa_jax._util import _checks, _random, _staging, _tree
+from spsa_jax._util import _checks, _low_rank, _random, _staging, _tree
+from spsa_jax._util._low_rank import LowRank
 from spsa_jax._util._types import PyTree, node, static
 
 Sampler = Callable[[jax.Array, tuple[int, ...], Any], jax.Array]
@@ -77,10 +75,14 @@ class Law(_staging.Foreign):
             return [leaf]
         return [jax.ShapeDtypeStruct((self.rank, length), leaf.dtype) for length in leaf.shape]
 
-    def draw(
+    def draw(self, key: jax.Array, index: Any, like: PyTree, probes: int) -> PyTree:
+        """Return W[index] with a leading axis of `probes`."""
+        return _low_rank.dense_rows(self.factored(key, index, like, probes))
+
+    def factored(
         self, key: jax.Array, index: Any, like: PyTree, probes: int, only: Any = None
     ) -> PyTree:
-        """Return W[index] with a leading axis of `probes`, or `only` one of them, frugally."""
+        """Return those rows, or `only` one of them, with a `LowRank` for each leaf that has one."""
         leaves, structure = jax.tree.flatten(like)
         factors = list(map(self._factors, leaves))
         options = {} if only is None else {"only": only, "room": _tree.spare_room(like)}
@@ -108,21 +110,14 @@ class Law(_staging.Foreign):
 
 
 @jax.jit
-def _outer_products(factors: list[jax.Array]) -> jax.Array:
-    """Return Σ_r u_r ⊗ s_r ⊗ … / √rank, from factors with the axes (probe, r, length).
+def _outer_products(vectors: list[jax.Array]) -> LowRank:
+    """Return Σ_r u_r ⊗ s_r ⊗ … / √rank, from vectors with the axes (probe, r, length).
 
     With u from the law and independent signs s, each entry has the law's mean and variance, no two
     are correlated, and every third moment is 0.
     """
-    probes, rank, _ = factors[0].shape
-    shape = (probes, *(factor.shape[-1] for factor in factors))
-
-    # Written out, the sum fuses with its reader, where a matrix product would be stored.
-    def product(r: int) -> jax.Array:
-        spread = (lax.broadcast_in_dim(x[:, r], shape, (0, a)) for a, x in enumerate(factors, 1))
-        return functools.reduce(operator.mul, spread)
-
-    return functools.reduce(operator.add, map(product, range(rank))) * rank**-0.5
+    rank = vectors[0].shape[1]
+    return jax.vmap(lambda vectors: LowRank.of_vectors(vectors).times(rank**-0.5))(vectors)
 
 
 def read_law(draw: Any, bits: Any, rank: Any) -> Law:

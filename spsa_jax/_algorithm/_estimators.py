@@ -93,9 +93,13 @@ def first_state(estimator: Estimator, params: PyTree) -> PyTree:
 
 
 class Redrawn(NamedTuple):
-    """Stands for directions that are not kept: `weighted_mean(Δ)` makes them again."""
+    """Stands for directions that are not kept: `weighted_mean(Δ)` makes them again.
+
+    For an estimator, `first` gives the first probe's ξ, of which leaves may be `LowRank`.
+    """
 
     weighted_mean: Callable[[jax.Array], PyTree]
+    first: Callable[[], PyTree] | None = None
 
 
 def gain_at(estimator: Estimator, center: Center) -> jax.Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._algorithm._draws import Law, Sampler, read_law
-from spsa_jax._util import _checks, _random
+from spsa_jax._util import _checks, _low_rank, _random
 from spsa_jax._util._types import PyTree, Scalar, node
 
 
@@ -24,6 +24,10 @@ class Exploration(abc.ABC):
     def example(self) -> PyTree:
         """Return the simplest parameters that this can explore."""
         return np.zeros((), np.float32)
+
+    def rows(self, probes: int) -> int:
+        """Count the ξ that a step with this many probes is given."""
+        return probes
 
     def start(self, key: jax.Array, like: PyTree) -> PyTree:
         """Return the state that a run must keep, or None if the key and the step say it all."""
@@ -50,9 +54,9 @@ class Exploration(abc.ABC):
     def term(
         self, state: PyTree, key: jax.Array, step: Any, like: PyTree, probes: int, probe: Any
     ) -> PyTree:
-        """Return the ξ of one probe, on an axis of length 1, in as little memory as may be."""
+        """Return the ξ of one probe, in as little memory as may be. A leaf may be a `LowRank`."""
         xi, _ = self.sample(state, key, step, like, probes)
-        return jax.tree.map(lambda x: x[probe][None], xi)
+        return jax.tree.map(lambda x: x[probe], xi)
 
 
 @node
@@ -101,11 +105,15 @@ class Filter(Exploration):
     ) -> PyTree:
         def draw(lag: int) -> PyTree:
             back, place = divmod(probe - lag, probes)
-            return self.law.draw(key, _random.draw_index(step + 1 + back), like, probes, place)
+            return self.law.factored(key, _random.draw_index(step + 1 + back), like, probes, place)
 
-        return jax.tree.map(
-            lambda *draws: self.combine(draws), *map(draw, range(len(self.weights)))
-        )
+        def combine(*draws: Any) -> Any:
+            if _low_rank.is_low_rank(draws[0]):
+                return _low_rank.weighted_sum(jnp.asarray(self.weights), _low_rank.stack(draws))
+            return self.combine(draws)[0]
+
+        draws = map(draw, range(len(self.weights)))
+        return jax.tree.map(combine, *draws, is_leaf=_low_rank.is_low_rank)
 
 
 def _rows(first: jax.Array, second: jax.Array, start: int, count: int) -> jax.Array:

@@ -51,7 +51,12 @@ def default_estimator(params: PyTree) -> Estimator:
 
 
 @node
-class _LimitedDescent(Descent):
+class PlainDescent(Descent):
+    """Descent with `optax.sgd`, whose step is a multiple of the estimate."""
+
+
+@node
+class LimitedDescent(PlainDescent):
     """Descent whose steps stay well within its probes.
 
     One observation cannot tell the effect of the last step from that of the probe. Once steps
@@ -71,4 +76,4 @@ class _LimitedDescent(Descent):
 
 def default_descent(params: PyTree, optimizer: optax.GradientTransformation) -> Descent:
     """Return descent along the default estimator, with a limit on the length of a step."""
-    return _LimitedDescent(default_estimator(params), OptaxOptimizer(optimizer), None)
+    return LimitedDescent(default_estimator(params), OptaxOptimizer(optimizer), None)

@@ -57,14 +57,17 @@ def bind_loss(value_fn: Any, params: PyTree, keywords: dict[str, Any]) -> Loss:
     return loss
 
 
-def without_aux(output: Any) -> Any:
-    """Return what a loss returned, unless that is a value with something else beside it."""
-    if isinstance(output, tuple | list) and len(output) == 2:
+def value_and_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:
+    """Return what a loss returned as a value and what stands beside it, which may be None."""
+    is_pair = isinstance(output, tuple | list) and len(output) == 2
+    if has_aux and not is_pair:
+        raise TypeError("With `has_aux=True`, `loss` must return a pair (value, aux).")
+    if is_pair and not has_aux:
         raise TypeError(
             "The loss must return one real number; got a pair. If that is `(value, aux)`, return "
             "the value alone, or use `spsa_jax.value_and_grad(loss, has_aux=True)`."
         )
-    return output
+    return output if has_aux else (output, None)
 
 
 def _split_keywords(

@@ -5,7 +5,9 @@ Each point then meets the same dropout masks, and batch statistics are updated o
 
 from __future__ import annotations
 
+import contextlib
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 from spsa_jax._optax._loss import Loss
@@ -14,39 +16,40 @@ from spsa_jax._util._types import PyTree
 
 
 class SharedState:
-    """A loss that starts every call from the variables as they were before the first.
+    """A loss as a pure function, which returns its changes to the variables that it reaches."""
 
-    After each call they are as the first one left them.
-    """
-
-    def __init__(self, loss: Loss, params: PyTree, calls: int) -> None:
+    def __init__(self, loss: Loss, params: PyTree) -> None:
         self._loss = loss
-        self._unseen = _variables(loss, params) if calls > 1 else []
-        # For each variable that the loss changes, its value before and after the first call.
-        self._changes: list[tuple[Any, Any, Any]] = []
+        self._variables = _variables(loss, params)
 
-    def allows_loops(self) -> bool:
-        """Tell, after a first call, whether others may be in a loop, where NNX forbids changes."""
-        return not self._changes
+    def __call__(self, point: PyTree) -> tuple[Any, dict[int, Any]]:
+        """Return the loss's output, and the new value of each changed variable by its place."""
+        before = [variable.get_raw_value() for variable in self._variables]
+        with _borrowed(self._variables):
+            output = self._loss(point)
+            after = [variable.get_raw_value() for variable in self._variables]
+        return output, {i: value for i, value in enumerate(after) if value is not before[i]}
 
-    def __call__(self, point: PyTree) -> Any:
-        if self._unseen:
-            return self._first_call(point)
-        for variable, before, _ in self._changes:
-            variable.set_raw_value(before)
-        value = self._loss(point)
-        for variable, _, after in self._changes:
-            variable.set_raw_value(after)
-        return value
+    def apply(self, changes: dict[int, Any]) -> None:
+        """Make the changes that one call returned."""
+        for place, value in changes.items():
+            self._variables[place].set_raw_value(value)
 
-    def _first_call(self, point: PyTree) -> Any:
-        earlier = [(variable, variable.get_raw_value()) for variable in self._unseen]
-        self._unseen = []
-        value = self._loss(point)
-        for variable, before in earlier:
-            if (after := variable.get_raw_value()) is not before:
-                self._changes.append((variable, before, after))
-        return value
+
+@contextlib.contextmanager
+def _borrowed(variables: list[Any]) -> Iterator[None]:
+    """Let the current trace change variables that were made outside it, and then undo that."""
+    states = [variable.__getstate__() for variable in variables]
+    for variable in variables:
+        # A copy belongs to the trace that makes it, and pickling carries that over.
+        value = variable.get_raw_value()
+        variable.__setstate__(variable.copy().__getstate__())
+        variable.set_raw_value(value)
+    try:
+        yield
+    finally:
+        for variable, state in zip(variables, states, strict=True):
+            variable.__setstate__(state)
 
 
 def _variables(loss: Loss, params: PyTree) -> list[Any]:

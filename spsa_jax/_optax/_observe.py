@@ -1,4 +1,4 @@
-"""Observe the loss at one point after another, so that a large model is perturbed only once."""
+"""Observe the loss at one point after another, so that no two probes are held at once."""
 
 from __future__ import annotations
 
@@ -12,12 +12,15 @@ import numpy as np
 import optax
 from jax import lax
 
-from spsa_jax._algorithm import _step
+from spsa_jax._algorithm import _calibrated, _step
+from spsa_jax._algorithm._calibrated import Calibrated
 from spsa_jax._algorithm._descent import Estimation
 from spsa_jax._algorithm._estimators import Redrawn, gain_at, probe
 from spsa_jax._algorithm._method import Center, Kernel, Query
+from spsa_jax._algorithm._step import Observation
 from spsa_jax._auto._method import Auto
-from spsa_jax._util import _checks, _tree
+from spsa_jax._optax._probes import Probes
+from spsa_jax._util import _checks, _low_rank, _sharding, _tree
 from spsa_jax._util._types import PyTree
 from spsa_jax._xla._store import sharing, stored
 
@@ -29,53 +32,66 @@ _SEPARATE_DRAWS = 8
 
 
 def observe(
-    kernel: Kernel,
-    center: Center,
-    seed: jax.Array,
-    chain: PyTree,
-    loss: Callable[[PyTree], Any],
-    allows_loops: Callable[[], bool],
-) -> tuple[_step.Observation, PyTree]:
+    kernel: Kernel, center: Center, seed: jax.Array, chain: PyTree, loss: Probes
+) -> tuple[Observation, PyTree]:
     """Return a step's observation, and the next state of its exploration."""
-    value_at = _step.observer(center, lambda point, _: loss(stored(point)))
-    center = _step.with_value(kernel, center, value_at)
-    if not isinstance(kernel, Estimation) or chain is not None:
-        sample = lambda like, exploration, seed, step: exploration.sample(
-            chain, seed, step, like, kernel.probes
-        )
-        inputs = kernel.exploration, seed, center.step
-        xi, chain = _sharded_like(center.params, sample, inputs, chain is None)
-        asked = for_many_leaves(kernel, xi, lambda: kernel.propose(center, stored(xi)))
-        at_row = lambda place, _: value_at(jax.tree.map(lambda x: x[place], asked.points), place)
-        values = _in_turn(at_row, kernel.points_per_step, allows_loops)
-        return _step.Observation(asked, values, center.value), chain
+    center = _step.with_value(kernel, center, lambda point, _: loss.at(point))
+    if isinstance(kernel, Calibrated):
+        return _of_calibrated(kernel, center, seed, loss), None
+    if isinstance(kernel, Estimation) and chain is None:
+        return _of_estimator(kernel, center, seed, loss), None
+    return _of_any_method(kernel, center, seed, chain, loss)
 
+
+def _of_any_method(
+    kernel: Kernel, center: Center, seed: jax.Array, chain: PyTree, loss: Probes
+) -> tuple[Observation, PyTree]:
+    """Make all the points at once."""
+
+    def sample(like: PyTree, exploration: Any, seed: jax.Array, step: jax.Array) -> Any:
+        return exploration.sample(chain, seed, step, like, kernel.probes)
+
+    inputs = center.params, kernel.exploration, seed, center.step
+    if chain is None:
+        xi = _sharding.like(center.params, lambda *inputs: sample(*inputs)[0], *inputs)
+    else:
+        xi, chain = sample(*inputs)
+    query = for_many_leaves(kernel, xi, lambda: kernel.propose(center, stored(xi)))
+    at_row = lambda place, _: loss.at(jax.tree.map(lambda x: x[place], query.points))
+    return Observation(query, _in_turn(at_row, kernel.points_per_step), center.value), chain
+
+
+def _of_estimator(kernel: Estimation, center: Center, seed: jax.Array, loss: Probes) -> Observation:
+    """Draw each ξ for its points, and again for the estimate."""
     gain, stencil = gain_at(kernel.estimator, center), kernel.estimator.stencil
 
-    def query(number: Any, earlier: jax.Array | None, multiple: Any = 1) -> Query:
-        term = lambda like, exploration, seed, step, number: (
-            exploration.term(None, seed, step, like, kernel.probes, number),
-            None,
-        )
+    def term(like: PyTree, exploration: Any, seed: jax.Array, step: Any, number: Any) -> PyTree:
+        return exploration.term(None, seed, step, like, kernel.probes, number)
+
+    def draw(number: Any, earlier: jax.Array | None) -> PyTree:
         inputs = kernel.exploration, _after(earlier, seed), center.step, number
-        xi, _ = _sharded_like(center.params, term, inputs, True)
+        return _sharding.like(center.params, term, center.params, *inputs)
+
+    def query(xi: PyTree, number: Any, earlier: jax.Array | None, multiple: Any = 1) -> Query:
         # Within a loop, whatever follows from θ alone would be moved out of it and stored.
         params = _after(earlier if _checks.is_traced(number) else None, center.params)
-        return probe(center._replace(params=params), gain, xi, (multiple,))
+        row = jax.tree.map(lambda x: x[None], _sharding.like(params, _low_rank.dense, xi))
+        return probe(center._replace(params=params), gain, row, (multiple,))
 
     def value(place: Any, earlier: jax.Array | None) -> jax.Array:
         row, number = divmod(place, kernel.probes)
         multiple = stencil[row] if isinstance(row, int) else jnp.asarray(stencil, gain.dtype)[row]
-        return value_at(
-            jax.tree.map(lambda x: x[0], query(number, earlier, multiple).points), place
-        )
+        xi = draw(number, earlier)
+        point = jax.tree.map(lambda x: x[0], query(xi, number, earlier, multiple).points)
+        return loss.at_probe(point, xi, multiple * gain)
 
-    values = _in_turn(value, kernel.points_per_step, allows_loops)
+    values = _in_turn(value, kernel.points_per_step)
 
     def weighted_mean(delta: jax.Array) -> PyTree:
         def share(number: Any, earlier: jax.Array) -> PyTree:
             weight = delta[number][None] / kernel.probes
-            return _tree.weighted_mean(weight, query(number, earlier).direction)
+            direction = query(draw(number, earlier), number, earlier).direction
+            return _tree.weighted_mean(weight, direction)
 
         if kernel.probes <= _SEPARATE_DRAWS:
             shares = (share(number, values[-1]) for number in range(kernel.probes))
@@ -85,7 +101,40 @@ def observe(
         zeros = jax.tree.map(lambda x: jnp.full_like(x, 0 * values[-1]), center.params)
         return lax.fori_loop(0, kernel.probes, add, zeros)
 
-    return _step.Observation(Query(None, Redrawn(weighted_mean), gain), values, center.value), None
+    directions = Redrawn(weighted_mean, first=lambda: draw(0, values[-1]))
+    return Observation(Query(None, directions, gain), values, center.value)
+
+
+def _of_calibrated(
+    kernel: Calibrated, center: Center, seed: jax.Array, loss: Probes
+) -> Observation:
+    """Observe the points of `Calibrated.propose`, from the factors of the draws."""
+    params, state, probes = center.params, center.state, kernel.probes
+    gain = state.next_gain
+
+    def draws(like: PyTree, seed: jax.Array, index: jax.Array, only: Any) -> PyTree:
+        return _calibrated.LAW.factored(seed, index, like, probes, only)
+
+    def combination(weights: jax.Array, index: Any, earlier: jax.Array, only: Any = None) -> PyTree:
+        rows = _sharding.like(params, draws, params, _after(earlier, seed), index, only)
+        return _low_rank.weighted_sum(_calibrated.UNIT_VARIANCE * weights, rows)
+
+    at_center = loss.at_center()
+    last_step = combination(gain * state.last_direction, center.step, at_center)
+    signs = np.array(_calibrated.ALONG_LAST_STEP[1:], gain.dtype)
+    along_last_step = _loop(lambda sign, _: loss.at_offset(last_step, sign), signs, at_center)
+
+    def along_draw(number: Any, earlier: jax.Array) -> jax.Array:
+        return loss.at_offset(combination(gain[None], center.step + 1, earlier, number), 1)
+
+    along_draws = _loop(along_draw, np.arange(probes, dtype=np.int32), along_last_step[-1])
+    values = jnp.concatenate([at_center[None], along_last_step, along_draws])
+
+    def weighted_mean(weights: jax.Array) -> PyTree:
+        move = combination(weights / probes, center.step + 1, along_draws[-1])
+        return _sharding.like(params, _low_rank.dense, move)
+
+    return Observation(Query(None, Redrawn(weighted_mean), gain), values)
 
 
 def for_many_leaves(kernel: Kernel, tree: PyTree, function: Callable[[], PyTree]) -> PyTree:
@@ -104,34 +153,32 @@ def _after(value: jax.Array | None, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.where(jnp.isnan(value), 0, x), tree)
 
 
-def _in_turn(
-    value: Callable[[Any, Any], jax.Array], count: int, allows_loops: Callable[[], bool]
-) -> jax.Array:
+def _in_turn(value: Callable[[Any, Any], jax.Array], count: int) -> jax.Array:
     """Return `value(place, the one before)` at each place.
 
-    Outside a trace these are real calls, since the loss may be plain NumPy. The first always is a
-    call of its own, so that its auxiliary output can be kept.
+    The first always is a call of its own, so that its auxiliary output can be kept.
     """
-    values = [value(0, None)]
-    if count > _SEPARATE_CALLS and _checks.is_traced(values) and allows_loops():
-        step = lambda earlier, place: 2 * (value(place, earlier),)
-        return jnp.append(
-            values[0], lax.scan(step, values[0], np.arange(1, count, dtype=np.int32))[1]
-        )
-    for place in range(1, count):
-        values.append(value(place, values[-1]))
-    return jnp.stack(values)
+    first = value(0, None)
+    if count > _SEPARATE_CALLS:
+        return jnp.append(first, _loop(value, np.arange(1, count, dtype=np.int32), first))
+    return jnp.stack([first, *(value(place, first) for place in range(1, count))])
 
 
-def _sharded_like(params: PyTree, draw: Any, inputs: tuple[Any, ...], stateless: bool) -> Any:
-    """Return `draw(params, *inputs)`, of which each device makes only its own share of ξ.
+def _loop(
+    value: Callable[[Any, jax.Array], jax.Array], items: np.ndarray, earlier: jax.Array
+) -> jax.Array:
+    """Return `value(item, the one before)` for each item.
 
-    `draw` must close over no traced value, which would belong to the mesh outside.
+    Outside a trace these are real calls, since the loss may be plain NumPy.
     """
-    shardings = jax.tree.map(lambda x: jax.typeof(x).sharding, params)
-    explicit = any(any(s.spec) for s in jax.tree.leaves(shardings))
-    if stateless and explicit and _checks.is_traced(params):
-        # On explicit mesh axes the compiler may not split what is made from scalars, unless told.
-        stacked = jax.tree.map(lambda s: s.update(spec=jax.P(None, *s.spec)), shardings)
-        draw = jax.sharding.auto_axes(draw, out_sharding=(stacked, None))
-    return draw(params, *inputs)
+    if _checks.is_traced(earlier):
+
+        def step(earlier: jax.Array, item: Any) -> tuple[jax.Array, jax.Array]:
+            latest = value(item, earlier)
+            return latest, latest
+
+        return lax.scan(step, earlier, items)[1]
+    values = [earlier]
+    for item in items.tolist():
+        values.append(value(item, values[-1]))
+    return jnp.stack(values[1:])

@@ -1,18 +1,25 @@
-"""Updates that are too small for half-precision parameters: carry them, or else notice them."""
+"""Updates too small for half-precision parameters: carry them, round at random, or notice them."""
 
 from __future__ import annotations
 
+import functools
+import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from spsa_jax._util import _tree
+from spsa_jax._algorithm import _sampling
+from spsa_jax._util import _sharding, _tree
 from spsa_jax._util._types import PyTree
 
 # A leaf has stalled once this many steps in a row have left it as it was.
 _STALL = 100
+# The golden ratio's fractional part, in units of 2⁻³².
+_GOLDEN_RATIO = np.uint32(0x9E3779B9)
+_EXPONENT_BITS = np.uint32(0x7F800000)
 
 
 def _is_half(leaf: jax.Array) -> bool:
@@ -42,6 +49,41 @@ def updates_towards(params: PyTree, center: PyTree) -> tuple[PyTree, PyTree]:
 
     updates = jax.tree.map(update, params, center)
     return updates, jax.tree.map(remainder, params, center, updates)
+
+
+def random_updates(params: PyTree, center: PyTree, word: jax.Array) -> PyTree:
+    """Return updates that take `params` to `center` on average. `word` is a random uint32."""
+    leaves, structure = jax.tree.flatten(params)
+    starts = itertools.accumulate((leaf.size for leaf in leaves), initial=0)
+
+    def update(p: jax.Array, x: jax.Array, start: int) -> jax.Array:
+        if not _is_half(p):
+            return x - p
+        thresholds = _sharding.like(p, functools.partial(_thresholds, p.shape, start), word)
+        return _round(_round_at_random(x, p, thresholds) - p.astype(x.dtype), p).astype(p.dtype)
+
+    return jax.tree.unflatten(structure, map(update, leaves, jax.tree.leaves(center), starts))
+
+
+def _thresholds(shape: tuple[int, ...], start: int, word: jax.Array) -> jax.Array:
+    """Return a number in [0, 1) for each entry of a leaf that begins at place `start`.
+
+    Each is uniform, and new with each word. Among themselves they are spread evenly, which costs
+    far less than a generator.
+    """
+    numbers = _sampling.count(shape, start % 2**32)
+    return ((word + numbers * _GOLDEN_RATIO) >> 8).astype(jnp.float32) * 2.0**-24
+
+
+def _round_at_random(x: jax.Array, like: jax.Array, thresholds: jax.Array) -> jax.Array:
+    """Round up or down to the dtype of `like`, and be right on average."""
+    info = jnp.finfo(like.dtype)
+    power_of_two = lax.bitcast_convert_type(x.view(jnp.uint32) & _EXPONENT_BITS, x.dtype)
+    finest = max(float(info.smallest_subnormal), float(jnp.finfo(x.dtype).tiny))
+    spacing = jnp.maximum(power_of_two * float(info.eps), finest)
+    below = jnp.floor(x / spacing)
+    rounded = jnp.where(x / spacing - below > thresholds, below + 1, below) * spacing
+    return jnp.clip(rounded, -float(info.max), float(info.max))
 
 
 def _round(x: jax.Array, like: jax.Array) -> jax.Array:

@@ -9,11 +9,12 @@ import optax
 
 from spsa_jax._algorithm._custom_estimator import as_estimator
 from spsa_jax._algorithm._custom_method import as_kernel
-from spsa_jax._algorithm._descent import Estimation, descent
+from spsa_jax._algorithm._descent import Estimation
 from spsa_jax._algorithm._estimators import Estimator
 from spsa_jax._algorithm._method import Kernel, Method
+from spsa_jax._algorithm._optimizer import OptaxOptimizer
 from spsa_jax._auto._method import auto
-from spsa_jax._optax._defaults import default_descent, default_estimator
+from spsa_jax._optax._defaults import PlainDescent, default_descent, default_estimator
 from spsa_jax._optax._loss import bind_loss
 from spsa_jax._optax._params import trained_part
 from spsa_jax._optax._update import SPSAState, first_state, take_step
@@ -48,8 +49,8 @@ def spsa(
       key: An int or a JAX key. It fixes the probes.
       mask: Which leaves to train: a pytree of bools like the parameters, a prefix of one, or a
         function that returns one. The others, and integer leaves, are not perturbed or updated.
-      method: Any method, such as `descent(estimator, optax.adam(1e-3))`, in place of
-        `learning_rate` and `estimator`.
+      method: Any method, in place of `learning_rate` and `estimator`. `calibrated()` needs no
+        tuning, and suits minibatches and large models.
 
     >>> import jax, jax.numpy as jnp, optax, spsa_jax as sj
     >>> loss = lambda params: jnp.sum(jnp.abs(params - 1))
@@ -136,21 +137,11 @@ def value_and_grad(
     ) -> tuple[Any, PyTree, SPSAState]:
         example = "what `init(params, key)` returned, in `value_and_grad(state, params, *args)`"
         _checks.instance("state", state, SPSAState, example)
-        auxes = []
-
-        def value_of(point: PyTree) -> Any:
-            output = loss(point, *args, **kwargs)
-            if not has_aux:
-                return output
-            if not isinstance(output, tuple | list) or len(output) != 2:
-                raise TypeError("With `has_aux=True`, `loss` must return a pair (value, aux).")
-            auxes.append(output[1])
-            return output[0]
-
+        bound = lambda point: loss(point, *args, **kwargs)
         trained = trained_part(params, mask)
         chosen = estimator_for(trained)
-        value, grads, state = take_step(chosen, state, params, trained, value_of)
-        return ((value, auxes[0]) if has_aux else value), grads, state
+        (value, aux), grads, state = take_step(chosen, state, params, trained, bound, has_aux)
+        return ((value, aux) if has_aux else value), grads, state
 
     return init, estimate
 
@@ -209,7 +200,7 @@ def _choose_method(
     optimizer = optax.sgd(learning_rate)
     if estimator is None:
         return lambda params: default_descent(params, optimizer)
-    chosen = as_kernel(descent(estimator, optimizer))
+    chosen = PlainDescent(as_estimator(estimator), OptaxOptimizer(optimizer), None)
     return lambda params: chosen
 
 

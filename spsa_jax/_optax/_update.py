@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 
 from spsa_jax._algorithm import _step
+from spsa_jax._algorithm._calibrated import Calibrated
 from spsa_jax._algorithm._descent import Estimation
 from spsa_jax._algorithm._method import Center, Kernel
 from spsa_jax._algorithm._status import Status
-from spsa_jax._optax import _params, _rounding
+from spsa_jax._optax import _moves, _params, _rounding
 from spsa_jax._optax._bundle import Bundle
 from spsa_jax._optax._defaults import is_default
-from spsa_jax._optax._loss import REMEDY, Loss, without_aux
+from spsa_jax._optax._loss import REMEDY, Loss, value_and_aux
 from spsa_jax._optax._nnx import SharedState
-from spsa_jax._optax._observe import for_many_leaves, observe
+from spsa_jax._optax._observe import observe
+from spsa_jax._optax._probes import Probes
 from spsa_jax._optax._rounding import Watch
 from spsa_jax._util import _random, _staging, _tree
 from spsa_jax._util._space import Space
@@ -60,6 +62,12 @@ def _join(inner: PyTree, exploration: PyTree) -> PyTree:
     return inner if exploration is None else WithExploration(inner, exploration)
 
 
+def _first_rounding(kernel: Kernel, trained: PyTree) -> PyTree:
+    if type(kernel) is Estimation:
+        return Watch.of(trained)
+    return None if isinstance(kernel, Calibrated) else _rounding.no_remainder(trained)
+
+
 def first_state(kernel: Kernel, trained: PyTree, key: Any) -> SPSAState:
     """Return the state before the first step."""
     seed = _random.run_key(_random.key_data(key))
@@ -69,9 +77,7 @@ def first_state(kernel: Kernel, trained: PyTree, key: Any) -> SPSAState:
         inner = _join(
             kernel.start(center, Space.of(trained)), kernel.exploration.start(seed, center)
         )
-        rounding = (
-            Watch.of(trained) if type(kernel) is Estimation else _rounding.no_remainder(trained)
-        )
+        rounding = _first_rounding(kernel, trained)
     else:
         # `optax.tree.map_params` passes an empty tree to find the copies of the parameters. What
         # these two hold depends on sizes, dtypes and the mask, so they count as none.
@@ -84,67 +90,64 @@ def first_state(kernel: Kernel, trained: PyTree, key: Any) -> SPSAState:
     return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf), copy=True), state)
 
 
-def _finish(
-    kernel: Kernel, iterate: _step.Iterate, observation: _step.Observation, space: Space
-) -> tuple[_step.Iterate, jax.Array, list[jax.Array]]:
-    """Return the next iterate, whether it moved, and the extremes of the step's end."""
-    peaks: list[jax.Array] = []
-
-    # One pass over the new parameters shows both whether they are finite and how large they are.
-    def is_finite(stepped: PyTree) -> jax.Array:
-        peaks.extend(_tree.peaks(stepped))
-        return _tree.all_finite(peaks)
-
-    step = iterate.stats.steps
-    updated = _step.update(
-        kernel, iterate, observation, step, space, patience=None, is_finite=is_finite
-    )
-    return *updated, peaks
-
-
 def take_step(
-    kernel: Kernel, state: SPSAState, params: PyTree, trained: PyTree, loss: Loss
-) -> tuple[jax.Array, PyTree, SPSAState]:
-    """Return a step's mean observation, its updates or estimate (zero if skipped) and the state."""
+    kernel: Kernel,
+    state: SPSAState,
+    params: PyTree,
+    trained: PyTree,
+    loss: Loss,
+    has_aux: bool = False,
+) -> tuple[tuple[jax.Array, Any], PyTree, SPSAState]:
+    """Return (mean observation, aux), the updates or estimate (zero if skipped) and the state."""
     bundle, estimates = Bundle(trained, is_default(kernel)), type(kernel) is Estimation
-    center = _tree.widen(trained) if estimates else _rounding.exact_center(trained, state.rounding)
-    center, space = bundle.pack(center), bundle.space
+    if estimates or isinstance(kernel, Calibrated):
+        exact = _tree.widen(trained)
+    else:
+        exact = _rounding.exact_center(trained, state.rounding)
     inner, chain = state.inner if isinstance(state.inner, WithExploration) else (state.inner, None)
-    shared = SharedState(loss, params, _step.evaluations_per_step(kernel))
+    center = Center(bundle.pack(exact), inner, state.steps, bundle.space)
+    shared = SharedState(loss, params)
 
-    def objective(point: PyTree) -> Any:
-        return without_aux(shared(_params.with_trained(params, bundle.unpack(point))))
+    def objective(point: PyTree) -> tuple[Any, PyTree]:
+        output, changes = shared(_params.with_trained(params, bundle.unpack(point)))
+        value, aux = value_and_aux(output, has_aux)
+        return value, (aux, changes)
 
+    probes = Probes(objective, bundle.pack(trained))
     with _staging.tracing("value_fn", REMEDY):
-        start = Center(center, inner, state.steps, space)
-        observation, chain = observe(
-            kernel, start, state.seed, chain, objective, shared.allows_loops
-        )
+        observation, chain = observe(kernel, center, state.seed, chain, probes)
+    aux, changes = probes.extras
+    shared.apply(changes)
 
     # The run is always still going, whatever the last status was.
     stats = _step.Stats.empty(state.loss.dtype)
     stats = stats._replace(steps=state.steps, skipped=state.skipped, streak=state.streak)
-    unmoved = jax.tree.map(jnp.zeros_like, center) if estimates else center
-    iterate = _step.Iterate(unmoved, inner, stats)
-    iterate, moved, peaks = for_many_leaves(
-        kernel, center, lambda: _finish(kernel, iterate, observation, space)
-    )
-    status = iterate.stats.status
-    stats = stats.add(observation, moved, status)
-    gain = jnp.where(moved, stats.gain, state.gain)
+    move = _moves.move(kernel, center, observation, stats, probes.are_factored)
+    stats = stats.add(observation, move.taken, move.status)
+    gain = jnp.where(move.taken, stats.gain, state.gain)
     if estimates:
-        updates, rounding = (
-            bundle.unpack(space.cast(iterate.params)),
-            state.rounding and state.rounding.see(trained),
-        )
+        updates = bundle.unpack(center.space.cast(move.end))
+        rounding = state.rounding and state.rounding.see(trained)
         doubt, doubted = Status.STALLED, rounding is not None and rounding.stalled()
     else:
-        updates, rounding = _rounding.updates_towards(trained, bundle.unpack(iterate.params))
-        doubt, doubted = Status.UNRESOLVED, kernel.unresolved(_tree.widen(peaks), gain, space)
-    failing = (status == 0) & (stats.streak >= _step.DOUBTFUL_STREAK)
-    status = _step.code(failing, Status.NOT_FINITE, _step.code(moved & doubted, doubt, status))
-    loss_seen = jnp.where(moved, stats.latest, state.loss)
+        updates, rounding = _updates_towards(kernel, state, trained, bundle.unpack(move.end))
+        doubted = bool(move.peaks) and kernel.unresolved(move.peaks, gain, center.space)
+        doubt = Status.UNRESOLVED
+    failing = (move.status == 0) & (stats.streak >= _step.DOUBTFUL_STREAK)
+    status = _step.code(move.taken & doubted, doubt, move.status)
+    status = _step.code(failing, Status.NOT_FINITE, status)
+    loss_seen = jnp.where(move.taken, stats.latest, state.loss)
     state = SPSAState(
-        loss_seen, gain, *stats[:3], status, state.seed, _join(iterate.state, chain), rounding
+        loss_seen, gain, *stats[:3], status, state.seed, _join(move.state, chain), rounding
     )
-    return stats.latest, _params.as_updates(params, updates), state
+    return (stats.latest, aux), _params.as_updates(params, updates), state
+
+
+def _updates_towards(
+    kernel: Kernel, state: SPSAState, trained: PyTree, end: PyTree
+) -> tuple[PyTree, PyTree]:
+    """Return the updates that lead to `end`, and the next `SPSAState.rounding`."""
+    if isinstance(kernel, Calibrated):
+        word = _random.rounding_word(state.seed, state.steps)
+        return _rounding.random_updates(trained, end, word), None
+    return _rounding.updates_towards(trained, end)

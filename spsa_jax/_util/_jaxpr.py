@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -31,6 +32,17 @@ def interpret(
         outputs = perform(equation, [read(atom) for atom in equation.invars])
         values.update(zip(equation.outvars, outputs, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def scan_inputs(equation: JaxprEqn, inputs: Sequence[Any]) -> list[list[Any]]:
+    """Split the inputs of a `scan` into its constants, its carry and what it scans over."""
+    params = equation.params
+    if "ft_in" in params:
+        constants, carry, _ = map(len, params["ft_in"].unpack())
+    else:
+        constants, carry = params["num_consts"], params["num_carry"]
+    ends = itertools.pairwise((0, constants, constants + carry, len(inputs)))
+    return [list(inputs[start:stop]) for start, stop in ends]
 
 
 def is_jaxpr(value: Any) -> bool:

@@ -9,6 +9,7 @@ block and needs no key splitting. A run's key enciphers a two-word counter:
     (2**32 - 1, 0)                 the key of a random start
     (2**32 - 1, 1)                 the key that starts a Markov exploration
     (2**32 - 1, 2)                 the key of the signs in low-rank draws
+    (step + 2**31, 2**32 - 1)      the word that rounds a step at random
     (2**32 - 1 - k, block)         W[−k], which a long filter reads
 """
 
@@ -92,6 +93,11 @@ def draw_index(n: jax.Array) -> jax.Array:
 def noise_words(key: jax.Array, step: jax.Array, evaluation: Any) -> jax.Array:
     """Return the words that key one evaluation of a noisy objective."""
     return derive(key, word(step) | np.uint32(2**31), evaluation)
+
+
+def rounding_word(key: jax.Array, step: jax.Array) -> jax.Array:
+    """Return the word with which a step is rounded at random."""
+    return noise_words(key, step, np.uint32(2**32 - 1))[0]
 
 
 def word(value: Any) -> jax.Array:

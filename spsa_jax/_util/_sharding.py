@@ -1,0 +1,43 @@
+"""Compute on explicit mesh axes, where the type of an array says how it is split."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from spsa_jax._util import _checks, _low_rank
+from spsa_jax._util._types import PyTree
+
+
+def _is_split(array: Any) -> bool:
+    return any(jax.typeof(array).sharding.spec)
+
+
+def like(template: PyTree, function: Callable[..., PyTree], *args: Any) -> PyTree:
+    """Return `function(*args)`, split like `template`, with each device making only its own share.
+
+    On explicit mesh axes the compiler may not split what is made from small arrays, unless told.
+    Leading axes that the template lacks are not split, and nor are the factors of a `LowRank`.
+    `function` must close over no traced value, which would belong to the mesh outside.
+    """
+    if not (_checks.is_traced(template) and any(map(_is_split, jax.tree.leaves(template)))):
+        return function(*args)
+
+    def sharding(model: jax.Array, result: Any) -> Any:
+        own = jax.typeof(model).sharding
+        if _low_rank.is_low_rank(result):
+            return own.update(spec=jax.P())
+        return own.update(spec=jax.P(*[None] * (result.ndim - model.ndim), *own.spec))
+
+    shapes = jax.eval_shape(function, *jax.tree.map(replicated, args))
+    shardings = jax.tree.map(sharding, template, shapes)
+    return jax.sharding.auto_axes(function, out_sharding=shardings)(*args)
+
+
+def replicated(array: jax.Array) -> jax.Array:
+    """Return an array that no explicit mesh axis splits."""
+    if not _is_split(array):
+        return array
+    return jax.sharding.reshard(array, jax.typeof(array).sharding.update(spec=jax.P()))

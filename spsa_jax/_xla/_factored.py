@@ -1,0 +1,338 @@
+"""Evaluate a loss at W + U Vᵀ without making that sum.
+
+The pair is carried through the loss's jaxpr. A matrix product becomes x W + (x U) Vᵀ, and an
+operation that only rearranges or picks out numbers is applied to W and to the factors. Any other
+operation gets the sum.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn
+
+from spsa_jax._util import _checks, _jaxpr, _sharding, _tree
+from spsa_jax._util._low_rank import LowRank
+from spsa_jax._util._types import PyTree, node, static
+from spsa_jax._xla._store import stored
+
+# Beside activations this many times its size, a matrix is quicker to make, and takes little room.
+_LARGE_BATCH = 32
+
+
+@node
+class Perturbed:
+    """The array `(base + offset).astype(dtype)`."""
+
+    base: jax.Array
+    offset: LowRank
+    dtype: np.dtype = static()
+
+    @functools.cached_property
+    def made(self) -> jax.Array:
+        """The array itself, which all who read it share."""
+        offset = _sharding.like(self.base, LowRank.dense, self.offset)
+        return stored((self.base.astype(offset.dtype) + offset).astype(self.dtype))
+
+
+def _is_perturbed(item: Any) -> bool:
+    return isinstance(item, Perturbed)
+
+
+def made(point: PyTree) -> PyTree:
+    """Make every `Perturbed` in a tree."""
+    return jax.tree.map(lambda x: x.made if _is_perturbed(x) else x, point, is_leaf=_is_perturbed)
+
+
+def call(function: Callable[[PyTree], PyTree], point: PyTree) -> PyTree:
+    """Return `function(made(point))`, up to rounding."""
+    if any(map(_is_perturbed, jax.tree.leaves(point, is_leaf=_is_perturbed))):
+        # A function that cannot be traced on its own gets the sums. Its faults then show again.
+        with contextlib.suppress(Exception):
+            return with_factors(function, point)
+    return function(made(point))
+
+
+def with_factors(function: Callable[[PyTree], PyTree], point: PyTree) -> PyTree:
+    """Trace `function`, and evaluate it at `point` by the rules below."""
+    leaves, structure = jax.tree.flatten(point, is_leaf=_is_perturbed)
+    # What the function returns besides traced arrays, such as a label among its metrics.
+    output: list[Any] = []
+
+    def traced_outputs(*arrays: jax.Array) -> list[jax.Array]:
+        output[:] = jax.tree.flatten(function(jax.tree.unflatten(structure, arrays)))
+        return list(filter(_checks.is_traced, output[0]))
+
+    examples = [x.base.astype(x.dtype) if _is_perturbed(x) else x for x in leaves]
+    closed = jax.make_jaxpr(traced_outputs)(*examples)
+    # Under `jit`, a failed attempt leaves no operation behind.
+    attempt = jax.jit(lambda leaves: made(_evaluate(closed, leaves)), inline=True)
+    results = iter(attempt(leaves))
+    return output[1].unflatten(next(results) if _checks.is_traced(x) else x for x in output[0])
+
+
+def _evaluate(function: Any, inputs: list[Any]) -> list[Any]:
+    constants = getattr(function, "consts", ())
+    return _jaxpr.interpret(getattr(function, "jaxpr", function), [*constants, *inputs], _perform)
+
+
+def _perform(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    rule = _RULES.get(equation.primitive.name)
+    if rule is not None and any(map(_is_perturbed, inputs)):
+        with equation.ctx.manager:
+            outputs = rule(equation, *inputs)
+        if outputs is not None:
+            return list(map(_made_unless_smaller, outputs))
+    return _jaxpr.bind(equation, made(inputs))
+
+
+def _made_unless_smaller(value: Any) -> Any:
+    is_large = _is_perturbed(value) and _tree.size(value.offset) >= value.base.size
+    return value.made if is_large else value
+
+
+# A rule takes an equation and its inputs. It returns the outputs, or None if it does not apply.
+Outputs = list[Any] | None
+
+
+def _rearranged(equation: JaxprEqn, x: Perturbed, offset: LowRank, *others: Any) -> Outputs:
+    """Return the operation's result on the base, with this offset."""
+    (base,) = _jaxpr.bind(equation, [x.base, *others])
+    return [Perturbed(base, offset, x.dtype)]
+
+
+def _annotate(equation: JaxprEqn, x: Perturbed) -> Outputs:
+    return _rearranged(equation, x, x.offset)
+
+
+def _stop_gradient(equation: JaxprEqn, x: Perturbed) -> Outputs:
+    return [lax.stop_gradient(x)]
+
+
+def _convert(equation: JaxprEqn, x: Perturbed) -> Outputs:
+    # The cast is put off, lest it round the base to a grid on which a small offset is lost.
+    dtype = np.dtype(equation.params["new_dtype"])
+    is_plain = equation.params["sharding"] is None and not equation.params["weak_type"]
+    if is_plain and _is_float(dtype):
+        return [Perturbed(x.base.astype(x.dtype), x.offset, dtype)]
+    return None
+
+
+def _is_float(dtype: Any) -> bool:
+    """Tell whether a dtype is fine enough that a cast to it counts as rounding."""
+    return jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize > 1
+
+
+def _result(equation: JaxprEqn) -> Any:
+    """Return the shape and dtype of an operation's one result."""
+    return equation.outvars[0].aval
+
+
+def _scale(equation: JaxprEqn, first: Any, second: Any) -> Outputs:
+    is_product = equation.primitive.name == "mul"
+    x, number = (second, first) if is_product and _is_perturbed(second) else (first, second)
+    if _is_perturbed(number) or np.ndim(number) or _result(equation).dtype != x.dtype:
+        return None
+    apply = operator.mul if is_product else operator.truediv
+    base = apply(x.base.astype(x.dtype), number)
+    wide = jnp.asarray(number, x.offset.factors[0].dtype)
+    return [Perturbed(base, x.offset.times(apply(1, wide)), x.dtype)]
+
+
+def _transpose(equation: JaxprEqn, x: Perturbed) -> Outputs:
+    order = equation.params["permutation"]
+    return _rearranged(equation, x, x.offset.map(lambda factor: factor.transpose(order)))
+
+
+def _reshape(equation: JaxprEqn, x: Perturbed) -> Outputs:
+    before, after = x.base.shape, _result(equation).shape
+    if equation.primitive.name == "reshape" and equation.params["dimensions"] is not None:
+        return None
+    if math.prod(before) != math.prod(after):
+        return None
+    # The axes fall into groups, which hold the same numbers before and after.
+    ends = [list(itertools.accumulate(shape, operator.mul)) for shape in (before, after)]
+    shared = sorted({*ends[0]} & {*ends[1]})
+    old, new = (np.searchsorted(shared, sizes) for sizes in ends)
+    offset = x.offset
+    for group in set(old):
+        offset = offset.joined(np.flatnonzero(old == group).tolist())
+
+    def reshape(factor: jax.Array) -> jax.Array:
+        covered = old[np.not_equal(factor.shape, 1)]
+        return factor.reshape(np.where(np.isin(new, covered), after, 1))
+
+    return _rearranged(equation, x, offset.map(reshape))
+
+
+def _window(x: Perturbed, windows: list[slice]) -> LowRank:
+    """Return a slice of the offset."""
+
+    def cut(factor: jax.Array) -> jax.Array:
+        pairs = zip(factor.shape, windows, strict=True)
+        return factor[tuple(slice(None) if length == 1 else window for length, window in pairs)]
+
+    return x.offset.map(cut)
+
+
+def _slice(equation: JaxprEqn, x: Perturbed) -> Outputs:
+    params = equation.params
+    strides = params["strides"] or [1] * x.base.ndim
+    windows = list(map(slice, params["start_indices"], params["limit_indices"], strides))
+    return _rearranged(equation, x, _window(x, windows))
+
+
+def _split(equation: JaxprEqn, x: Perturbed) -> Outputs:
+    axis, outputs = equation.params["axis"], []
+    ends = itertools.pairwise(itertools.accumulate(equation.params["sizes"], initial=0))
+    for base, (start, stop) in zip(_jaxpr.bind(equation, [x.base]), ends, strict=True):
+        windows = [slice(start, stop) if a == axis else slice(None) for a in range(base.ndim)]
+        outputs.append(Perturbed(base, _window(x, windows), x.dtype))
+    return outputs
+
+
+def _unstack(equation: JaxprEqn, x: Perturbed) -> Outputs:
+    axis = equation.params["axis"]
+
+    def layer(place: int, base: jax.Array) -> Perturbed:
+        pick = lambda f: lax.index_in_dim(f, min(place, f.shape[axis] - 1), axis, keepdims=False)
+        return Perturbed(base, x.offset.map(pick), x.dtype)
+
+    return list(itertools.starmap(layer, enumerate(_jaxpr.bind(equation, [x.base]))))
+
+
+def _dynamic_slice(equation: JaxprEqn, x: Perturbed, *starts: jax.Array) -> Outputs:
+    def cut(factor: jax.Array) -> jax.Array:
+        # Along an axis of length 1, any start is clamped to 0.
+        sizes = list(map(min, factor.shape, equation.params["slice_sizes"]))
+        return lax.dynamic_slice(factor, starts, sizes, allow_negative_indices=False)
+
+    return _rearranged(equation, x, x.offset.map(cut), *starts)
+
+
+def _gather(equation: JaxprEqn, x: Perturbed, indices: jax.Array) -> Outputs:
+    params = equation.params
+    numbers = params["dimension_numbers"]
+    if numbers.operand_batching_dims:
+        return None
+    # An axis that is taken whole has no index but 0 within the bounds.
+    partial = [params["slice_sizes"][a] < x.base.shape[a] for a in numbers.start_index_map]
+    picked = list(itertools.compress(numbers.start_index_map, partial))
+    if not picked:
+        return None
+    first, *others = x.offset.joined(picked).factors
+
+    def gather(factor: jax.Array, indices: Any) -> jax.Array:
+        sizes = tuple(map(min, factor.shape[1:], params["slice_sizes"]))
+        take = lambda term: lax.gather(
+            term, indices, numbers, sizes, mode=params["mode"], fill_value=0
+        )
+        return jax.vmap(take)(factor)
+
+    origin = np.zeros((1,) * (indices.ndim - 1) + indices.shape[-1:], np.int32)
+    rows = gather(first, _sharding.replicated(indices))
+    offset = LowRank((rows, *(gather(factor, origin) for factor in others)))
+    return _rearranged(equation, x, offset, indices)
+
+
+def _dot(equation: JaxprEqn, left: Any, right: Any) -> Outputs:
+    if _is_perturbed(left) and _is_perturbed(right):
+        left, right = (left.made, right) if left.base.size < right.base.size else (left, right.made)
+    side = int(_is_perturbed(right))
+    x, weights = (left, right) if side else (right, left)
+    contracted, batch = equation.params["dimension_numbers"]
+    dtype = _result(equation).dtype
+    if not contracted[side] or not (_is_float(dtype) and _is_float(x.dtype)):
+        return None
+    if x.size + _result(equation).size > _LARGE_BATCH * weights.base.size:
+        return None
+    shared = (*batch[side], *contracted[side])
+    free = [axis for axis in range(weights.base.ndim) if axis not in shared]
+    inner, *outer = weights.offset.joined(shared).factors
+    if inner.size >= weights.base.size or any(inner.shape[1 + axis] != 1 for axis in free):
+        return None
+
+    def product(weights: jax.Array, x: jax.Array, **options: Any) -> jax.Array:
+        operands = (x, weights) if side else (weights, x)
+        return lax.dot_general(*operands, (contracted, batch), **options)
+
+    def of_offset(x: jax.Array, inner: jax.Array, outer: list[jax.Array]) -> jax.Array:
+        precision = equation.params["precision"]
+        first = jax.vmap(functools.partial(product, x=x.astype(inner.dtype), precision=precision))
+        projections = first(inner)
+        place = projections.ndim - len(free) if side else 1 + len(batch[0])
+        axes = [0, *range(place, place + len(free))]
+        new = [axis for axis in range(projections.ndim) if axis not in axes]
+        rest = [jnp.expand_dims(f.squeeze([1 + axis for axis in shared]), new) for f in outer]
+        return LowRank((projections, *rest)).dense()
+
+    # The sum is rounded once, or in half precision a small offset would be lost.
+    wide = jnp.promote_types(dtype, inner.dtype) if dtype.itemsize < 4 else dtype
+    widened = equation.replace(params={**equation.params, "preferred_element_type": wide})
+    base = weights.base.astype(weights.dtype)
+    (result,) = _jaxpr.bind(widened, [x, base] if side else [base, x])
+    offset = _sharding.like(result, of_offset, x, inner, outer)
+    return [(result + offset.astype(wide)).astype(dtype)]
+
+
+def _inline(equation: JaxprEqn, *inputs: Any) -> Outputs:
+    (function,) = _jaxpr.inner_jaxprs(equation)
+    return _evaluate(function, list(inputs))
+
+
+def _scan(equation: JaxprEqn, *inputs: Any) -> Outputs:
+    constants, carry, layers = _jaxpr.scan_inputs(equation, inputs)
+
+    def by_layer(x: Perturbed) -> Perturbed:
+        spread = lambda factor: jnp.broadcast_to(factor, (len(x.base), *factor.shape[1:]))
+        factors = tuple(spread(jnp.swapaxes(factor, 0, 1)) for factor in x.offset.factors)
+        return Perturbed(x.base, LowRank(factors), x.dtype)
+
+    def body(carry: list[jax.Array], layer: list[Any]) -> tuple[list[jax.Array], list[jax.Array]]:
+        # A copy of each constant, so that what is made of it within the loop stays there.
+        own = [dataclasses.replace(x) if _is_perturbed(x) else x for x in constants]
+        outputs = made(_evaluate(equation.params["jaxpr"], [*own, *carry, *layer]))
+        return outputs[: len(carry)], outputs[len(carry) :]
+
+    stacked = [by_layer(x) if _is_perturbed(x) else x for x in layers]
+    options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
+    carry, rows = lax.scan(body, made(carry), stacked, **options)
+    return [*carry, *rows]
+
+
+_RULES: dict[str, Callable[..., Outputs]] = {
+    "broadcast_in_dim": _reshape,
+    "closed_call": _inline,
+    "convert_element_type": _convert,
+    "copy": _annotate,
+    "div": _scale,
+    "dot_general": _dot,
+    "dynamic_slice": _dynamic_slice,
+    "gather": _gather,
+    "jit": _inline,
+    "mul": _scale,
+    "name": _annotate,
+    "pvary": _annotate,
+    "remat2": _inline,
+    "reshape": _reshape,
+    "reshard": _annotate,
+    "scan": _scan,
+    "sharding_constraint": _annotate,
+    "slice": _slice,
+    "split": _split,
+    "squeeze": _reshape,
+    "stop_gradient": _stop_gradient,
+    "transpose": _transpose,
+    "unstack": _unstack,
+}
