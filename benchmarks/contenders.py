@@ -174,9 +174,10 @@ def black_box(dimension: int = 30) -> Loop:
     return lambda: sj.minimize(lambda x: x @ x, np.ones(dimension), 2000, progress=False).x
 
 
-def dense_layer() -> Loop:
-    """A jitted step of `spsa` on one layer and a large batch."""
-    params, inputs, tx = (jnp.ones((64, 256)), jnp.ones(256)), jnp.ones((4096, 64)), sj.spsa(0.1)
+def dense_layer(width: int = 64, outputs: int = 256, rows: int = 4096) -> Loop:
+    """A jitted step of `spsa` on one layer, by default with a large batch."""
+    params, inputs = (jnp.ones((width, outputs)), jnp.ones(outputs)), jnp.ones((rows, width))
+    tx = sj.spsa(0.1)
     loss = lambda layer: jnp.argmax(jnp.tanh(inputs @ layer[0] + layer[1]) @ layer[0].T, 1).mean()
     step, state = (
         jax.jit(lambda state: tx.update(None, state, params, value_fn=loss)),

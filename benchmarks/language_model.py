@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import optax
 
 import spsa_jax as sj
+from benchmarks import pretrained, texts
 
 HEAD_WIDTH = 64
 RATE, MEZO_GAIN = 1e-4, 1e-3
@@ -58,11 +59,25 @@ class Task:
         return optax.softmax_cross_entropy_with_integer_labels(logits, tokens[:, 1:]).mean()
 
 
+class Distilgpt2(Task):
+    """The pretrained model, whose tied embedding is nearly half of its weights."""
+
+    def __init__(self) -> None:
+        super().__init__(Transformer(768, 6, 50_257))
+
+    def start(self, key: jax.Array) -> Any:
+        return pretrained.weights(pretrained.DISTILGPT2)
+
+    def loss(self, params: Any, tokens: jax.Array) -> jax.Array:
+        return texts.next_token_loss(params, tokens)
+
+
 class Contender(NamedTuple):
     """`init(params) -> state`, and `step(params, state, tokens) -> (params, state)`."""
 
     init: Callable[..., Any]
     step: Callable[..., Any]
+    evaluations: int = 1
 
 
 def forward(task: Task) -> Contender:
@@ -70,7 +85,7 @@ def forward(task: Task) -> Contender:
     return Contender(lambda _: jnp.zeros(()), lambda p, _, tokens: (p, task.loss(p, tokens)))
 
 
-def with_optax(task: Task, tx: Any, backpropagate: bool = False) -> Contender:
+def with_optax(task: Task, tx: Any, evaluations: int = 1, backpropagate: bool = False) -> Contender:
     """An optax optimizer, given the loss or its gradient."""
 
     def step(params: Any, state: Any, tokens: jax.Array) -> Any:
@@ -78,7 +93,7 @@ def with_optax(task: Task, tx: Any, backpropagate: bool = False) -> Contender:
         updates, state = tx.update(grads, state, params, value_fn=task.loss, tokens=tokens)
         return optax.apply_updates(params, updates), state
 
-    return Contender(tx.init, step)
+    return Contender(tx.init, step, evaluations)
 
 
 def mezo(task: Task) -> Contender:
@@ -96,7 +111,7 @@ def mezo(task: Task) -> Contender:
         minus = task.loss(params := shifted(params, -2 * MEZO_GAIN), tokens)
         return shifted(params, MEZO_GAIN - RATE * (plus - minus) / (2 * MEZO_GAIN)), key
 
-    return Contender(lambda _: jax.random.key(0), step)
+    return Contender(lambda _: jax.random.key(0), step, evaluations=2)
 
 
 def contenders(task: Task) -> dict[str, Callable[[], Contender]]:
@@ -104,19 +119,23 @@ def contenders(task: Task) -> dict[str, Callable[[], Contender]]:
 
     def two_point(probes: int = 1, **draws: int) -> Contender:
         estimator = sj.two_point(sj.iid("rademacher", **draws), MEZO_GAIN, probes)
-        return with_optax(task, sj.spsa(RATE, estimator))
+        return with_optax(task, sj.spsa(RATE, estimator), 2 * probes)
+
+    def of_method(method: sj.Method) -> Contender:
+        return with_optax(task, sj.spsa(method=method), method.points_per_step)
 
     return {
         "Forward pass": lambda: forward(task),
-        "Adam with backpropagation": lambda: with_optax(task, optax.adam(RATE), True),
-        "MeZO": lambda: mezo(task),
+        "Adam with backpropagation": lambda: with_optax(task, optax.adam(RATE), backpropagate=True),
         "`spsa(rate)`": lambda: with_optax(task, sj.spsa(RATE)),
+        "`calibrated()`": lambda: of_method(sj.calibrated()),
         "`two_point`, `rank=1`": lambda: two_point(rank=1),
+        "MeZO": lambda: mezo(task),
         "`two_point`, `rank=1`, 4 probes": lambda: two_point(4, rank=1),
         "`two_point`, `bits=1`": lambda: two_point(bits=1),
         "`two_point`, full draws": two_point,
         "`estimate_gradient`, Adam": lambda: with_optax(
             task, optax.chain(sj.estimate_gradient(), optax.adam(RATE))
         ),
-        "`auto(probes=2)`": lambda: with_optax(task, sj.spsa(method=sj.auto(probes=2))),
+        "`auto(probes=2)`": lambda: of_method(sj.auto(probes=2)),
     }

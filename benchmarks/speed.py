@@ -146,6 +146,8 @@ def workarounds() -> None:
     calls = {"`minimize`": contenders.black_box}
     workloads = {"calling_thread": calls, "one_kernel": calls}
     workloads["store_probe"] = {"`spsa`, dense layer": contenders.dense_layer}
+    wide = functools.partial(contenders.dense_layer, 2048, 2048, 32)
+    workloads["factored_probe"] = {"`spsa`, wide layer": wide}
     workloads["share_kernels"] = {"`spsa`, compiling": compiling}
     workloads["small_blocks"] = {"`minimize`, d = 10": functools.partial(contenders.black_box, 10)}
 

@@ -19,15 +19,15 @@ from jax.extend.backend import clear_backends
 
 import spsa_jax as sj
 from benchmarks import a100, language_model
-from benchmarks.language_model import Contender, Task, Transformer
+from benchmarks.language_model import Contender, Distilgpt2, Task, Transformer
 from benchmarks.report import header, main, row, seconds
 
 SMALL, LARGE = Task(Transformer(256, 4)), Task(Transformer(896, 4))
 HUGE = Task(Transformer(4096, 34, 32_000, jnp.bfloat16), (8, 512))
 DEVICES = 8
 DONATED = {"donate_argnums": (0, 1)}
-TURNS = 21
-# The yardsticks, the default and the cheapest `two_point`.
+TURNS, FEW_TURNS = 21, 7
+# The yardsticks, the default, `calibrated` and the cheapest `two_point`.
 CHIEF = 5
 
 
@@ -47,13 +47,14 @@ def title(params: Any) -> str:
     return f"{sum(x.size for x in leaves) / 1e6:,.1f} million parameters in {len(leaves)} leaves"
 
 
-def on_cpu(task: Task, count: int | None = None) -> None:
+def on_cpu(task: Task, count: int | None = None, turns: int = TURNS) -> None:
     """Compile each contender, then let them take turns at stepping."""
-    start, tokens = jax.jit(task.start)(jax.random.key(0)), task.tokens(jax.random.key(1))
-    programs, carries, compiling = {}, {}, {}
+    start, tokens = task.start(jax.random.key(0)), task.tokens(jax.random.key(1))
+    programs, carries, compiling, evaluations = {}, {}, {}, {}
     for name, make in list(language_model.contenders(task).items())[:count]:
         contender, params = make(), jax.tree.map(jnp.copy, start)
         carries[name] = params, contender.init(params)
+        evaluations[name] = contender.evaluations
         jax.clear_caches()
         began = time.perf_counter()
         programs[name] = jax.jit(contender.step, **DONATED).lower(*carries[name], tokens).compile()
@@ -64,12 +65,13 @@ def on_cpu(task: Task, count: int | None = None) -> None:
         carries[name] = jax.block_until_ready(programs[name](*carries[name], tokens))
         return time.perf_counter() - began
 
-    times = np.median([list(map(step, programs)) for _ in range(TURNS)], axis=0)
+    times = np.median([list(map(step, programs)) for _ in range(turns)], axis=0)
     scratch = [program.memory_analysis().temp_size_in_bytes for program in programs.values()]
-    header(title(start), "Compiling, s", "÷ Adam", "Step, ms", "÷ forward", "Scratch", "State")
+    speeds = "Step, ms", "An evaluation ÷ forward"
+    header(title(start), "Compiling, s", "÷ Adam", *speeds, "Scratch", "State")
     for i, (name, taken) in enumerate(compiling.items()):
         memory = (scratch[i] - scratch[0]) / size(start), size(carries[name][1]) / size(start)
-        speed = 1e3 * times[i], times[i] / times[0]
+        speed = 1e3 * times[i], times[i] / evaluations[name] / times[0]
         row(name, taken, taken / [*compiling.values()][1], *speed, *(f"{x:.2f}" for x in memory))
 
 
@@ -80,7 +82,12 @@ def small() -> None:
 
 def large() -> None:
     """The same, with eleven times the parameters."""
-    on_cpu(LARGE, CHIEF)
+    on_cpu(LARGE, CHIEF, FEW_TURNS)
+
+
+def distilgpt2() -> None:
+    """The same, with distilgpt2."""
+    on_cpu(Distilgpt2(), CHIEF, FEW_TURNS)
 
 
 def in_run() -> None:
@@ -102,7 +109,7 @@ def gpu() -> None:
     """The programs that XLA compiles for an A100. They are not run."""
     if a100.device() is None:
         return print('This section needs `pip install ".[gpu]"`.')
-    for task in SMALL, LARGE:
+    for task in SMALL, LARGE, Distilgpt2():
         makers, forward = list(language_model.contenders(task).items())[:CHIEF], None
         for name, make in makers:
             args = shapes(task, make())
@@ -129,7 +136,7 @@ def sharded() -> None:
         )
 
     makers = language_model.contenders(HUGE)
-    for i, name in enumerate(("Forward pass", "`spsa(rate)`")):
+    for i, name in enumerate(("Forward pass", "`calibrated()`", "`spsa(rate)`")):
         params, state, tokens = shapes(HUGE, makers[name]())
         args = jax.tree.map(placed, (params, state))
         places = jax.tree.map(lambda x: x.sharding, args)
@@ -149,4 +156,4 @@ def sharded() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, small, large, in_run, gpu, sharded)
+    main(__doc__, small, large, distilgpt2, in_run, gpu, sharded)
