@@ -129,6 +129,17 @@ def test_no_large_leaf_is_copied(model, name):
 
 
 @pytest.mark.optimized
+def test_bfloat16_leaves_get_no_float32_copy():
+    params = [jax.ShapeDtypeStruct((4096, 512), jnp.bfloat16)] * 6
+    # Look-ups, since a processor may have to widen a matrix for each product in any case.
+    loss = lambda tables: sum(jnp.sum(x[TOKENS], dtype=jnp.float32) for x in tables)
+    tx = OPTIMIZERS["calibrated"]
+    update = jax.jit(functools.partial(step, tx, loss), donate_argnums=0)
+    program = update.lower(params, jax.eval_shape(tx.init, params)).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 2 * (4 * 4096 * 512)
+
+
+@pytest.mark.optimized
 def test_turned_off_it_holds_a_copy(monkeypatch):
     monkeypatch.setenv(_switch.VARIABLE, "factored_probe")
     assert scratch_in_copies(OPTIMIZERS["spsa(rate)"], flax_nnx) > 0.7

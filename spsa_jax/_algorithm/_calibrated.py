@@ -99,7 +99,9 @@ class Calibrated(Kernel):
 def limits_at(params: PyTree, space: Space) -> Limits:
     """Return the limits that follow from the root mean square of the parameters."""
     count = float(_tree.size(params))
-    mean_square = _tree.squared_norm(space.unscaled(params)) / count
+    is_widened = any(dtype.itemsize < 4 for dtype in space.dtypes)
+    squared_norm = _tree.squared_norm_of_widened if is_widened else _tree.squared_norm
+    mean_square = squared_norm(space.unscaled(params)) / count
     is_zero = mean_square == 0
     size = jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, mean_square)))
     precision = max(float(jnp.finfo(dtype).eps) for dtype in space.dtypes)
