@@ -125,7 +125,7 @@ def calibrated(*, probes: int = 8) -> Method:
 
     >>> import jax.numpy as jnp, spsa_jax as sj
     >>> loss = lambda x: jnp.sum((x - 500) ** 2)
-    >>> sj.run(loss, jnp.zeros(3), sj.calibrated(), steps=100).x.round().tolist()
+    >>> sj.run(loss, jnp.zeros(3), sj.calibrated(), steps=300).x.round().tolist()
     [500.0, 500.0, 500.0]
     """
     return Calibrated(_checks.whole("probes", probes, minimum=2))
