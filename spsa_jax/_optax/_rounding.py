@@ -20,6 +20,7 @@ _STALL = 100
 # The golden ratio's fractional part, in units of 2⁻³².
 _GOLDEN_RATIO = np.uint32(0x9E3779B9)
 _EXPONENT_BITS = np.uint32(0x7F800000)
+_BITS_OF_ONE = np.uint32(0x3F800000)
 
 
 def _is_half(leaf: jax.Array) -> bool:
@@ -81,8 +82,11 @@ def _round_at_random(x: jax.Array, like: jax.Array, thresholds: jax.Array) -> ja
     power_of_two = lax.bitcast_convert_type(x.view(jnp.uint32) & _EXPONENT_BITS, x.dtype)
     finest = max(float(info.smallest_subnormal), float(jnp.finfo(x.dtype).tiny))
     spacing = jnp.maximum(power_of_two * float(info.eps), finest)
-    below = jnp.floor(x / spacing)
-    rounded = jnp.where(x / spacing - below > thresholds, below + 1, below) * spacing
+    # Older compilers store the result of a division. A power of two inverts by its exponent.
+    inverse = lax.bitcast_convert_type(2 * _BITS_OF_ONE - spacing.view(jnp.uint32), x.dtype)
+    position = x * inverse
+    below = jnp.floor(position)
+    rounded = jnp.where(position - below > thresholds, below + 1, below) * spacing
     return jnp.clip(rounded, -float(info.max), float(info.max))
 
 
