@@ -26,6 +26,7 @@ def transcription(loss, theta, draws):
     weight = lambda: 4 / (max(n, 1) + 3)
     sure = lambda: np.clip(rho - np.sqrt(weight() / (2 * (k - 1))), 0, 1)
     share = lambda: max(sure(), 2 / np.sqrt(k * (n + 30)))
+    room = lambda: np.clip((S / 5 + 50 * N) / max(B + 2 * N, 1e-300), 1 / 50, 50)
     w = np.eye(k)[0]
     for t, xi in enumerate(draws[1:]):
         y0, plus, minus = (loss(theta + s * eps * D, t) for s in (0, 1, -1))
@@ -33,7 +34,8 @@ def transcription(loss, theta, draws):
         z, m, b = y - y.mean(), (plus - minus) / 2, (plus + minus) / 2 - y0
         length = np.linalg.norm(z) if np.ptp(y) else 0
         n += length > 0
-        beta = max(0.3 * share(), np.clip(0.03, 1 / max(n, 1), 30 / max(n, 1)))
+        calm = np.clip(0.03, 1 / max(n, 1), 30 / max(n, 1))
+        beta = max(0.3 * share(), 0.3 * (1 - 3 * room()), calm)
         if length:
             S += beta * (length / np.sqrt(k - 1) - S)
             B += beta * (b - B)
@@ -51,9 +53,7 @@ def transcription(loss, theta, draws):
         theta = theta - tau * eps * D
         rate = (k - 1) * tau * eps**2 / length if length else 0
 
-        room = np.clip((S / 5 + 50 * N) / max(B + 2 * N, 1e-300), 1 / 50, 50)
-        urge = max(np.log(room), 2 * sure() - 1, 1 if has_tie else -np.inf)
-        q = min(np.exp(beta * urge), 4)
+        q = min(max(room(), 2 * sure(), np.e if has_tie else 0) ** beta, 4)
         q = max(q if is_linear else min(q, R / eps), least / eps)
         yield theta, eps, rate
         eps, L, drop = q * eps, q * length, q * 2 * B * tau

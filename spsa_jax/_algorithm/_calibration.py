@@ -38,7 +38,10 @@ _NARROWEST_GAIN = 1e-18
 
 # A running mean takes in this much for each unit of the share, since long steps change the loss.
 _PACE_OF_SHARE = 0.3
-# After short steps it takes in this much.
+# Probes that bend this many times too much drown the slopes. The means then hurry as after long
+# steps, so that the gain can keep up with a run that converges fast.
+_DROWNING_BEND = 3
+# After short steps a mean takes in this much.
 _CALM_PACE = 0.03
 # In a long run that falls to this many times 1/n. A batch that shortens its own step, by its part
 # in the means, would otherwise leave a bias on skewed data.
@@ -220,7 +223,8 @@ def _share(state: Calibration) -> jax.Array:
 def _pace(state: Calibration) -> jax.Array:
     """Return β, the weight of a new reading in the running means."""
     calm = jnp.clip(_CALM_PACE, 1 / _count(state), _LATE_WINDOWS / _count(state))
-    return jnp.maximum(_PACE_OF_SHARE * _share(state), calm)
+    haste = jnp.maximum(_share(state), 1 - _DROWNING_BEND * _room(state))
+    return jnp.maximum(_PACE_OF_SHARE * haste, calm)
 
 
 def _curvature(state: Calibration) -> jax.Array:
@@ -245,13 +249,16 @@ def _next_reach(
     return jnp.maximum(state.reach, jnp.where(is_flat, searching, following))
 
 
-def _urge_to_widen(state: Calibration, reading: Reading) -> jax.Array:
-    """Return the rate at which the gain's logarithm should change."""
+def _room(state: Calibration) -> jax.Array:
+    """Return v, the ratio of the bend that the gain aims at to the one that it has."""
     wanted = _BEND_SHARE * state.spread + _DIP_WEIGHT * state.dip
     room = _ratio(wanted, jnp.maximum(_curvature(state), wanted / _MOST_ROOM))
-    by_bend = jnp.log(jnp.maximum(room, 1 / _MOST_ROOM))
-    by_signal = _sure_signal(state) / _AMPLE_SIGNAL - 1
-    urge = jnp.maximum(by_bend, by_signal)
+    return jnp.maximum(room, 1 / _MOST_ROOM)
+
+
+def _urge_to_widen(state: Calibration, reading: Reading) -> jax.Array:
+    """Return the rate at which the gain's logarithm should change."""
+    urge = jnp.log(jnp.maximum(_room(state), _sure_signal(state) / _AMPLE_SIGNAL))
     return jnp.where(reading.has_tie, jnp.maximum(urge, 1), urge)
 
 
