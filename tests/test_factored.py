@@ -150,6 +150,9 @@ USES = {
     "merged heads": ((4, 6, 30), lambda w: X @ w.reshape(24, 30)),
     "split heads": ((24, 30), lambda w: jnp.einsum("btd,dhk->bthk", X, w.reshape(24, 5, 6))),
     "experts": ((2, 24, 30), lambda w: jnp.einsum("etd,edf->etf", X, w)),
+    "wide": ((24, 15, 20), lambda w: jnp.tensordot(X, w, 1)),
+    "wide on the left": ((15, 20, 24), lambda w: jnp.tensordot(w, X.T, 1)),
+    "wide experts": ((2, 24, 300), lambda w: jnp.einsum("etd,edf->etf", X, w)),
     "fused": ((24, 90), lambda w: sum(X @ part for part in jnp.split(w, 3, axis=1))),
     "tied": ((24, 30), lambda w: w[TOKENS] @ w.T),
     "take": ((24, 30), lambda w: jnp.take(w, TOKENS, axis=0)),
@@ -172,6 +175,18 @@ def test_what_models_do_makes_no_more_than_activations(name, sums, x64):
     parts, whole = perturbed(shape)
     np.testing.assert_allclose(_factored.with_factors(use, parts), use(jnp.asarray(whole)), 1e-9)
     assert max(sums, default=0) <= TOKENS.size * 30
+
+
+@pytest.mark.optimized
+def test_logits_are_held_once():
+    table, _ = perturbed((5000, 64), rank=1, dtype=np.float32)
+    loss = lambda w, x: jnp.sum(jax.nn.logsumexp(x @ w.T, axis=-1))
+    x = np.float32(numbers(4, 16, 64))
+    ours = jax.jit(lambda w, x: _factored.with_factors(lambda w: loss(w, x), w)).lower(table, x)
+    programs = ours.compile(), jax.jit(loss).lower(table.base, x).compile()
+    factored, plain = (program.memory_analysis().temp_size_in_bytes for program in programs)
+    logits = 4 * (4 * 16 * 5000)
+    assert factored - plain < logits / 2
 
 
 def test_any_other_use_makes_the_sum_once(sums, x64):

@@ -205,14 +205,16 @@ def _generate_once(
 ) -> Words:
     """Return both words of each block, or the number that a distribution makes of the first."""
 
-    def generate(counters: jax.Array) -> Words:
-        words = threefry(key, index, counters)
+    def generate(inputs: tuple[jax.Array, ...]) -> Words:
+        words = threefry(*inputs)
         return (
             (DISTRIBUTIONS[finished[0]](words[0], _MOST_BITS, finished[1]),) if finished else words
         )
 
     # The compiler copies plain operations into each of their readers, but not a loop.
-    words = lax.map(generate, jnp.pad(counters.ravel(), (0, counters.size % 2)).reshape(2, -1))
+    halves = jnp.pad(counters.ravel(), (0, counters.size % 2)).reshape(2, -1)
+    # Each half gets its own key, or the rounds' keys would be moved out, in a kernel each.
+    words = lax.map(generate, (lax.broadcast(key, [2]), lax.broadcast(index, [2]), halves))
     return tuple(x.ravel()[: counters.size].reshape(counters.shape) for x in words)
 
 

@@ -7,12 +7,8 @@ from typing import Any
 
 import jax
 
-from spsa_jax._util import _checks, _low_rank
+from spsa_jax._util import _checks, _low_rank, _tree
 from spsa_jax._util._types import PyTree
-
-
-def _is_split(array: Any) -> bool:
-    return any(jax.typeof(array).sharding.spec)
 
 
 def like(template: PyTree, function: Callable[..., PyTree], *args: Any) -> PyTree:
@@ -22,7 +18,7 @@ def like(template: PyTree, function: Callable[..., PyTree], *args: Any) -> PyTre
     Leading axes that the template lacks are not split, and nor are the factors of a `LowRank`.
     `function` must close over no traced value, which would belong to the mesh outside.
     """
-    if not (_checks.is_traced(template) and any(map(_is_split, jax.tree.leaves(template)))):
+    if not (_checks.is_traced(template) and any(map(_tree.is_split, jax.tree.leaves(template)))):
         return function(*args)
 
     def sharding(model: jax.Array, result: Any) -> Any:
@@ -38,6 +34,6 @@ def like(template: PyTree, function: Callable[..., PyTree], *args: Any) -> PyTre
 
 def replicated(array: jax.Array) -> jax.Array:
     """Return an array that no explicit mesh axis splits."""
-    if not _is_split(array):
+    if not _tree.is_split(array):
         return array
     return jax.sharding.reshard(array, jax.typeof(array).sharding.update(spec=jax.P()))

@@ -36,12 +36,17 @@ def spare_room(tree: PyTree) -> int:
     return max(int(_SMALL_SHARE * size(tree)), _SMALL_COUNT)
 
 
+def is_split(array: Any) -> bool:
+    """Tell whether an explicit mesh axis splits an array."""
+    return any(jax.typeof(array).sharding.spec)
+
+
 def small_groups(tree: PyTree) -> list[list[int]]:
     """Return the places of the small leaves that no mesh splits, in a list for each dtype."""
     leaves, groups = jax.tree.leaves(tree), collections.defaultdict(list)
     if len(leaves) > FEW_LEAVES:
         room = spare_room(leaves)
-        sizes = [room + 1 if any(jax.typeof(x).sharding.spec) else jnp.size(x) for x in leaves]
+        sizes = [room + 1 if is_split(x) else jnp.size(x) for x in leaves]
         for i in smallest(sizes, room):
             groups[leaves[i].dtype].append(i)
     return list(groups.values())

@@ -25,10 +25,13 @@ from jax.extend.core import JaxprEqn
 from spsa_jax._util import _checks, _jaxpr, _sharding, _tree
 from spsa_jax._util._low_rank import LowRank
 from spsa_jax._util._types import PyTree, node, static
+from spsa_jax._xla import _switch
 from spsa_jax._xla._store import stored
 
 # Beside activations this many times its size, a matrix is quicker to make, and takes little room.
 _LARGE_BATCH = 32
+# A product this many times its input, such as a language model's logits, sets the peak of memory.
+_WIDE_PRODUCT = 8
 
 
 @node
@@ -270,7 +273,7 @@ def _dot(equation: JaxprEqn, left: Any, right: Any) -> Outputs:
     def of_offset(x: jax.Array, inner: jax.Array, outer: list[jax.Array]) -> jax.Array:
         precision = equation.params["precision"]
         first = jax.vmap(functools.partial(product, x=x.astype(inner.dtype), precision=precision))
-        projections = first(inner)
+        projections = _with_several_terms(first, inner)
         place = projections.ndim - len(free) if side else 1 + len(batch[0])
         axes = [0, *range(place, place + len(free))]
         new = [axis for axis in range(projections.ndim) if axis not in axes]
@@ -282,8 +285,30 @@ def _dot(equation: JaxprEqn, left: Any, right: Any) -> Outputs:
     widened = equation.replace(params={**equation.params, "preferred_element_type": wide})
     base = weights.base.astype(weights.dtype)
     (result,) = _jaxpr.bind(widened, [x, base] if side else [base, x])
-    offset = _sharding.like(result, of_offset, x, inner, outer)
-    return [(result + offset.astype(wide)).astype(dtype)]
+    offset = _sharding.like(result, of_offset, x, inner, outer).astype(wide)
+    if result.size > _WIDE_PRODUCT * x.size and wide == dtype and not _tree.is_split(result):
+        stack = result.shape[: len(batch[0])]
+        first_column = result.ndim - len(free) if side else len(stack) + len(free)
+        columns = math.prod(result.shape[first_column:])
+        return [_sum_in_place(result, offset, (*stack, -1, columns))]
+    return [(result + offset).astype(dtype)]
+
+
+def _with_several_terms(project: Callable[[jax.Array], jax.Array], terms: jax.Array) -> jax.Array:
+    """Return `project(terms)`. XLA calls a library for several, but compiles a kernel for one."""
+    if len(terms) > 1 or not _switch.is_on("share_kernels"):
+        return project(terms)
+    return project(jnp.concatenate([terms, terms]))[:1]
+
+
+def _sum_in_place(product: jax.Array, offset: jax.Array, matrices: tuple[int, ...]) -> jax.Array:
+    """Add in the shape that XLA gives a product, the only one in which a CPU reuses its buffer."""
+
+    def as_matrices(product: jax.Array, offset: jax.Array) -> jax.Array:
+        total = product.reshape(matrices) + offset.reshape(matrices)
+        return lax.optimization_barrier(total).reshape(product.shape)
+
+    return _switch.on_cpu("factored_probe", as_matrices, product, offset, elsewhere=operator.add)
 
 
 def _inline(equation: JaxprEqn, *inputs: Any) -> Outputs:
