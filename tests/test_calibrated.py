@@ -62,6 +62,13 @@ def test_it_finds_the_units_from_a_start_that_hides_them(loss, start):
         np.testing.assert_allclose(result.x / unit, 1, atol=1e-2)
 
 
+def test_without_noise_the_gain_keeps_up_with_the_error():
+    # A gain that narrowed only at the calm pace would lag, and leave several times this error.
+    loss = lambda x: jnp.sum(jnp.arange(1, 4) * x**2)
+    result = sj.run(loss, np.ones(3, np.float32), METHOD, steps=200, runs=16)
+    np.testing.assert_allclose(result.x, 0, atol=2e-5)
+
+
 def test_it_passes_through_zero_on_a_noisy_loss():
     loss = lambda x, key: (x + 1) ** 2 + 0.1 * jax.random.normal(key)
     result = sj.run(loss, 1.0, METHOD, steps=300, runs=32, has_key=True)

@@ -12,6 +12,7 @@ from spsa_jax._algorithm import _calibration
 from spsa_jax._algorithm._calibration import Calibration, Limits, Reading
 from spsa_jax._algorithm._draws import Law
 from spsa_jax._algorithm._exploration import Exploration
+from spsa_jax._algorithm._gains import natural_unit
 from spsa_jax._algorithm._method import Center, Kernel, Method, Query
 from spsa_jax._util import _checks, _low_rank, _tree
 from spsa_jax._util._space import Space
@@ -24,9 +25,8 @@ UNIT_VARIANCE = math.sqrt(3)
 # Its values are continuous, so that two observations tie only if the loss is flat between them.
 LAW = Law("uniform", None, rank=1)
 
-# The reach, as a share of the parameters' root mean square. Beyond a small model's count of
-# parameters it shrinks with the fourth root, since a large network bears less noise in its weights.
-_REACH, _SMALL_MODEL = 0.4, 1000
+# A small model's reach, as a share of its parameters' root mean square. A large one bears less.
+_REACH = 0.4
 # The first gain, as a share of the reach. A start of zeros has no size, and gets the second number.
 _FIRST_GAIN, _FIRST_GAIN_FROM_ZERO = 0.25, 0.03
 
@@ -105,7 +105,7 @@ def limits_at(params: PyTree, space: Space) -> Limits:
     is_zero = mean_square == 0
     size = jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, mean_square)))
     precision = max(float(jnp.finfo(dtype).eps) for dtype in space.dtypes)
-    reach = _REACH * min(1.0, (_SMALL_MODEL / count) ** 0.25)
+    reach = _REACH * natural_unit(count)
     return Limits(least=2 * precision * size, reach=reach * size)
 
 

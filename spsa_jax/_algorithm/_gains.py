@@ -21,6 +21,13 @@ Schedule = Callable[[Any], Any]
 _PARAMETER_NAMES = ("theta", "θ", "param", "params", "parameters", "weights", "w", "x", "state")
 # So was one that still grows by this factor between these two counts.
 _GROWTH, _LATE_COUNTS = 1.1, (1e7, 1e9)
+# Up to this many parameters, 1 is taken for their natural size.
+_SMALL_MODEL = 1000
+
+
+def natural_unit(count: float) -> float:
+    """Return the size of one of so many weights. It shrinks as width^(-1/2), or count^(-1/4)."""
+    return min(1.0, (_SMALL_MODEL / count) ** 0.25)
 
 
 @node

@@ -11,7 +11,7 @@ import optax
 from spsa_jax._algorithm._descent import Descent, DescentState, Estimation
 from spsa_jax._algorithm._estimators import Estimator, OnePoint
 from spsa_jax._algorithm._exploration import zigzag
-from spsa_jax._algorithm._gains import distance_gain
+from spsa_jax._algorithm._gains import distance_gain, natural_unit
 from spsa_jax._algorithm._method import Center, Kernel, Query
 from spsa_jax._algorithm._optimizer import OptaxOptimizer
 from spsa_jax._util import _tree
@@ -19,8 +19,6 @@ from spsa_jax._util._types import PyTree, node
 
 # The gain, as a share of the parameters' root mean square.
 _RELATIVE_GAIN = 0.05
-# Up to this many parameters, 1 is taken for their natural size.
-_SMALL_MODEL = 1000
 # Beyond this many, draws have rank 1. Below, full draws cost little and learn a little faster.
 _FULL_DRAWS = 2**14
 _BASELINE = 0.3
@@ -41,8 +39,7 @@ class _DefaultEstimator(OnePoint):
 def default_estimator(params: PyTree) -> Estimator:
     """Return zig-zag with a baseline and the gain ε = 0.05 √(unit² + mean θ²)."""
     size = max(_tree.size(params), 1)
-    # A network's weights shrink as width^(-1/2), which is size^(-1/4).
-    unit = min(1.0, (_SMALL_MODEL / size) ** 0.25)
+    unit = natural_unit(size)
     gain = distance_gain(_RELATIVE_GAIN * unit, spread=unit * math.sqrt(size))
     # The estimate's mean is (1 + r/2) Σ_ξ ∇Γ with Σ_ξ = ⅔ ς² I. This ς makes it ∇Γ.
     scale = math.sqrt(1.5 / (1 + _BASELINE / 2))

@@ -62,10 +62,15 @@ def _join(inner: PyTree, exploration: PyTree) -> PyTree:
     return inner if exploration is None else WithExploration(inner, exploration)
 
 
+def _carries_remainder(kernel: Kernel) -> bool:
+    """Tell whether the state keeps what half precision drops. `calibrated` rounds at random."""
+    return not (type(kernel) is Estimation or isinstance(kernel, Calibrated))
+
+
 def _first_rounding(kernel: Kernel, trained: PyTree) -> PyTree:
     if type(kernel) is Estimation:
         return Watch.of(trained)
-    return None if isinstance(kernel, Calibrated) else _rounding.no_remainder(trained)
+    return _rounding.no_remainder(trained) if _carries_remainder(kernel) else None
 
 
 def first_state(kernel: Kernel, trained: PyTree, key: Any) -> SPSAState:
@@ -100,10 +105,10 @@ def take_step(
 ) -> tuple[tuple[jax.Array, Any], PyTree, SPSAState]:
     """Return (mean observation, aux), the updates or estimate (zero if skipped) and the state."""
     bundle, estimates = Bundle(trained, is_default(kernel)), type(kernel) is Estimation
-    if estimates or isinstance(kernel, Calibrated):
-        exact = _tree.widen(trained)
-    else:
+    if _carries_remainder(kernel):
         exact = _rounding.exact_center(trained, state.rounding)
+    else:
+        exact = _tree.widen(trained)
     inner, chain = state.inner if isinstance(state.inner, WithExploration) else (state.inner, None)
     center = Center(bundle.pack(exact), inner, state.steps, bundle.space)
     shared = SharedState(loss, params)
@@ -147,7 +152,7 @@ def _updates_towards(
     kernel: Kernel, state: SPSAState, trained: PyTree, end: PyTree
 ) -> tuple[PyTree, PyTree]:
     """Return the updates that lead to `end`, and the next `SPSAState.rounding`."""
-    if isinstance(kernel, Calibrated):
-        word = _random.rounding_word(state.seed, state.steps)
-        return _rounding.random_updates(trained, end, word), None
-    return _rounding.updates_towards(trained, end)
+    if _carries_remainder(kernel):
+        return _rounding.updates_towards(trained, end)
+    word = _random.rounding_word(state.seed, state.steps)
+    return _rounding.random_updates(trained, end, word), None
