@@ -29,7 +29,7 @@ RATES, GAINS = (1e-5, 2e-5, 4e-5, 8e-5), (1e-3, 4e-3)
 # The best rate and gain in `pilot`.
 TUNED = 4e-5, 4e-3
 # distilgpt2 gets batches of 4 × 32 tokens.
-MANUAL_EVALUATIONS = (220, 440)
+MANUAL_EVALUATIONS = (550, 1100, 2200)
 MANUAL_ROWS, MANUAL_LENGTH, MANUAL_HELD_OUT = 4, 32, 64
 
 Budgets = tuple[int, ...]

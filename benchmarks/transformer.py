@@ -1,8 +1,8 @@
 """A training step on a Flax transformer: `python -m benchmarks.transformer [section ...]`.
 
 Every step is jitted with its arguments donated, and includes `optax.apply_updates`. Compiling
-counts tracing too. Scratch is the compiler's own count, less that of the forward pass, in copies of
-the parameters.
+counts tracing too. Times are medians, with the contenders taking turns. Scratch is the compiler's
+own count, less that of the forward pass, in copies of the parameters.
 """
 
 from __future__ import annotations
@@ -27,6 +27,7 @@ HUGE = Task(Transformer(4096, 34, 32_000, jnp.bfloat16), (8, 512))
 DEVICES = 8
 DONATED = {"donate_argnums": (0, 1)}
 TURNS, FEW_TURNS = 21, 7
+COMPILATIONS = 3
 # The yardsticks, the default, `calibrated` and the cheapest `two_point`.
 CHIEF = 5
 
@@ -50,29 +51,35 @@ def title(params: Any) -> str:
 def on_cpu(task: Task, count: int | None = None, turns: int = TURNS) -> None:
     """Compile each contender, then let them take turns at stepping."""
     start, tokens = task.start(jax.random.key(0)), task.tokens(jax.random.key(1))
-    programs, carries, compiling, evaluations = {}, {}, {}, {}
-    for name, make in list(language_model.contenders(task).items())[:count]:
-        contender, params = make(), jax.tree.map(jnp.copy, start)
-        carries[name] = params, contender.init(params)
-        evaluations[name] = contender.evaluations
+    makers = list(language_model.contenders(task).items())[:count]
+    contenders = {name: make() for name, make in makers}
+    carries = {
+        name: (jax.tree.map(jnp.copy, start), contender.init(start))
+        for name, contender in contenders.items()
+    }
+    programs = {}
+
+    def compile_step(name: str) -> float:
         jax.clear_caches()
         began = time.perf_counter()
-        programs[name] = jax.jit(contender.step, **DONATED).lower(*carries[name], tokens).compile()
-        compiling[name] = time.perf_counter() - began
+        jitted = jax.jit(contenders[name].step, **DONATED)
+        programs[name] = jitted.lower(*carries[name], tokens).compile()
+        return time.perf_counter() - began
 
     def step(name: str) -> float:
         began = time.perf_counter()
         carries[name] = jax.block_until_ready(programs[name](*carries[name], tokens))
         return time.perf_counter() - began
 
-    times = np.median([list(map(step, programs)) for _ in range(turns)], axis=0)
+    compiling = np.median([list(map(compile_step, contenders)) for _ in range(COMPILATIONS)], 0)
+    times = np.median([list(map(step, contenders)) for _ in range(turns)], 0)
     scratch = [program.memory_analysis().temp_size_in_bytes for program in programs.values()]
     speeds = "Step, ms", "An evaluation ÷ forward"
     header(title(start), "Compiling, s", "÷ Adam", *speeds, "Scratch", "State")
-    for i, (name, taken) in enumerate(compiling.items()):
+    for i, (name, contender) in enumerate(contenders.items()):
         memory = (scratch[i] - scratch[0]) / size(start), size(carries[name][1]) / size(start)
-        speed = 1e3 * times[i], times[i] / evaluations[name] / times[0]
-        row(name, taken, taken / [*compiling.values()][1], *speed, *(f"{x:.2f}" for x in memory))
+        speed = 1e3 * times[i], times[i] / contender.evaluations / times[0]
+        row(name, compiling[i], compiling[i] / compiling[1], *speed, *(f"{x:.2f}" for x in memory))
 
 
 def small() -> None:

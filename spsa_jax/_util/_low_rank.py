@@ -63,7 +63,7 @@ class LowRank:
 @jax.jit
 def _squared_norm(factors: tuple[jax.Array, ...]) -> jax.Array:
     rows = (factor.reshape(len(factor), -1) for factor in factors)
-    grams = (jnp.sum(x[:, None] * x[None], axis=-1) for x in rows)
+    grams = (jnp.matmul(x, x.T, precision="highest") for x in rows)
     return jnp.sum(functools.reduce(operator.mul, grams))
 
 
