@@ -127,11 +127,22 @@ def scaling() -> None:
         row(name, f"d = {small.dimension}, {small.runs} runs, {count:,} steps", growth)
 
 
-def compiling() -> Loop:
-    """Compile a step of `spsa` for many leaves, afresh each time."""
-    params, tx = [jnp.ones((64, 64 * (1 + i % 3))) for i in range(30)], sj.spsa(0.1)
-    step = lambda state, params: tx.update(None, state, params, value_fn=optax.tree.sum)
+def compiling(tx: Any, loss: Callable[[Any], jax.Array], params: Any) -> Loop:
+    """Compile an optimizer's step, afresh each time."""
+    step = lambda state, params: tx.update(None, state, params, value_fn=loss)
     return lambda: (jax.clear_caches(), jax.jit(step).lower(tx.init(params), params).compile())
+
+
+def compiling_leaves() -> Loop:
+    params = [jnp.ones((64, 64 * (1 + i % 3))) for i in range(30)]
+    return compiling(sj.spsa(0.1), optax.tree.sum, params)
+
+
+def compiling_layers() -> Loop:
+    def loss(layers: list[jax.Array]) -> jax.Array:
+        return functools.reduce(lambda x, w: jnp.tanh(x @ w), layers, jnp.eye(32, 128)).sum()
+
+    return compiling(sj.spsa(method=sj.calibrated()), loss, [jnp.ones((128, 128))] * 30)
 
 
 def workarounds() -> None:
@@ -148,7 +159,10 @@ def workarounds() -> None:
     workloads["store_probe"] = {"`spsa`, dense layer": contenders.dense_layer}
     wide = functools.partial(contenders.dense_layer, 2048, 2048, 32)
     workloads["factored_probe"] = {"`spsa`, wide layer": wide}
-    workloads["share_kernels"] = {"`spsa`, compiling": compiling}
+    workloads["share_kernels"] = {
+        "`spsa`, compiling": compiling_leaves,
+        "`calibrated`, compiling": compiling_layers,
+    }
     workloads["small_blocks"] = {"`minimize`, d = 10": functools.partial(contenders.black_box, 10)}
 
     def with_off(off: str, action: Callable[[], Any]) -> Any:
