@@ -1,8 +1,8 @@
 """`calibrated()` against a tuned `two_point` on small tasks: `python -m benchmarks.untuned`.
 
-`two_point` gets the best of 45 rates and gains for each task, on seeds that are not reported. None
-of these tasks took part in choosing the constants of `calibrated`. The policies need the extra
-`policies`.
+`two_point` gets the best of 45 rates and gains for each task, on seeds that are not reported. The
+constants of `calibrated` were chosen on other tasks, though its rules for ties and small matrices
+were also checked with another network on the digits. The policies need the extra `policies`.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from benchmarks import digits
 from benchmarks.report import header, main, row
 
 RATES, GAINS = np.logspace(-4, 0, 9), (0.003, 0.03, 0.1, 0.3, 1)
-SEEDS, PILOT_SEEDS = range(9), range(100, 103)
+SEEDS, PILOT_SEEDS = range(32), range(100, 103)
 BATCH, TEST_EPISODES = 64, 64
 CALIBRATED = sj.calibrated()
 
@@ -140,12 +140,12 @@ def table(tasks: dict[str, Task]) -> None:
     for name, task in tasks.items():
         (rate, gain), baseline = tuned(task)
         results = baseline, *untuned(task, CALIBRATED), untuned(task, ZigzagInBatch())[1]
-        cells = [f"{np.median(x):.3g} ({x.min():.3g} to {x.max():.3g})" for x in results]
+        cells = [f"{x.mean():.3g} ± {x.std(ddof=1) / len(x) ** 0.5:.2g}" for x in results]
         row(name, f"{task.evaluations:,}", f"{rate:.1g}, {gain:g}", *cells)
 
 
 def supervised() -> None:
-    """The held-out loss on handwritten digits: the median of 9 seeds, and their range."""
+    """The held-out loss on handwritten digits: the mean of 32 seeds, and its standard error."""
     error_rate = functools.partial(on_digits, digits.start, digits.error_rate, 10_000)
     zeros = lambda key: jnp.zeros((64, 10))
     table(
@@ -159,7 +159,7 @@ def supervised() -> None:
 
 
 def control() -> None:
-    """Minus the held-out return of a policy: the median of 9 seeds, and their range."""
+    """Minus the held-out return of a policy: the mean of 32 seeds, and its standard error."""
     from benchmarks import policies
 
     def task(name: str, evaluations: int) -> Task:
@@ -168,7 +168,8 @@ def control() -> None:
         score = lambda policy: jax.vmap(loss, (None, 0))(policy, tests).mean()
         return Task(start, loss, score, evaluations, rate_unit=0.01)
 
-    table({"CartPole-v1": task("CartPole-v1", 512), "Pendulum-v1": task("Pendulum-v1", 4096)})
+    budgets = {"CartPole-v1": 512, "Acrobot-v1": 1024, "Pendulum-v1": 4096}
+    table({name: task(name, evaluations) for name, evaluations in budgets.items()})
 
 
 if __name__ == "__main__":

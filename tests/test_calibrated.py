@@ -95,6 +95,20 @@ def test_a_long_run_on_an_error_rate_keeps_what_it_gained():
 
 
 @pytest.mark.optimized
+def test_an_error_rate_gives_up_few_classes():
+    rng, classes, seeds = np.random.default_rng(1), 10, 96
+    labels = jnp.arange(len(INPUTS)) % classes
+    centers = rng.normal(size=(classes, 30))
+    inputs = jnp.float32(centers[labels] + rng.normal(size=(len(labels), 30)))
+    is_right = lambda w, rows: jnp.argmax(inputs[rows] @ w, axis=1) == labels[rows]
+    loss = lambda w, rows: 1 - is_right(w, rows).mean()
+    ends = on_batches(loss, 500, jnp.float32(rng.normal(size=(30, classes))), seeds, 64)[:, -1]
+    recalls = np.array([is_right(w, slice(None)).reshape(-1, classes).mean(0) for w in ends])
+    # The count is about Poisson. It is 4 here, and 27 if ties do not widen the early probes.
+    assert np.sum(recalls < 0.5) < 4 + 4.5 * np.sqrt(4)
+
+
+@pytest.mark.optimized
 def test_skewed_batches_lead_to_their_mean():
     # A step that each batch normalized for itself would lead to the median, 0.45.
     samples = jnp.asarray(INPUTS[:, 0] ** 2)

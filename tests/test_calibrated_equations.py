@@ -22,7 +22,7 @@ def transcription(loss, theta, draws):
     eps = reach() / 4 if theta.any() else 0.03
     R = max(eps, reach())
     n = S = B = N = rho = L = drop = 0
-    D = draws[0][0]
+    D, has_tied = draws[0][0], False
     weight = lambda: 4 / (max(n, 1) + 3)
     sure = lambda: np.clip(rho - np.sqrt(weight() / (2 * (k - 1))), 0, 1)
     share = lambda: max(sure(), 2 / np.sqrt(k * (n + 30)))
@@ -54,7 +54,9 @@ def transcription(loss, theta, draws):
         rate = (k - 1) * tau * eps**2 / length if length else 0
 
         q = min(max(room(), 2 * sure(), np.e if has_tie else 0) ** beta, 4)
-        q = max(q if is_linear else min(q, R / eps), least / eps)
+        has_tied |= has_tie
+        widest = R * (1 + has_tied * 100 / (n + 100))
+        q = max(q if is_linear else min(q, widest / eps), least / eps)
         yield theta, eps, rate
         eps, L, drop = q * eps, q * length, q * 2 * B * tau
         S, B, N = min(q, 1) * S, min(q, 1) ** 2 * B, min(q, 1) ** 2 * N
@@ -63,7 +65,8 @@ def transcription(loss, theta, draws):
 def draws_of(method, like, steps):
     """The stream itself is tested in test_random.py. Here it is `iid` times √3."""
     key = _random.run_key(_random.key_data(KEY))
-    sample = jax.jit(lambda t: sj.iid(rank=1).sample(None, key, t, like, method.probes)[0])
+    exploration = sj.iid(rank=1 if like.size >= 4096 else None)
+    sample = jax.jit(lambda t: exploration.sample(None, key, t, like, method.probes)[0])
     rows = (np.asarray(sample(t)).reshape(method.probes, -1) for t in range(-1, steps))
     return [np.sqrt(3) * row for row in rows]
 

@@ -22,13 +22,23 @@ from spsa_jax._util._types import PyTree, node, static
 ALONG_LAST_STEP = (0, 1, -1)
 # The variance of a uniform draw from [−1, 1] is ⅓.
 UNIT_VARIANCE = math.sqrt(3)
-# Its values are continuous, so that two observations tie only if the loss is flat between them.
-LAW = Law("uniform", None, rank=1)
+# A smaller matrix gets full draws, which cost little there and learn an error rate faster.
+_LOW_RANK_FROM = 2**12
 
 # A small model's reach, as a share of its parameters' root mean square. A large one bears less.
 _REACH = 0.4
 # The first gain, as a share of the reach. A start of zeros has no size, and gets the second number.
 _FIRST_GAIN, _FIRST_GAIN_FROM_ZERO = 0.25, 0.03
+
+
+@node
+class _LowRankIfLarge(Law):
+    def _factors(self, leaf: Any) -> list[Any]:
+        return super()._factors(leaf) if math.prod(leaf.shape) >= _LOW_RANK_FROM else [leaf]
+
+
+# Its values are continuous, so that two observations tie only if the loss is flat between them.
+LAW = _LowRankIfLarge("uniform", None, rank=1)
 
 
 @node

@@ -29,6 +29,9 @@ _MOST_GROWTH = 4
 _LINEAR_SHARE, _LINEAR_READINGS = 0.05, 4
 # On any other, the reach grows no faster than this power of the number of readings.
 _REACH_POWER = 2
+# An error rate is flat in a class that no probe predicts, and that class is then never learned. So
+# ties double the widest gain at first. This extra has halved after so many readings.
+_WIDE_READINGS = 100
 # A loss that has tied at all points for this many steps from the start is taken to be flat there.
 _FLAT_STEPS = 20
 # The search for its edge ends here, well before squares overflow in float32.
@@ -96,7 +99,8 @@ class Calibration(NamedTuple):
 
     Attributes:
       next_gain: ε.
-      reach: R, the most that a gain or a step may be on a loss that is not linear.
+      reach: R, which limits the gain and the step on a loss that is not linear.
+      has_tied: Whether two directions have ever given the same value.
       step_size: The last step was this times minus the estimate of the gradient.
       readings: n, the steps in which the directions' observations were not all equal.
       spread, bend, dip: S, B and N, running means of the slopes' deviation, b and max(−b, 0).
@@ -108,6 +112,7 @@ class Calibration(NamedTuple):
 
     next_gain: jax.Array
     reach: jax.Array
+    has_tied: jax.Array
     step_size: jax.Array
     readings: jax.Array
     spread: jax.Array
@@ -123,7 +128,9 @@ class Calibration(NamedTuple):
         """Return the state before the first step."""
         zeros = {name: jnp.zeros_like(gain) for name in cls._fields}
         direction = jnp.eye(probes, dtype=gain.dtype)[0]
-        return cls(**zeros)._replace(next_gain=gain, reach=reach, last_direction=direction)
+        return cls(**zeros)._replace(
+            next_gain=gain, reach=reach, has_tied=jnp.zeros((), bool), last_direction=direction
+        )
 
     def with_gain(self, gain: jax.Array) -> Calibration:
         """Return the state with another gain.
@@ -161,7 +168,10 @@ def learn(
     pace = _pace(state)
     state = _tree.select(is_informative, _with_reading(state, reading, length, pace), state)
     is_linear = _is_linear(state) & ~reading.has_tie
-    state = state._replace(reach=_next_reach(state, limits, is_linear, step))
+    state = state._replace(
+        reach=_next_reach(state, limits, is_linear, step),
+        has_tied=state.has_tied | reading.has_tie,
+    )
 
     # Along D, a quadratic with this slope and bend is least at a distance of slope/(2 bend) gains.
     bend = jnp.maximum(state.bend, _BEND_SHARE * state.spread)
@@ -176,7 +186,7 @@ def learn(
     )
 
     growth = jnp.minimum(jnp.exp(pace * _urge_to_widen(state, reading)), _MOST_GROWTH)
-    next_gain = jnp.where(is_linear, growth * gain, jnp.minimum(growth * gain, state.reach))
+    next_gain = jnp.where(is_linear, growth * gain, jnp.minimum(growth * gain, _widest(state)))
     next_gain = jnp.maximum(next_gain, limits.least + _NARROWEST_GAIN)
     return -probes * distance * gain * direction, state.with_gain(next_gain)
 
@@ -247,6 +257,12 @@ def _next_reach(
     searching = jnp.minimum(2 * state.reach, _WIDEST_SEARCH)
     is_flat = (state.readings == 0) & (step >= _FLAT_STEPS)
     return jnp.maximum(state.reach, jnp.where(is_flat, searching, following))
+
+
+def _widest(state: Calibration) -> jax.Array:
+    """Return the greatest gain for a loss that is not linear."""
+    extra = _WIDE_READINGS / (_WIDE_READINGS + state.readings)
+    return jnp.where(state.has_tied, 1 + extra, 1) * state.reach
 
 
 def _room(state: Calibration) -> jax.Array:
