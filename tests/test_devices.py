@@ -51,8 +51,7 @@ show(experiment(7), shards=[shard.data.shape for shard in even.x.addressable_sha
     assert assert_agrees(output, expected)["shards"] == 4 * [[2, 3]]
 
 
-@pytest.mark.slow
-def test_two_processes_agree_with_one(expected, tmp_path):
+def assert_two_processes_agree(expected, checkpoint, cache):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -60,12 +59,28 @@ def test_two_processes_agree_with_one(expected, tmp_path):
 import sys, jax
 jax.distributed.initialize({address!r}, 2, int(sys.argv[1]), coordinator_bind_address={address!r})
 """
-    code = setup + EXPERIMENT + "show(experiment(7, sys.argv[2]), devices=jax.device_count())"
-    path = tmp_path / "run.npz"
-    processes = [start_python(code, rank, path, JAX_NUM_CPU_DEVICES="2") for rank in range(2)]
+    run = """
+result = experiment(7, sys.argv[2])
+assert jax.config.jax_enable_compilation_cache
+show(result, devices=jax.device_count())
+"""
+    code = setup + EXPERIMENT + run
+    environment = {
+        "JAX_NUM_CPU_DEVICES": "2",
+        "JAX_COMPILATION_CACHE_DIR": str(cache),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    processes = [start_python(code, rank, checkpoint, **environment) for rank in range(2)]
     try:
         for process in processes:
             assert assert_agrees(finish(process), expected)["devices"] == 4
     finally:
         for process in processes:
             process.kill()
+
+
+@pytest.mark.slow
+def test_two_processes_agree_with_one(expected, tmp_path):
+    cache = tmp_path / "compiled"
+    assert_two_processes_agree(expected, tmp_path / "cold.npz", cache)
+    assert_two_processes_agree(expected, tmp_path / "warm.npz", cache)

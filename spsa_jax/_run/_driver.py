@@ -118,6 +118,13 @@ def run_compiled(batch: Batch, checkpoint: RunCheckpoint | None, progress: bool 
     """Run a batch on all the hardware there is."""
     # Calls into Python come from one thread, and for no lane of padding.
     placement = Placement.for_lanes(1 if batch.problem.sequential else batch.size)
+    with placement.compiling_alike():
+        return _run_on(placement, batch, checkpoint, progress)
+
+
+def _run_on(
+    placement: Placement, batch: Batch, checkpoint: RunCheckpoint | None, progress: bool | None
+) -> Result:
     pool = ThreadPoolExecutor(placement.threads)
     try:
         chunks = Chunks(batch, placement, pool)

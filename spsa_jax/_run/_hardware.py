@@ -6,12 +6,14 @@ import contextlib
 import dataclasses
 import functools
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.experimental.compilation_cache import compilation_cache
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from spsa_jax._util._types import PyTree
@@ -73,10 +75,35 @@ class Placement:
             return list(numbers)
         return multihost_utils.broadcast_one_to_all(np.array(numbers, np.int32)).tolist()
 
+    def compiling_alike(self) -> contextlib.AbstractContextManager[None]:
+        """Return a context in which the programs of all hosts can talk to each other.
+
+        CPU hosts tag their messages with the program's fingerprint. In JAX 0.12 that of a loop
+        changes when it is read from the persistent cache, where only the first host finds it.
+        The hosts would wait for each other for ever.
+        """
+        if self.spans_hosts and self.is_cpu:
+            return _without_persistent_cache()
+        return contextlib.nullcontext()
+
     def device_memory(self) -> int:
         """Return the bytes that one device can hold."""
         stats = None if self.is_cpu else jax.local_devices()[0].memory_stats()
         return (stats or {}).get("bytes_limit", host_memory())
+
+
+@contextlib.contextmanager
+def _without_persistent_cache() -> Iterator[None]:
+    def enable(is_enabled: bool) -> None:
+        jax.config.update("jax_enable_compilation_cache", is_enabled)
+        compilation_cache.reset_cache()  # or the setting would not be read again
+
+    was_enabled = jax.config.values["jax_enable_compilation_cache"]
+    enable(False)
+    try:
+        yield
+    finally:
+        enable(was_enabled)
 
 
 @functools.cache
