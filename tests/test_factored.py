@@ -178,7 +178,6 @@ def test_what_models_do_makes_no_more_than_activations(name, sums, x64):
 
 
 @pytest.mark.optimized
-@pytest.mark.xfail(jax.__version_info__ < (0, 12), reason="XLA fuses across barriers", strict=True)
 def test_logits_are_held_once():
     table, _ = perturbed((5000, 64), rank=1, dtype=np.float32)
     loss = lambda w, x: jnp.sum(jax.nn.logsumexp(x @ w.T, axis=-1))

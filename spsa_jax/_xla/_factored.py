@@ -25,13 +25,8 @@ from jax.extend.core import JaxprEqn
 from spsa_jax._util import _checks, _jaxpr, _sharding, _tree
 from spsa_jax._util._low_rank import LowRank
 from spsa_jax._util._types import PyTree, node, static
-from spsa_jax._xla import _switch
+from spsa_jax._xla._product import Product
 from spsa_jax._xla._store import stored
-
-# Beside activations this many times its size, a matrix is quicker to make, and takes little room.
-_LARGE_BATCH = 32
-# A product this many times its input, such as a language model's logits, sets the peak of memory.
-_WIDE_PRODUCT = 8
 
 
 @node
@@ -92,12 +87,12 @@ def _evaluate(function: Any, inputs: list[Any]) -> list[Any]:
 
 def _perform(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
     rule = _RULES.get(equation.primitive.name)
-    if rule is not None and any(map(_is_perturbed, inputs)):
-        with equation.ctx.manager:
+    with equation.ctx.manager:
+        if rule is not None and any(map(_is_perturbed, inputs)):
             outputs = rule(equation, *inputs)
-        if outputs is not None:
-            return list(map(_made_unless_smaller, outputs))
-    return _jaxpr.bind(equation, made(inputs))
+            if outputs is not None:
+                return list(map(_made_unless_smaller, outputs))
+        return _jaxpr.bind(equation, made(inputs))
 
 
 def _made_unless_smaller(value: Any) -> Any:
@@ -117,6 +112,12 @@ def _rearranged(equation: JaxprEqn, x: Perturbed, offset: LowRank, *others: Any)
 
 def _annotate(equation: JaxprEqn, x: Perturbed) -> Outputs:
     return _rearranged(equation, x, x.offset)
+
+
+def _reshard(equation: JaxprEqn, x: Perturbed) -> Outputs:
+    # The factors stay whole, but follow the base to its mesh, whose axes may be of another type.
+    whole = equation.params["dst_sharding"].update(spec=jax.P())
+    return _rearranged(equation, x, jax.sharding.reshard(x.offset, whole))
 
 
 def _stop_gradient(equation: JaxprEqn, x: Perturbed) -> Outputs:
@@ -254,61 +255,11 @@ def _dot(equation: JaxprEqn, left: Any, right: Any) -> Outputs:
         left, right = (left.made, right) if left.base.size < right.base.size else (left, right.made)
     side = int(_is_perturbed(right))
     x, weights = (left, right) if side else (right, left)
-    contracted, batch = equation.params["dimension_numbers"]
-    dtype = _result(equation).dtype
-    if not contracted[side] or not (_is_float(dtype) and _is_float(x.dtype)):
+    product = Product(equation, side)
+    are_floats = _is_float(_result(equation).dtype) and _is_float(x.dtype)
+    if not (are_floats and product.is_worth_factoring(weights.offset)):
         return None
-    if x.size + _result(equation).size > _LARGE_BATCH * weights.base.size:
-        return None
-    shared = (*batch[side], *contracted[side])
-    free = [axis for axis in range(weights.base.ndim) if axis not in shared]
-    inner, *outer = weights.offset.joined(shared).factors
-    if inner.size >= weights.base.size or any(inner.shape[1 + axis] != 1 for axis in free):
-        return None
-
-    def product(weights: jax.Array, x: jax.Array, **options: Any) -> jax.Array:
-        operands = (x, weights) if side else (weights, x)
-        return lax.dot_general(*operands, (contracted, batch), **options)
-
-    def of_offset(x: jax.Array, inner: jax.Array, outer: list[jax.Array]) -> jax.Array:
-        precision = equation.params["precision"]
-        first = jax.vmap(functools.partial(product, x=x.astype(inner.dtype), precision=precision))
-        projections = _with_several_terms(first, inner)
-        place = projections.ndim - len(free) if side else 1 + len(batch[0])
-        axes = [0, *range(place, place + len(free))]
-        new = [axis for axis in range(projections.ndim) if axis not in axes]
-        rest = [jnp.expand_dims(f.squeeze([1 + axis for axis in shared]), new) for f in outer]
-        return LowRank((projections, *rest)).dense()
-
-    # The sum is rounded once, or in half precision a small offset would be lost.
-    wide = jnp.promote_types(dtype, inner.dtype) if dtype.itemsize < 4 else dtype
-    widened = equation.replace(params={**equation.params, "preferred_element_type": wide})
-    base = weights.base.astype(weights.dtype)
-    (result,) = _jaxpr.bind(widened, [x, base] if side else [base, x])
-    offset = _sharding.like(result, of_offset, x, inner, outer).astype(wide)
-    if result.size > _WIDE_PRODUCT * x.size and wide == dtype and not _tree.is_split(result):
-        stack = result.shape[: len(batch[0])]
-        first_column = result.ndim - len(free) if side else len(stack) + len(free)
-        columns = math.prod(result.shape[first_column:])
-        return [_sum_in_place(result, offset, (*stack, -1, columns))]
-    return [(result + offset).astype(dtype)]
-
-
-def _with_several_terms(project: Callable[[jax.Array], jax.Array], terms: jax.Array) -> jax.Array:
-    """Return `project(terms)`. XLA calls a library for several, but compiles a kernel for one."""
-    if len(terms) > 1 or not _switch.is_on("share_kernels"):
-        return project(terms)
-    return project(jnp.concatenate([terms, terms]))[:1]
-
-
-def _sum_in_place(product: jax.Array, offset: jax.Array, matrices: tuple[int, ...]) -> jax.Array:
-    """Add in the shape that XLA gives a product, the only one in which a CPU reuses its buffer."""
-
-    def as_matrices(product: jax.Array, offset: jax.Array) -> jax.Array:
-        total = product.reshape(matrices) + offset.reshape(matrices)
-        return lax.optimization_barrier(total).reshape(product.shape)
-
-    return _switch.on_cpu("factored_probe", as_matrices, product, offset, elsewhere=operator.add)
+    return [product.factored(x, weights.base.astype(weights.dtype), weights.offset)]
 
 
 def _inline(equation: JaxprEqn, *inputs: Any) -> Outputs:
@@ -351,7 +302,7 @@ _RULES: dict[str, Callable[..., Outputs]] = {
     "pvary": _annotate,
     "remat2": _inline,
     "reshape": _reshape,
-    "reshard": _annotate,
+    "reshard": _reshard,
     "scan": _scan,
     "sharding_constraint": _annotate,
     "slice": _slice,

@@ -33,6 +33,13 @@ def hidden_ones() -> Callable[[np.dtype], jax.Array]:
     return functools.cache(lambda dtype: lax.optimization_barrier(dtype.type(1)))
 
 
+def overwritten(array: jax.Array, update: Callable[..., jax.Array], *args: PyTree) -> jax.Array:
+    """Return `update(array, *args)` from a kernel of its own, which may write over `array`."""
+    if _HEEDS_BARRIERS:
+        return lax.optimization_barrier(update(array, *args))
+    return lax.cond(lax.optimization_barrier(True), update, lambda array, *_: array, array, *args)
+
+
 def keeper() -> Callable[[_graph.Value], None]:
     """Return a function that stores a value in place, for use within one trace.
 
