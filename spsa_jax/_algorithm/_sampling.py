@@ -205,16 +205,15 @@ def _generate_once(
 ) -> Words:
     """Return both words of each block, or the number that a distribution makes of the first."""
 
-    def generate(inputs: tuple[jax.Array, ...]) -> Words:
-        words = threefry(*inputs)
+    def generate(counters: jax.Array) -> Words:
+        words = threefry(key, index, counters)
         return (
             (DISTRIBUTIONS[finished[0]](words[0], _MOST_BITS, finished[1]),) if finished else words
         )
 
     # The compiler copies plain operations into each of their readers, but not a loop.
     halves = jnp.pad(counters.ravel(), (0, counters.size % 2)).reshape(2, -1)
-    # Each half gets its own key, or the rounds' keys would be moved out, in a kernel each.
-    words = lax.map(generate, (lax.broadcast(key, [2]), lax.broadcast(index, [2]), halves))
+    words = lax.map(generate, halves)
     return tuple(x.ravel()[: counters.size].reshape(counters.shape) for x in words)
 
 
