@@ -66,13 +66,18 @@ def on_cpu(task: Task, count: int | None = None, turns: int = TURNS) -> None:
         programs[name] = jitted.lower(*carries[name], tokens).compile()
         return time.perf_counter() - began
 
-    def step(name: str) -> float:
-        began = time.perf_counter()
-        carries[name] = jax.block_until_ready(programs[name](*carries[name], tokens))
-        return time.perf_counter() - began
+    def step(name: str) -> Any:
+        carries[name] = programs[name](*carries[name], tokens)
+        return carries[name]
+
+    def time_step(name: str) -> float:
+        # After another contender the processor's caches are cold, which would slow the forward
+        # pass far more than a step of many evaluations.
+        jax.block_until_ready(step(name))
+        return seconds(lambda: step(name))
 
     compiling = np.median([list(map(compile_step, contenders)) for _ in range(COMPILATIONS)], 0)
-    times = np.median([list(map(step, contenders)) for _ in range(turns)], 0)
+    times = np.median([list(map(time_step, contenders)) for _ in range(turns)], 0)
     scratch = [program.memory_analysis().temp_size_in_bytes for program in programs.values()]
     speeds = "Step, ms", "An evaluation ÷ forward"
     header(title(start), "Compiling, s", "÷ Adam", *speeds, "Scratch", "State")
