@@ -119,6 +119,7 @@ def _of_calibrated(
         rows = _sharding.like(params, draws, params, _after(earlier, seed), index, only)
         return _low_rank.weighted_sum(_calibrated.UNIT_VARIANCE * weights, rows)
 
+    # One loop for all the points would compile sooner, but give every draw the last step's rank.
     at_center = loss.at_center()
     last_step = combination(gain * state.last_direction, center.step, at_center)
     signs = np.array(_calibrated.ALONG_LAST_STEP[1:], gain.dtype)
