@@ -108,9 +108,11 @@ def test_the_steps_are_those_of_the_equations(name, x64):
     assert t == steps - 1 and np.all(params != x0)
 
 
+@pytest.mark.parametrize("shape", [(2, 3), (80, 60)], ids=["full draws", "rank 1"])
 @pytest.mark.parametrize("front_end", ["run", "minimize", "eager optax"])
-def test_every_front_end_takes_those_steps(front_end, x64):
-    loss, x0, probes = CASES["kinked"]
+def test_every_front_end_takes_those_steps(front_end, shape, x64):
+    loss, probes = kinked, 3
+    x0 = np.linspace(1, 2, np.prod(shape)).reshape(shape)
     method, steps, calls = sj.calibrated(probes=probes), 25, []
 
     def plain(x):
