@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from seeds import fault, mostly
+from seeds import mostly
 
 import spsa_jax as sj
 from spsa_jax._auto import _constants
@@ -106,7 +106,6 @@ def test_finds_the_optimum_without_a_hint(method, problem):
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.slow
-@fault("The model keeps the lead at a kink, where the rank search alone is far quicker")
 def test_kinks_take_about_the_steps_of_the_rank_search():
     # The model may spend as many steps as the rank search needs before it gives way, but no more.
     alone = solve_until(at_optimum, BUDGET["ranks"], method="ranks", kinks=True)
@@ -130,7 +129,6 @@ def test_no_run_stays_at_a_kink_for_good():
 
 
 @pytest.mark.usefixtures("x64")
-@fault("The diagonal search converges too slowly where evaluations fail")
 def test_failed_evaluations_leave_the_diagonal_search_within_its_budget():
     steps = BUDGET["diagonal"]
     for key in keys(256, "diagonal"):
@@ -140,6 +138,15 @@ def test_failed_evaluations_leave_the_diagonal_search_within_its_budget():
 @pytest.mark.usefixtures("x64")
 def test_failed_evaluations_only_delay_the_diagonal_search():
     assert error(solve(16_000, method="diagonal", **PROBLEMS["flaky"])) < 1e-6
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(("d", "steps", "released"), [(2, 300, -3.2), (10, 1500, -4.2)])
+def test_the_diagonal_search_ends_as_near_as_in_its_first_release(d, steps, released):
+    # `released` is the median log gap at commit ba99341. That of 64 runs has an error of 0.1.
+    fun = lambda x: jnp.sum((x - 1) ** 2)
+    result = sj.run(fun, np.zeros(d), METHODS["diagonal"], steps=steps, runs=64)
+    assert np.median(np.log10(result.fun)) < released + 0.3
 
 
 @pytest.mark.usefixtures("x64")
@@ -153,16 +160,13 @@ def on_lowest_level(result):
     return result.fun == 0
 
 
-STAYS_ON_A_LEVEL = fault("Some runs stay on a level of the stairs above the lowest")
-
-
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(
     ("method", "units"),
     [
-        pytest.param("full", 1.0, marks=STAYS_ON_A_LEVEL),
-        pytest.param("full", 100.0, marks=STAYS_ON_A_LEVEL),
-        pytest.param("diagonal", 1.0, marks=STAYS_ON_A_LEVEL),
+        ("full", 1.0),
+        ("full", 100.0),
+        ("diagonal", 1.0),
         ("diagonal", 100.0),
         ("ranks", 1.0),
         ("ranks", 100.0),
@@ -207,7 +211,7 @@ MEAN_GAP = 1 / 10
     ("method", "outliers", "runs"),
     [
         ("full", 0, 16),
-        pytest.param("full", 1e6, 320, marks=fault("Outliers hold some runs near the start")),
+        ("full", 1e6, 320),
         ("diagonal", 0, 64),
         ("diagonal", 1e6, 64),
         ("ranks", 0, 320),
@@ -249,9 +253,7 @@ def test_ten_times_the_steps_leave_a_third_of_the_gap(method, noise, outliers):
 @pytest.mark.parametrize(
     ("method", "power"),
     [
-        pytest.param(
-            "full", -66, marks=fault("The model's fit depends on the scale of tiny values")
-        ),
+        ("full", -66),
         ("full", -10),
         ("full", 66),
         ("diagonal", -66),
@@ -332,14 +334,11 @@ def test_directions_of_no_effect_do_not_disturb_the_search(method, axes, noise):
     assert np.median(np.max(abs(offsets), axis=1)) < 2 * WALK
 
 
-RUNS_AWAY = fault("The rank search widens its probes with θ, and so outpaces a random walk")
-
-
 @pytest.mark.parametrize(
     ("method", "axes", "noise", "runs"),
     [
         *[("full", axes, noise, 4) for axes in HALF_IDLE for noise in (0, 0.01)],
-        pytest.param("ranks", "aligned", 0, 2560, marks=RUNS_AWAY),
+        ("ranks", "aligned", 0, 2560),
         ("ranks", "aligned", 0.01, 64),
         ("ranks", "slanted", 0, 64),
         ("ranks", "slanted", 0.01, 64),

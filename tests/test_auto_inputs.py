@@ -7,7 +7,9 @@ import pytest
 from test_auto import BEST, ROTATION, ZERO
 
 import spsa_jax as sj
-from spsa_jax._auto._fit import Sizes, features, fit
+from spsa_jax._auto._fit import Rows, Sizes, features, fit
+from spsa_jax._auto._geometry import Domain
+from spsa_jax._auto._proposal import SEARCH, Proposal, Step
 from spsa_jax._auto._search import Search
 from spsa_jax._util._space import Space
 
@@ -97,9 +99,8 @@ def test_the_fit_is_the_posterior_mean_of_the_documented_model(x64):
     hessian = wide**2 * alpha @ r2 / 2 * np.eye(d) + anisotropy**2 * (z.T * alpha) @ z / 2
 
     sizes = Sizes(*jnp.array([noise, misfit, slope, anisotropy]))
-    found = jax.jit(
-        lambda: fit(features(jnp.array(z.T)), r2, jnp.array(y), jnp.ones(90), sizes, d)
-    )()
+    rows = Rows(features(jnp.array(z.T)), r2, jnp.array(y), jnp.ones(90))
+    found = jax.jit(lambda: fit(rows, sizes, d))()
     np.testing.assert_allclose(found.value, wide**2 * alpha.sum(), rtol=1e-7)
     np.testing.assert_allclose(found.gradient, slope**2 * alpha @ z, rtol=1e-7)
     np.testing.assert_allclose(found.hessian, hessian, rtol=1e-6)
@@ -108,11 +109,12 @@ def test_the_fit_is_the_posterior_mean_of_the_documented_model(x64):
 def test_a_step_of_the_rank_search_follows_its_equations(x64):
     rng, ones = np.random.default_rng(0), jnp.ones(D)
     xi, earlier, value, n = rng.normal(size=D), rng.normal(size=32), 0.4, D + 2
-    search = Search.start(ones, ones, Space.of(ones), full=True)
+    domain = Domain(Space.of(ones), scale=ones)
+    search = Search.start(ones, domain, full=True)
     search = search._replace(recent=search.recent.add(jnp.array(earlier)))
-    options = {"ceiling": np.inf, "noisy": jnp.array(False), "scale": ones, "space": Space.of(ones)}
-    step = lambda: search.update(ones, search.directions(xi[None]), jnp.array([value]), **options)
-    moved, after = jax.jit(step)()
+    proposal = Proposal(SEARCH, search.directions(xi[None]), 0, 0, share=jnp.ones(()))
+    step = Step(proposal, gain=None, points=None, values=jnp.array([value]))
+    moved, after = jax.jit(lambda: search.update(ones, step, np.inf, jnp.array(False), domain))()
 
     u, r = xi * np.mean(xi**2) ** ((0.35 - 1) / 2), np.mean(np.sign(value - earlier))
     pull = np.sqrt(3) * r - 1.1 * (r**2 - 1 / 3)

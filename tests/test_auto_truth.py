@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 from black_boxes import X0, Recorded, bowl, paired, single
-from seeds import fault, mostly
+from seeds import mostly
 
 import spsa_jax as sj
 
@@ -59,7 +59,6 @@ def test_win_or_loss_within_bounds():
     assert mostly(elo < RESOLUTION for batch in batches for elo in batch)
 
 
-@fault("Where noise hides the slope, the rank search drifts off and does not answer with the start")
 def test_win_or_loss_leaves_the_rank_search_no_worse_than_its_start():
     assert np.max(deficits_after_games(sj.auto(model=False), runs=32)) < START_DEFICIT + RESOLUTION
 
@@ -133,9 +132,7 @@ def has_the_best_chance(result):
     return chance(result.x) - 0.3 < 6 * 0.5 / np.sqrt(TOSSES)
 
 
-@pytest.mark.parametrize(
-    "model", [pytest.param(None, marks=fault("The model leads some runs onto the plateau")), False]
-)
+@pytest.mark.parametrize("model", [None, False])
 def test_zeros_and_ones_lead_to_the_optimum(model):
     assert all(map(has_the_best_chance, tossed(model)))
 

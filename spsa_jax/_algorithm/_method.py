@@ -137,6 +137,14 @@ class Kernel(Method):
         """Return the state after the dear work that only some steps call for."""
         return state
 
+    def phase(self, state: PyTree) -> jax.Array | None:
+        """Return the state's flag for which of two phases the method is in. None if it has one."""
+        return None
+
+    def in_phase(self, phase: bool) -> Kernel:
+        """Return a cheaper method that takes the same steps while the flag has this value."""
+        return self
+
     def paired(self) -> Kernel:
         """Return the method to use when the points of a step share their noise."""
         return self

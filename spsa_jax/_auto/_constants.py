@@ -1,60 +1,355 @@
-"""Every constant of `auto`. docs/auto.md has the equations in which they stand.
+"""The constants of `auto`. docs/auto.md has the equations in which they stand.
 
-Those of the rank search are rounded from a fit on rewritten BBOB functions. Those of the model were
-chosen on the problems of `benchmarks.tuning`, which also shows how much each one matters.
+Each has one meaning. One that is marked "tuned" was chosen by its score on test problems; "Sources"
+in that page says which. There are d parameters, and n is d + 2.
 """
 
-# Sizes: the most parameters that get a model, and a full matrix.
-MODEL_LIMIT, MATRIX_LIMIT = 20, 100
-# A parameter starts with probes of this share of its size, or of the distance between its bounds.
+# ---- Which searches there are ----
+
+# The most parameters that get a model. A fit costs d⁶, which here is about a millisecond.
+MODEL_LIMIT = 20
+# The most parameters whose correlations are learned. That takes about d² steps.
+MATRIX_LIMIT = 100
+
+# ---- Scale and bounds ----
+
+# The first scale, as a share of the start or of the bounds. Hansen's CMA-ES tutorial advises it.
 FIRST_SHARE = 0.3
-# A probe reaches at most its first width over that share, plus that share of the parameter itself.
-# Where nothing can be seen, it may reach this many times as far.
-FARTHEST = 1e4
-# The factor on a gain that proved too wide.
-SHRINK = 0.7
-# So many standard deviations count as evidence, and make an observation an outlier.
-SIGNIFICANT = 3.0
-# So many failures in a row may be bad luck.
+# Beyond so many parameters, the start is taken for a network's weights, not for typed guesses.
+TYPED_LIMIT = 100
+# Bounds this many scales apart only say "no limit".
+NO_LIMIT = 1e8
+# The rank search folds its steps within this share of the scale from a wall. pycma has 0.05.
+WALL_MARGIN = 0.09
+
+# ---- Failed evaluations ----
+
+# So many failures in a row may be bad luck: if half of all fail, one streak in 64 is as long.
 BAD_LUCK = 6
-# Under noise, one step in this many is an audit of the answer or the start.
+# After each further failure, every other probe is shorter by this factor. The 94 failures that
+# are left before a run stops then span the 15 digits of float64.
+SHORTENING = 0.7
+# The other probes grow by this factor if nothing has succeeded yet, and so reach 10⁴ scales.
+LENGTHENING = 1.11
+# The steps over which the share of failures is averaged, for an error of about a tenth.
+MISS_MEMORY = 16
+
+# ---- Audits ----
+
+# Two values within so many roundings are the same, since a sum may come out in another order.
+ROUNDINGS = 16
+# Under noise, the answer is observed once in so many steps. All audits then cost a tenth or two.
 AUDIT_PERIOD = 16
-# The observations kept to rank among.
-RECENT = 32
-# An average looks back over about 1 in this many of its steps.
+# In the first EARLY_STEPS it is once in EARLY_PERIOD, so that a short run has some evidence too.
+EARLY_STEPS = 64
+EARLY_PERIOD = 10
+# The start is observed as often, until a gain is proven. After that it is at one audit in this
+# many, only to notice a change of the objective.
+START_PERIOD = 16
+# Without noise, audits come at powers of two from FIRST_CHECK, and then once in CHECK_PERIOD.
+# They serve only to notice noise, at a cost below 1%.
+FIRST_CHECK = 16
+CHECK_PERIOD = 256
+# Without noise or a matrix, the average is observed once in so many steps, at a cost of 3%.
+AVERAGE_PERIOD = 32
+# So many equal repeats show that a count has no noise. A fair coin passes once in 64.
+EQUAL_COUNTS = 6
+# The repeats over which the noise is averaged. Few, since it may fall with the objective.
+NOISE_MEMORY = 8
+# The least number of audits over which their ranks are averaged. It gives an error of a tenth.
+RANK_MEMORY = 32
+# The repeats over which the share of equal ones is averaged.
+TIE_MEMORY = 32
+# A running mean cuts a value back to CLIP standard deviations, once it has CLIP_AFTER values.
+# Normal noise is then untouched.
+CLIP = 6.0
+CLIP_AFTER = 3
+# Noise is not steady if it has fallen to 1/FADED of that at the start. Nor is it if TAIL_REPEATS
+# repeats differ by amounts whose deviation is LONG_TAIL times their mean; normal noise gives 0.76.
+# If the noise has fallen to 1/FADING, FADING_TAIL is enough. Tuned.
+FADED = 30.0
+FADING = 3.0
+LONG_TAIL = 2.0
+FADING_TAIL = 1.0
+TAIL_REPEATS = 6
+# The noise at the start is known after more than so many values there.
+START_SAMPLES = 3
+# A difference of so many standard errors between the answer and the start is proven. Chance gives
+# it once in 700 looks.
+PROOF = 3.0
+# After N audits, the rank search's answer is given if it beats the start by √log(1 + N/FEW_AUDITS)
+# standard errors, and by one at least. As in Schwarz's criterion, chance then misleads ever less.
+FEW_AUDITS = 16
+# The answer of the model, whose prior holds it back, is given unless it is so many worse.
+MOST_LOSS = 1.5
+# So many audits of the answer are enough to correct the value that the model gives for it.
+ENOUGH_AUDITS = 6
+
+# ---- The average that is the answer under noise ----
+
+# It looks back over at most one step in this many, and so forgets the way from the start.
 AVERAGE_SPAN = 4
+# The audits of its value look back over so many times its own span, for want of numbers.
+AUDIT_SPAN = 4
 
-# The rank search. Its rates are these numbers over a power of n = d + 2.
-# Without a matrix, the step is as long as it would be in this dimension.
+# ---- Which search leads ----
+
+# · n, the credit with which the model starts, and the most that it can save. Finding the scale
+# and a first Hessian takes it up to 15 n steps, in which few promises are kept.
+CREDIT = 20.0
+# The share of a promised gain that must come. Half is what beats promising nothing.
+TRUE_SHARE = 0.5
+# What a trial costs that breaks its promise, where one that keeps it earns 1. So two in three must
+# be kept. Where the model is the faster search that is so, and at a kink it is one in two.
+MISS_COST = 2.0
+# What a probe costs that cannot improve the answer. It has promised nothing.
+PROBE_COST = 1.0
+# · n. After so many observations a kept promise earns ever less. By then the rank search would have
+# gained two decades, so a model that is still not done is no faster.
+PATIENCE = 30.0
+# Under noise, the whole credit is worth so many standard deviations of the objective. That is
+# beyond what the fitted level varies by chance.
+NOISY_CREDIT = 2.5
+# One change counts as at most so many of them, so that an outlier cannot use it up.
+LARGEST_CHANGE = 1.0
+# What a probe costs while noise hides everything although the region is beyond its usual limit.
+# The credit then lasts for 200 n steps, in which the region can widen as far as it ever may.
+GROPING_COST = 0.1
+# What any other probe earns under noise. It pays for the drift that chance gives a good model.
+PROBE_REWARD = 0.02
+# Without noise, the model comes back after so many times all the steps before, with this share of
+# its credit. If it fails again, that has cost the rank search less than a tenth of its steps.
+WAIT = 4.0
+RETURN_CREDIT = 0.3
+# The model is at a minimum if it has found no better point in DEAD_END · n steps, a quarter of its
+# credit, or if its misfit is within LEVEL_ROUNDINGS of the level.
+DEAD_END = 5.0
+LEVEL_ROUNDINGS = 1e4
+# The rank search goes on from a kink with its first probes, times the model's gain to this power.
+# It is quicker to narrow them than to widen them. Tuned.
+KINK_NARROWING = 0.3
+
+# ---- The rank search ----
+
+# The observations kept to rank among. Older ones have next to no weight. Stored states hold these.
+RECENT = 32
+# Without a matrix, the rates are those of this dimension at most. Few directions matter in most
+# large problems, and a step of 1/√d would crawl.
 NOMINAL_DIMENSION = 20
-LENGTH_SPREAD = 0.35  # ‖u‖²/d is (‖ξ‖²/d) to this power
-MEMORY = 4.0  # · √n, the mean age of the observations that a rank is taken among
-STEP = 0.44  # / √n, the centre's step as a share of the probe
-SKEW = 1.1  # how much more a good rank pulls than a bad one pushes
-HORIZON = 10.0  # · n, the least T
-AGEING, REFRESHING = 0.54, 0.41  # T grows by the first, less the second times the travel ratio
-NARROWING = 1.7  # the power by which a shrinking gain counts as travel
-PLATEAU = 0.13  # / √n, the growth of the log gain while observations tie
-CURVATURE = 0.04  # / √n, its response to the correlation of rank and probe length
-DIAGONAL = 2.4  # how much stronger that response is without a matrix
-TARGET = 0.5  # / √n, the correlation at which that response is zero
-WIDE_TARGET = 0.17  # the share of that target left for probes wider than the first
-COUNT_TARGET = 4.0  # its factor for pairs of noisy counts, which only wide probes tell apart
-SLOPE = 0.055  # / n, its response to a long path
-SHORT_PATH = 2.7  # how much more a short path counts
-IMPROVING = 1.25  # / n, its response to improving ranks, which stand in for a path at large d
-WIDTHS = 0.043  # / √n, the rate at which each coordinate learns its own gain
-MATRIX = 0.25  # / n^1.5, the rate at which the matrix learns along a probe
-ALONG_PATH = 0.12  # / n², the rate at which it learns along the path
-PATH = 0.28  # / n, the rate at which the path forgets
+# ‖u‖²/d is (‖ξ‖²/d) to this power, so that ranks tell of direction more than of length. Tuned.
+LENGTH_SPREAD = 0.35
+# A point that was not asked for counts as at most so many standard deviations long or short, as
+# in Hansen's injection of solutions into CMA-ES.
+FOREIGN_LENGTH = 3.0
+# · √n, the mean age of the observations that a rank is taken among. Tuned.
+MEMORY = 4.0
+# The pull of a pair is cut off at so many typical differences, about the largest pull of a rank.
+PAIR_PULL = 2.0
+# A pair raises the typical difference as if it were at most so many of them, against outliers.
+PAIR_OUTLIER = 3.0
+# / √n, the centre's step as a share of the probe. Tuned.
+STEP = 0.44
+# How much more a good rank pulls than a bad one pushes. Tuned.
+SKEW = 1.1
+# The pull of a success for each share of evaluations that fail, and its limit. Tuned.
+SURVIVAL = 3.0
+MOST_SURVIVAL = 2.0
+# · n. All the steps in flight together count as about so many in turn. At twice that they overshoot
+# in a curved valley.
+DELAY = 0.5
 
-# The model search, with p coefficients. Lengths are in units of its radius.
-WINDOW_WORK, LONGEST_WINDOW = 4e5, 1000  # it is fitted to WINDOW_WORK/p² rows, but 1.6 p at least
-NEAR = 0.3  # points closer than this count as this close
-CAUTION = 0.03  # curvature counts as at least this share of the slope, and of the slope's error
-ALIGNMENT = 0.5  # / d, the rate at which the region takes the shape of the Hessian
-RESIZING = 0.7  # / n, the most that a probe changes the log radius
-RESTING = 0.2  # the share of those two rates that is left while noise hides any gain
-MISFIT = 0.3  # under noise, the radius keeps the misfit at this share of the noise, at first
-GOOD = 0.6  # a trial that gains this share of its prediction may widen the region
-FADING = 30.0  # noise that falls by this factor is taken to be multiplicative
+# In the opening, probes narrow by OPENING_SHRINK for each one that is worse than the start, after
+# FREE_DEFEATS that may be chance. MOST_DEFEATS ends it, for the start may be the minimum.
+OPENING_SHRINK = 0.7
+FREE_DEFEATS = 3
+MOST_DEFEATS = 32
+
+# · n, the least T. Tuned.
+HORIZON = 10.0
+# T grows by AGEING in a step, less REFRESHING times the ratio of travel to chance. Tuned.
+AGEING = 0.54
+REFRESHING = 0.41
+# The power by which a shrinking gain counts as travel. Tuned.
+NARROWING = 1.7
+# A ratio so many standard deviations above twice chance means that the optimum has moved.
+ALARM = 6.0
+# Below this pace the shape soon stops learning, so that noise does not distort it. Tuned.
+SETTLING = 0.25
+
+# / √n, the response of the log gain to the correlation of rank and probe length. Tuned.
+CURVATURE = 0.04
+DIAGONAL_CURVATURE = 0.096
+# / √n, the correlation at which that response is zero. Tuned.
+TARGET = 0.5
+DIAGONAL_TARGET = 0.35
+# The share of the target that is left for probes wider than any that have served. Tuned.
+WIDE_TARGET = 0.17
+# This share of the widest gain so far is taken to have served. Tuned.
+PROVEN_SHARE = 0.3
+# The factor on the target for pairs of noisy counts, which only wide probes tell apart. Tuned.
+COUNT_TARGET = 4.0
+# / n, the response of the log gain to a long path. Tuned.
+SLOPE = 0.055
+# How much more a short path counts, and the most that a long one does. Tuned.
+SHORT_PATH = 2.7
+LONGEST_PATH = 3.0
+# / n, its response to improving ranks, which stand in for a path without a matrix. Tuned.
+IMPROVING = 1.25
+# After so many steps a large problem's gain slows, for its coordinates' own to keep up. Tuned.
+QUICK_STEPS = 100.0
+# / √n, the growth of the log gain while observations tie. Tuned.
+PLATEAU = 0.13
+# Under noise, fewer ties than this share are no sign of a plateau. Even games tie half the time.
+CHANCE_TIES = 0.75
+# More ties than this share shorten the path noticeably.
+SOME_TIES = 0.1
+
+# / √n, the rate at which each coordinate learns its own gain. Tuned.
+WIDTHS = 0.043
+# / n^1.5, the rate at which the matrix learns along a probe. Tuned.
+MATRIX = 0.25
+# / n², the rate at which it learns along the path, and the most of ‖p‖²/d that counts. Tuned.
+ALONG_PATH = 0.12
+PATH_LIMIT = 0.7
+# / n, the rate at which the path forgets. Tuned.
+PATH = 0.28
+
+# The widest probe, in scales. Wider ones would fling θ along directions of no effect.
+WIDEST = 2.0
+# On a slope of at least EVIDENT_SLOPE, it may be wider by this share of θ, so that θ can travel
+# any distance. Chance must seldom give such a slope, or θ runs away where it has no effect.
+TRAVEL = 0.3
+EVIDENT_SLOPE = 3.0
+# On a plateau, where this share of the ranks tie, it may grow to PLATEAU_REACH scales. Tuned.
+PLATEAU_TIES = 0.6
+PLATEAU_REACH = 1e4
+# The widest probe between two walls, as a share of their distance. pycma has a third.
+WIDEST_SHARE = 0.3
+# A search whose values lie so many times their range above the best one has settled in a worse
+# basin. It goes on from the best point, with its probes narrower by RESTART_SHRINK. Tuned.
+LOST = 32.0
+RESTART_SHRINK = 0.3
+
+# ---- The model's fit. It has p coefficients, and lengths are in units of its radius. ----
+
+# It is fitted to WINDOW_WORK/p² observations, so that a fit costs about the same at any d. They
+# are at least LEAST_ROWS · p and at most LONGEST_WINDOW. Stored states hold these.
+WINDOW_WORK = 4e5
+LEAST_ROWS = 1.6
+LONGEST_WINDOW = 1000
+# Points beyond this distance are left out. Its sixth power still fits in float32.
+FARTHEST = 1e4
+# Points closer than this count as this close. Tuned.
+NEAR = 0.3
+# An observation so many standard deviations off has half its weight. Mild, so that skewed noise
+# keeps its mean. Tuned.
+OUTLIER = 6.0
+# A surprise counts as at most so many standard deviations, so that its square stays finite.
+LARGEST_SURPRISE = 1e4
+# A prediction errs by so many times as much as a fit does. Tuned.
+PREDICTION_ERROR = 2.0
+# The priors of the level and the mean curvature are so many times the other sizes: all but flat.
+FLAT_PRIOR = 32.0
+# The cubic terms are at most so many times the noise. Without noise the nearest points fix the
+# slope, and they would only blur it. Tuned.
+CUBIC = 32.0
+# The misfit is at least this share of the noise, or it could never be seen to grow again.
+LEAST_MISFIT = 1e-3
+# A fit changes a size by at most this factor, so that one bad observation does little harm.
+SIZE_CHANGE = 2.0
+# For the sizes, an error counts as at most so many standard deviations. Tuned.
+LARGEST_ERROR = 4.0
+# Errors beyond this distance say little about the sizes near the centre. Tuned.
+ERROR_RANGE = 3.0
+# The noise is at most so many standard errors above what the repeats show. Left to itself, the
+# fit would take misfit for noise, and widen the region without end.
+NOISE_DOUBT = 2.0
+# Noise that shows after so many observations means that the objective has changed.
+LATE_NOISE = 32
+
+# ---- The model's steps ----
+
+# Curvature counts as at least this share of the slope's error, which damps the step. Tuned.
+DAMPING = 0.03
+# Under noise, a slope and a curvature within CHANCE errors of 0 get CHANCE_DAMPING instead, so
+# that chance does not carry θ along a direction of no effect. Tuned.
+CHANCE = 3.0
+CHANCE_DAMPING = 9.0
+# A trial must promise this share of the error of its promise. Tuned.
+DOUBT = 0.5
+# A trial that gains less than POOR of its promise shrinks the radius, and one that gains GOOD may
+# widen it by GROWTH. They are those of Powell's NEWUOA.
+POOR = 0.1
+GOOD = 0.7
+GROWTH = 2.0
+# A point that was not asked for counts as the trial if it has this share of its promise. It may
+# be the trial as an instrument rounded it.
+NEAR_TRIAL = 0.6
+# The factor on the radius after a poor trial, and the least after a short one. Tuned.
+SHRINK = 0.7
+SHORT_SHRINK = 0.5
+# Under noise, θ jumps to a probe that is lower by so many standard deviations. Tuned.
+JUMP = 3.0
+# A gain of so many times all that the model accounts for is an outlier. Tuned.
+PLAUSIBLE = 3.0
+# / d, the share of the way to the model's minimum that θ drifts in a step under noise. Tuned.
+DRIFT = 2.0
+# At rest under noise one more observation changes little. The steps between two fits grow by one
+# in every FIT_SPACING · n, up to LONGEST_PERIOD.
+FIT_SPACING = 4
+LONGEST_PERIOD = 16
+# Under noise, ‖z‖ is (‖ξ‖²/d) to the power of PROBE_SPREAD · √d, but SHORTEST_PROBE at least.
+# Lengths that vary tell curvature and misfit from level. Tuned.
+PROBE_SPREAD = 0.25
+SHORTEST_PROBE = 0.3
+# Of k steps in flight, about √(CROWD · k) are trials. The others are probes. Tuned.
+CROWD = 4.0
+# Those trials would coincide, so they are scattered by up to this share of their length. Tuned.
+SCATTER = 0.3
+
+# ---- The model's region ----
+
+# / n, the most that a probe changes the log radius. Tuned.
+RESIZING = 0.7
+# The share of that rate that is left under noise, unless the misfit is far too large. Tuned.
+NOISY_RESIZING = 0.2
+# Under noise, the radius keeps the misfit at this share of the noise, at first. Tuned.
+MISFIT = 0.3
+# / d, the rate at which the region takes the shape of the Hessian. Tuned.
+ALIGNMENT = 0.5
+# The share of that rate that is left while noise hides any gain. Tuned.
+NOISY_ALIGNMENT = 0.2
+# For the shape, curvature counts as at least this share of the slope. Tuned.
+FLATTEST = 0.03
+# A coordinate with less than IDLE of the whole effect widens by IDLE_WIDENING in a fit. Tuned.
+IDLE = 1e-3
+IDLE_WIDENING = 4.0
+# The widest region, in scales, and between two walls as a share of their distance. Tuned.
+WIDEST_REGION = 3.3
+WIDEST_REGION_SHARE = 0.43
+# A coordinate whose effect is EVIDENT_EFFECT errors may be wider by REGION_TRAVEL of θ. Tuned.
+EVIDENT_EFFECT = 9.0
+REGION_TRAVEL = 0.3
+# Noise hides a slope and a curvature that are within HIDDEN errors of 0 after HIDDEN_AFTER
+# observations. Then the misfit fades by HIDDEN_FADE in a step, so that the region widens. Tuned.
+HIDDEN = 2.0
+HIDDEN_AFTER = 32
+HIDDEN_FADE = 0.7
+# / n. A region that is hidden and within AT_LIMIT of its limit lifts that at this rate, up to
+# MOST_REACH times. Tuned.
+LIFTING = 0.14
+AT_LIMIT = 0.7
+MOST_REACH = 1e4
+# / n. The limit sinks back a tenth as fast while something shows. That may be a narrow well, which
+# a wide region sees only faintly and in the wrong place.
+SINKING = 0.014
+
+# ---- The model's intervals ----
+
+# The data are taken to give at least this share of the slope's precision, the prior the rest.
+LEAST_DATA_SHARE = 0.03
+# The factor on the errors that makes up for what the fit leaves out. `benchmarks.intervals` has
+# the coverage.
+ERROR_FACTOR = 1.43
+# · n, the steps for which θ must have been at rest before there are errors.
+SETTLED = 2

@@ -5,6 +5,7 @@ Now and then a step is an audit, which observes the start or the answer, or repe
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -12,15 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._auto import _constants as c
-from spsa_jax._auto._geometry import hypot
+from spsa_jax._auto._geometry import epsilon, hypot, tiny
+from spsa_jax._auto._proposal import ANSWER, REPEAT, SEARCH, START, Step
 from spsa_jax._auto._ranks import Recent
 from spsa_jax._util import _tree
 from spsa_jax._util._types import PyTree
-
-# What a step is for. Checkpoints hold these numbers. The last three are audits.
-SEARCH, PROBE, TRIAL, REPEAT, ANSWER, START = range(6)
-# Two values within this many roundings are the same.
-_ROUNDINGS = 16
 
 
 class Level(NamedTuple):
@@ -32,10 +29,13 @@ class Level(NamedTuple):
 
     def add(self, value: jax.Array, most: float | jax.Array) -> Level:
         """Take in a value, and forget so as to rest on `most` at most."""
-        count, limit = jnp.minimum(self.seen + 1, most), 2 * c.SIGNIFICANT * self.deviation
-        error, known = value - self.mean, (self.seen >= c.SIGNIFICANT) & (limit > 0)
-        error = jnp.where(known, jnp.clip(error, -limit, limit), error)
+        count = jnp.minimum(self.seen + 1, most)
+        limit = c.CLIP * self.deviation
+        has_limit = (self.seen >= c.CLIP_AFTER) & (limit > 0)
+        error = value - self.mean
+        error = jnp.where(has_limit, jnp.clip(error, -limit, limit), error)
         deviation = hypot(self.deviation, error * jax.lax.rsqrt(count))
+        # The inner `where` keeps the derivative of the root finite.
         kept = jnp.where(count > 1, jnp.sqrt(jnp.where(count > 1, 1 - 1 / count, 1)), 0)
         return Level(self.mean + error / count, kept * deviation, count)
 
@@ -70,47 +70,45 @@ class Evidence(NamedTuple):
     @classmethod
     def empty(cls, params: PyTree) -> Evidence:
         """Return the record before the first observation."""
-        dtype = _tree.working_dtype(params)
-        level, no, none = (
-            Level(*jnp.zeros(3, dtype)),
-            jnp.zeros((), bool),
-            jnp.full((), np.inf, dtype),
-        )
+        zero = jnp.zeros((), _tree.working_dtype(params))
+        nothing = Level(zero, zero, zero)
         return cls(
-            params,
-            params,
-            none,
-            no,
-            no,
-            level,
-            level,
-            level,
-            level,
-            Recent.empty(dtype),
-            level,
+            start=params,
+            point=params,
+            observed=zero + np.inf,
+            noisy=jnp.zeros((), bool),
+            discrete=jnp.zeros((), bool),
+            spread=nothing,
+            ties=nothing,
+            at_start=nothing,
+            at_answer=nothing,
+            starts=Recent.empty(zero.dtype),
+            ranks=nothing,
         )
+
+    def has_best(self) -> jax.Array:
+        """Tell whether `point` is the best one seen, and its value exact."""
+        return ~self.noisy & (self.observed < np.inf)
 
     def due(self, step: jax.Array, repeats: Any, idle: jax.Array) -> jax.Array:
         """Return the kind of audit that a step is, or `SEARCH`. Noise is measured if `repeats`.
 
         If `idle`, nothing is pending or failing, and what is missing from the record is made up.
         """
-        early = step < c.AVERAGE_SPAN * c.AUDIT_PERIOD
-        period = jnp.where(early, c.AUDIT_PERIOD * 2 // 3, c.AUDIT_PERIOD)
-        turn, phase = step // period, step % period
-        # Without noise an audit is only to notice some, so at 16, 32, 64 and then rarely.
-        rare = ((step & (step - 1) == 0) & (step >= c.AUDIT_PERIOD)) | (
-            step % c.AUDIT_PERIOD**2 == 0
-        )
-        rare |= self.discrete & early & (step % 2 == 1)
-        often = jnp.where(self.score() > -c.SIGNIFICANT, 2, c.AUDIT_PERIOD)
+        early = step < c.EARLY_STEPS
+        turn, phase = jnp.divmod(step, jnp.where(early, c.EARLY_PERIOD, c.AUDIT_PERIOD))
+        start_period = jnp.where(self.score() > -c.PROOF, 1, c.START_PERIOD)
         with_noise = _tree.first_of(
             (phase == 0, ANSWER),
             ((phase == 1) & repeats, REPEAT),
-            ((phase == 2) & (turn % often == 1), START),
+            ((phase == 2) & ((turn + 1) % start_period == 0), START),
             otherwise=SEARCH,
         )
-        kind = jnp.where(self.noisy, with_noise, jnp.where(rare, REPEAT, SEARCH))
+        is_power_of_two = step & (step - 1) == 0
+        checks = (is_power_of_two & (step >= c.FIRST_CHECK)) | (step % c.CHECK_PERIOD == 0)
+        # Noisy counts often repeat by chance, so they are checked more.
+        checks |= self.discrete & early & (step % 2 == 1)
+        kind = jnp.where(self.noisy, with_noise, jnp.where(checks, REPEAT, SEARCH))
         missing = _tree.first_of(
             (self.observed == np.inf, ANSWER),
             (self.ties.seen == 0, REPEAT),
@@ -119,94 +117,113 @@ class Evidence(NamedTuple):
         )
         return jnp.where(step < 2, START, jnp.where(idle, missing, kind))
 
-    def add(
-        self, kind: jax.Array, points: PyTree, values: jax.Array, memory: jax.Array
-    ) -> Evidence:
-        """Take in a step. With several probes, an audit's second point is the start."""
-        first, value, paired = jax.tree.map(lambda x: x[0], points), values[0], len(values) > 1
-        same = ~_tree.any_true(jax.tree.map(jnp.not_equal, first, self.point))
-        repeated = (kind >= REPEAT) & same & (self.observed < np.inf)
-        again = (kind == START) & (self.at_start.seen == 1) & (self.ties.seen == 0)
-        earlier = _tree.first_of(
-            (again, self.at_start.mean), (repeated, self.observed), otherwise=value
-        )
-        gap = abs(value - earlier)
-        differs = gap > _ROUNDINGS * float(jnp.finfo(value.dtype).eps) * abs(value)
-        noise = (
-            self.spread.add(gap / 2**0.5, c.AUDIT_PERIOD / 2),
-            self.ties.add(1 - differs.astype(gap.dtype), c.RECENT),
-        )
-        spread, ties = _tree.select(repeated | again, noise, (self.spread, self.ties))
+    def add(self, step: Step, memory: jax.Array) -> Evidence:
+        """Take in a step. The values of the answer are averaged over `memory` audits."""
+        first = jax.tree.map(lambda x: x[0], step.points)
+        same = is_same(first, self.point)
+        repeated = (step.kind >= REPEAT) & same & (self.observed < np.inf)
+        discrete = self.discrete | (~same & (step.values[0] == self.observed))
+        evidence = self._with_repeat(step, repeated)._with_answer(step, memory)._with_start(step)
+        return evidence._with_point(step, repeated)._replace(discrete=discrete)
 
-        at_start = (
-            self.at_start.add(values[int(paired)], np.inf),
-            self.starts.add(values[int(paired) :][:1]),
+    def _with_repeat(self, step: Step, repeated: jax.Array) -> Evidence:
+        """Compare a value with an earlier one at the same point, if there is one."""
+        value = step.values[0]
+        second_start = (step.kind == START) & (self.at_start.seen == 1) & (self.ties.seen == 0)
+        gap = abs(value - jnp.where(second_start, self.at_start.mean, self.observed))
+        gap = jnp.where(repeated | second_start, gap, 0)
+        differs = gap > c.ROUNDINGS * epsilon(value) * abs(value)
+        compared = self._replace(
+            noisy=self.noisy | differs,
+            spread=self.spread.add(gap / math.sqrt(2), c.NOISE_MEMORY),
+            ties=self.ties.add(1 - differs.astype(gap.dtype), c.TIE_MEMORY),
         )
-        of_start = kind >= (REPEAT if paired else START)
-        at_start, starts = _tree.select(of_start, at_start, (self.at_start, self.starts))
-        rank = jnp.sign(value - values[1]) if paired else self.starts.rank(value)[0]
-        answers = (
-            self.at_answer.add(value, memory),
-            self.ranks.add(rank, jnp.maximum(memory, c.RECENT)),
-        )
-        of_answer = (kind == ANSWER) | (kind == REPEAT)
-        at_answer, ranks = _tree.select(of_answer, answers, (self.at_answer, self.ranks))
+        return _tree.select(repeated | second_start, compared, self)
 
-        noisy, lowest = self.noisy | differs, jnp.min(values)
-        best = jax.tree.map(lambda x: x[jnp.argmin(values)], points) if paired else first
-        kept = _tree.select(
-            ~noisy & (lowest < self.observed), (best, lowest), (self.point, self.observed)
+    def _with_answer(self, step: Step, memory: jax.Array) -> Evidence:
+        value = step.values[0]
+        rank = jnp.sign(value - step.values[1]) if step.is_paired else self.starts.rank(value)[0]
+        audited = self._replace(
+            at_answer=self.at_answer.add(value, memory),
+            ranks=self.ranks.add(rank, jnp.maximum(memory, c.RANK_MEMORY)),
         )
-        kept = _tree.select(noisy & ((kind == ANSWER) | repeated), (first, value), kept)
-        discrete = self.discrete | (~same & (value == self.observed))
-        point, value = kept
-        return Evidence(
-            self.start,
-            point,
-            value,
-            noisy,
-            discrete,
-            spread,
-            ties,
-            at_start,
-            at_answer,
-            starts,
-            ranks,
+        return _tree.select((step.kind == ANSWER) | (step.kind == REPEAT), audited, self)
+
+    def _with_start(self, step: Step) -> Evidence:
+        """Take in a value at the start. With several points, it is the second of any audit."""
+        value = step.values[1] if step.is_paired else step.values[0]
+        audited = self._replace(
+            at_start=self.at_start.add(value, np.inf), starts=self.starts.add(value[None])
         )
+        return _tree.select(step.kind >= (REPEAT if step.is_paired else START), audited, self)
+
+    def _with_point(self, step: Step, repeated: jax.Array) -> Evidence:
+        """Keep the best observation, or under noise the latest of the answer."""
+        index = jnp.where(self.noisy, 0, jnp.argmin(step.values)) if step.is_paired else 0
+        value = step.values[index]
+        point = jax.tree.map(lambda x: x[index], step.points)
+        keeps = jnp.where(self.noisy, (step.kind == ANSWER) | repeated, value < self.observed)
+        return _tree.select(keeps, self._replace(point=point, observed=value), self)
+
+    def without_ranks(self) -> Evidence:
+        """Return the record without what it says of an answer that has been given up."""
+        ranks, starts = jax.tree.map(jnp.zeros_like, (self.ranks, self.starts))
+        return self._replace(ranks=ranks, starts=starts)
 
     def noise(self) -> jax.Array:
         """Return the standard deviation of an observation, by the repeats."""
         size = hypot(self.spread.mean, self.spread.deviation)
-        return jnp.where(self.noisy, jnp.maximum(size, float(jnp.finfo(size.dtype).tiny)), 0)
+        return jnp.where(self.noisy, jnp.maximum(size, tiny(size)), 0)
+
+    def has_steady_noise(self) -> jax.Array:
+        """Tell whether there is noise that averaging deals with, so that every probe helps.
+
+        It does not deal well with glitches, a long tail, or noise that fades with the objective.
+        """
+        glitches = self.ties.mean > 0
+        fall = jnp.where(self.at_start.seen > c.START_SAMPLES, self.at_start.deviation, 0)
+        faded = fall > c.FADED * self.noise()
+        longest = jnp.where(fall > c.FADING * self.noise(), c.FADING_TAIL, c.LONG_TAIL)
+        long_tail = self.spread.deviation > longest * self.spread.mean
+        long_tail &= self.spread.seen >= c.TAIL_REPEATS
+        return self.noisy & (self.discrete | ~(glitches | faded | long_tail))
+
+    def ceiling(self) -> jax.Array:
+        """Return the value above which an observation is worse than the start."""
+        start = self.at_start
+        return jnp.where(start.seen > 0, start.mean + start.deviation, np.inf)
 
     def score(self) -> jax.Array:
-        """Return the answer's lead in rank over the start, in standard errors (Mann–Whitney)."""
-        counts = jnp.maximum(jnp.stack([self.ranks.seen, jnp.sum(self.starts.weights)]), 1)
-        return self.ranks.mean * jax.lax.rsqrt(jnp.sum(1 / counts) / 3)
+        """Return the answer's rank among the starts, in standard errors (Mann–Whitney)."""
+        answers = jnp.maximum(self.ranks.seen, 1)
+        # Earlier answers were ranked among starts that have been forgotten since.
+        forgotten = jnp.maximum(jnp.minimum(answers, self.at_start.seen) - c.RECENT, 0)
+        starts = jnp.maximum(jnp.sum(self.starts.weights) + forgotten, 1)
+        return self.ranks.mean * jax.lax.rsqrt((1 / answers + 1 / starts) / 3)
+
+    def suggests_gain(self) -> jax.Array:
+        """Tell whether the audits favour the answer, if short of proof. More must show more."""
+        needed = jnp.sqrt(jnp.maximum(jnp.log1p(self.ranks.seen / c.FEW_AUDITS), 1))
+        return self.score() < -needed
 
     def improved(self) -> jax.Array:
         """Tell whether the evidence says that the answer is better than the start."""
-        start, answer = self.at_start, self.at_answer
-        checks = jnp.where(self.discrete, c.BAD_LUCK, 1)
-        exact = (self.observed < start.mean) & (self.ties.seen >= checks)
-        # Student's t, whose quantile this approximates from above at one chance in a few hundred.
-        freedom, counts = jnp.maximum(self.spread.seen, 1), jnp.stack([start.seen, answer.seen])
-        quantile = c.SIGNIFICANT * (1 + (c.SIGNIFICANT / freedom) ** 1.5)
-        error = jnp.maximum(self.noise(), start.deviation) * jnp.sqrt(
-            jnp.sum(1 / jnp.maximum(counts, 1))
-        )
-        lower = (answer.seen > 0) & (start.mean - answer.mean > quantile * error)
-        return (start.seen > 0) & jnp.where(
-            self.noisy, lower | (self.score() < -c.SIGNIFICANT), exact
-        )
+        repeats_needed = jnp.where(self.discrete, c.EQUAL_COUNTS, 1)
+        exactly = (self.observed < self.at_start.mean) & (self.ties.seen >= repeats_needed)
+        on_average = self._has_lower_mean() | (self.score() < -c.PROOF)
+        return (self.at_start.seen > 0) & jnp.where(self.noisy, on_average, exactly)
 
-    def values_mislead(self, stalled: jax.Array) -> jax.Array:
-        """Tell whether the noise is of a kind that ranks deal with better than least squares."""
-        noise, at_start = self.noise(), self.at_start.deviation
-        glitches = self.ties.mean > 0
-        # Noise that multiplies the objective fades with it, and when strong has a long tail.
-        tail = self.spread.deviation / jnp.where(self.spread.mean > 0, self.spread.mean, 1)
-        fading = (self.at_start.seen > c.SIGNIFICANT) & (c.SIGNIFICANT * noise < at_start)
-        wild = (self.spread.seen >= c.BAD_LUCK) & (tail > jnp.where(fading, 1, 2))
-        faded = stalled & (c.FADING * noise < at_start)
-        return self.noisy & ~self.discrete & (glitches | faded | wild)
+    def _has_lower_mean(self) -> jax.Array:
+        """Student's test of the answer against the start, which needs fewer audits than ranks."""
+        start = self.at_start
+        answer = self.at_answer
+        # This approximates the quantile of t from above.
+        quantile = c.PROOF * (1 + (c.PROOF / jnp.maximum(self.spread.seen, 1)) ** 1.5)
+        variance = 1 / jnp.maximum(start.seen, 1) + 1 / jnp.maximum(answer.seen, 1)
+        error = jnp.maximum(self.noise(), start.deviation) * jnp.sqrt(variance)
+        return (answer.seen > 0) & (start.mean - answer.mean > quantile * error)
+
+
+def is_same(point: PyTree, other: PyTree) -> jax.Array:
+    """Tell whether two points are equal."""
+    return ~_tree.any_true(jax.tree.map(jnp.not_equal, point, other))

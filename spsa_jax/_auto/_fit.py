@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from spsa_jax._auto import _constants as c
-from spsa_jax._auto._geometry import hypot
+from spsa_jax._auto._geometry import epsilon, hypot
 from spsa_jax._xla._switch import on_cpu
 
 # LAPACK takes blocks of up to this size.
@@ -39,6 +39,30 @@ class Sizes(NamedTuple):
     def at(self, r2: jax.Array) -> jax.Array:
         """Return the standard deviation of observations at these squared distances."""
         return hypot(self.noise, self.misfit * (r2 + c.NEAR**2) ** 1.5)
+
+
+class Rows(NamedTuple):
+    """What is fitted: the `features` of each observation as columns, its ‖z‖², value and weight."""
+
+    features: jax.Array
+    r2: jax.Array
+    values: jax.Array
+    weights: jax.Array
+
+
+class Terms(NamedTuple):
+    """Where each kind of coefficient lies among the `features`."""
+
+    level: int
+    slope: slice
+    mean_curvature: int
+    cubic: slice
+    anisotropy: slice
+
+    @classmethod
+    def of(cls, d: int) -> Terms:
+        """Return the places for d parameters."""
+        return cls(0, slice(1, d + 1), d + 1, slice(d + 2, 2 * d + 2), slice(2 * d + 2, None))
 
 
 class Fit(NamedTuple):
@@ -83,8 +107,7 @@ def features(z: jax.Array) -> jax.Array:
 
 def trust(scores: jax.Array) -> jax.Array:
     """Return the weights of observations that lie so many standard deviations off."""
-    # Mild, so that skewed noise keeps its mean. A gross outlier still counts for nothing.
-    return 1 / (1 + (scores / (2 * c.SIGNIFICANT)) ** 2)
+    return 1 / (1 + (scores / c.OUTLIER) ** 2)
 
 
 def inverse_root(matrix: jax.Array) -> jax.Array:
@@ -112,64 +135,109 @@ def _by_blocks(matrix: jax.Array) -> jax.Array:
     return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, second]])
 
 
-def fit(
-    rows: jax.Array, r2: jax.Array, y: jax.Array, weights: jax.Array, sizes: Sizes, d: int
-) -> Fit:
-    """Fit `y` to the columns of `rows`, and take one step of MacKay's iteration for the sizes."""
-    count, eps = len(rows), float(jnp.finfo(y.dtype).eps)
+class _Posterior(NamedTuple):
+    """The coefficients in units of the errors, and how well the rows fix them.
+
+    Attributes:
+      mean, root: Their mean, and R such that RᵀR is their covariance.
+      prior: The precision of each one's prior.
+      freedom: The share of each row's error that the fit has not absorbed.
+      scores: As in `Fit`.
+    """
+
+    mean: jax.Array
+    root: jax.Array
+    prior: jax.Array
+    freedom: jax.Array
+    scores: jax.Array
+
+
+def fit(rows: Rows, sizes: Sizes, d: int) -> Fit:
+    """Fit the rows, and take one step of MacKay's iteration for the sizes."""
+    terms = Terms.of(d)
     unit = hypot(sizes.noise, sizes.misfit)
-    deviation = sizes.at(r2)
-    scaling = jnp.sqrt(weights) * unit / deviation
-    design, target = rows * scaling[None], jnp.clip(y / unit * scaling, -1 / eps**2, 1 / eps**2)
-    # Without noise the nearest points fix the slope, and cubic terms would only blur it.
-    cubic_size = jnp.clip(c.RECENT * sizes.noise, eps * unit, sizes.misfit)
-    loose = c.RECENT * jnp.maximum(jnp.maximum(sizes.slope, sizes.anisotropy), unit)
-    spreads = [(loose, 1), (sizes.slope, d), (loose, 1), (cubic_size, d)]
-    spreads.append((sizes.anisotropy, count - 2 * d - 2))
-    prior = jnp.concatenate([jnp.full(length, (unit / size) ** 2) for size, length in spreads])
+    posterior = _solve(rows, sizes, unit, _prior(sizes, unit, d))
+    return Fit(
+        value=unit * posterior.mean[terms.level],
+        gradient=unit * posterior.mean[terms.slope],
+        hessian=unit * _hessian(posterior.mean, d),
+        root=posterior.root,
+        unit=unit,
+        sizes=_next_sizes(rows, sizes, posterior, d),
+        scores=posterior.scores,
+    )
+
+
+def _prior(sizes: Sizes, unit: jax.Array, d: int) -> jax.Array:
+    """Return the precision of each coefficient's prior."""
+    flat = c.FLAT_PRIOR * jnp.maximum(jnp.maximum(sizes.slope, sizes.anisotropy), unit)
+    cubic = jnp.clip(c.CUBIC * sizes.noise / unit, epsilon(unit), sizes.misfit / unit)
+    deviations = [
+        jnp.full(1, flat / unit),
+        jnp.full(d, sizes.slope / unit),
+        jnp.full(1, flat / unit),
+        jnp.full(d, cubic),
+        jnp.full(d * (d + 1) // 2, sizes.anisotropy / unit),
+    ]
+    return (1 / jnp.concatenate(deviations)) ** 2
+
+
+def _solve(rows: Rows, sizes: Sizes, unit: jax.Array, prior: jax.Array) -> _Posterior:
+    eps = epsilon(unit)
+    scaling = jnp.sqrt(rows.weights) * (unit / sizes.at(rows.r2))
+    design = rows.features * scaling[None]
+    target = jnp.clip(rows.values / unit * scaling, -1 / eps**2, 1 / eps**2)
 
     # Equilibrated and with a ridge of a few roundings, the normal equations suit float32 too.
     gram = product(design, design.T)
-    diagonal = jnp.diagonal(gram) * (1 + 2 * count * eps) + prior + eps**2
-    identity, norms = np.eye(count, dtype=bool), lax.rsqrt(diagonal)
+    diagonal = jnp.diagonal(gram) * (1 + 2 * len(prior) * eps) + prior + eps**2
+    norms = lax.rsqrt(diagonal)
+    identity = np.eye(len(prior), dtype=bool)
     root = inverse_root(jnp.where(identity, 1, gram * norms[:, None] * norms[None])) * norms[None]
     whitened = product(root, design)
-    beta = product(product(whitened, target), root)
+    mean = product(product(whitened, target), root)
 
-    free = jnp.clip(1 - jnp.sum(whitened**2, axis=0), math.sqrt(eps), 1)
-    residual = target - product(beta, design)
-    scores = residual * lax.rsqrt(free * jnp.maximum(weights, eps**2))
+    freedom = jnp.clip(1 - jnp.sum(whitened**2, axis=0), math.sqrt(eps), 1)
+    residual = target - product(mean, design)
+    scores = residual * lax.rsqrt(freedom * jnp.maximum(rows.weights, eps**2))
+    return _Posterior(mean, root, prior, freedom, scores)
+
+
+def _hessian(coefficients: jax.Array, d: int) -> jax.Array:
+    terms = Terms.of(d)
+    places = np.zeros((d, d), int)
+    places[np.triu_indices(d)] = np.arange(d * (d + 1) // 2)
+    entries = coefficients[terms.anisotropy][np.maximum(places, places.T)]
+    diagonal = entries + coefficients[terms.mean_curvature]
+    return jnp.where(np.eye(d, dtype=bool), diagonal, entries * math.sqrt(0.5))
+
+
+def _next_sizes(rows: Rows, sizes: Sizes, posterior: _Posterior, d: int) -> Sizes:
+    """Scale each size by the ratio of the squares that it explains to those that it should."""
 
     def renewed(size: jax.Array, found: jax.Array, expected: jax.Array) -> jax.Array:
-        return size * jnp.sqrt(jnp.clip((jnp.sum(found) + 1) / (jnp.sum(expected) + 1), 1 / 4, 4))
+        ratio = jnp.sqrt((jnp.sum(found) + 1) / (jnp.sum(expected) + 1))
+        return size * jnp.clip(ratio, 1 / c.SIZE_CHANGE, c.SIZE_CHANGE)
 
-    # Far points say little about the errors near the centre.
-    counted = jnp.where(weights > 0, free, 0) / (1 + r2 / c.SIGNIFICANT**2) ** 2
-    squares, noise_share = (
-        jnp.minimum(scores**2, (c.SIGNIFICANT + 1) ** 2),
-        (sizes.noise / deviation) ** 2,
-    )
-    determined = 1 - prior * jnp.sum(root**2, axis=0)
-    linear, cubic, curved = slice(1, d + 1), slice(d + 2, 2 * d + 2), slice(2 * d + 2, None)
-    explained, total = prior * beta**2, jnp.sum
-    noise = renewed(sizes.noise, counted * noise_share * squares, counted * noise_share)
-    share = counted * (1 - noise_share)
+    terms = Terms.of(d)
+    explained = posterior.prior * posterior.mean**2
+    determined = 1 - posterior.prior * jnp.sum(posterior.root**2, axis=0)
+    squares = jnp.minimum(posterior.scores**2, c.LARGEST_ERROR**2)
+    nearness = 1 / (1 + rows.r2 / c.ERROR_RANGE**2) ** 2
+    counts = jnp.where(rows.weights > 0, posterior.freedom, 0) * nearness
+    of_noise = counts * (sizes.noise / sizes.at(rows.r2)) ** 2
+    of_misfit = counts - of_noise
+
+    noise = renewed(sizes.noise, of_noise * squares, of_noise)
     misfit = renewed(
         sizes.misfit,
-        total(share * squares) + total(explained[cubic]),
-        total(share) + total(determined[cubic]),
+        jnp.sum(of_misfit * squares) + jnp.sum(explained[terms.cubic]),
+        jnp.sum(of_misfit) + jnp.sum(determined[terms.cubic]),
+    )
+    slope = renewed(sizes.slope, explained[terms.slope], determined[terms.slope])
+    anisotropy = renewed(
+        sizes.anisotropy, explained[terms.anisotropy], determined[terms.anisotropy]
     )
     # A size must not fall so far below what the data can detect that it never comes back.
-    detectable = hypot(noise * lax.rsqrt(jnp.sum(counted) / d + 1) / 2, misfit)
-    slope, anisotropy = (
-        jnp.maximum(renewed(size, explained[part], determined[part]), detectable)
-        for size, part in ((sizes.slope, linear), (sizes.anisotropy, curved))
-    )
-
-    i, j = np.indices((d, d))
-    place = np.zeros((d, d), int)
-    place[np.triu_indices(d)] = np.arange(count - 2 * d - 2)
-    terms = beta[curved][np.maximum(place, place.T)]
-    hessian = jnp.where(i == j, terms + beta[d + 1], terms * math.sqrt(0.5))
-    sizes = Sizes(noise, misfit, slope, anisotropy)
-    return Fit(unit * beta[0], unit * beta[linear], unit * hessian, root, unit, sizes, scores)
+    detectable = hypot(noise * lax.rsqrt(jnp.sum(counts) / d + 1) / 2, misfit)
+    return Sizes(noise, misfit, jnp.maximum(slope, detectable), jnp.maximum(anisotropy, detectable))

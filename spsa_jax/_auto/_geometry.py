@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,34 @@ from spsa_jax._util import _tree
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree
 
-# The variance of log |x|, and the root mean square over the geometric mean, for a normal x.
-_LOG_VARIANCE, _ROOT_MEAN_SQUARE = math.pi**2 / 8, 1.887
+# For a normal x, the variance of log |x|, and the root mean square over the geometric mean.
+_LOG_VARIANCE = math.pi**2 / 8
+_ROOT_MEAN_SQUARE = 1.887
+# No width is below this power of the smallest float, which leaves room to multiply by a rate.
+_LEAST_POWER = 0.8
+
+
+class Domain(NamedTuple):
+    """Where the searches move: the space, and each coordinate's first scale."""
+
+    space: Space
+    scale: PyTree
+
+    def room(self) -> PyTree:
+        """Return the unit of the limits on probes. A start near 0 may be small by accident."""
+        if self.space.scale is not None:
+            return self.scale
+        return jax.tree.map(lambda x: jnp.maximum(x, 1), self.scale)
+
+
+def epsilon(like: jax.Array) -> float:
+    """Return the relative rounding error of an array's dtype."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def tiny(like: jax.Array) -> float:
+    """Return the smallest normal number of an array's dtype."""
+    return float(jnp.finfo(like.dtype).tiny)
 
 
 def scaled(factor: jax.Array, tree: PyTree) -> PyTree:
@@ -48,7 +74,7 @@ def first_scale(params: PyTree, space: Space) -> PyTree:
     """Return each coordinate's scale: as given, else from its bounds, else from its start."""
     if space.scale is not None:
         return space.scaled(jax.tree.map(jnp.ones_like, params))
-    if _tree.size(params) > c.MATRIX_LIMIT:
+    if _tree.size(params) > c.TYPED_LIMIT:
         # A network's weights say what size they have, but not how far they must move.
         sizes = jax.tree.map(lambda x: jnp.maximum(c.FIRST_SHARE * _sizes(x), 1), params)
     else:
@@ -59,43 +85,40 @@ def first_scale(params: PyTree, space: Space) -> PyTree:
     def within(size: jax.Array, lower: Any, upper: Any) -> jax.Array:
         span = jnp.broadcast_to(c.FIRST_SHARE * upper - c.FIRST_SHARE * lower, size.shape)
         # Bounds that are only there to say "no limit" tell nothing of the scale.
-        return jnp.where((span > 0) & (span < c.FARTHEST**2 * size), span, size)
+        return jnp.where((span > 0) & (span < c.NO_LIMIT * size), span, size)
 
     return jax.tree.map(within, sizes, space.lower, space.upper)
 
 
-def room(scale: PyTree, space: Space) -> PyTree:
-    """Return how wide probes may be. A start near 0 may be small by accident, so at least 1."""
-    return scale if space.scale is not None else jax.tree.map(lambda x: jnp.maximum(x, 1), scale)
-
-
 def _sizes(x: jax.Array) -> jax.Array:
     """Return |x|, pooled as far as its entries could be draws of one size (James and Stein)."""
-    count, tiny = jnp.maximum(jnp.sum(x != 0), 1).astype(x.dtype), float(jnp.finfo(x.dtype).tiny)
+    count = jnp.maximum(jnp.sum(x != 0), 1).astype(x.dtype)
     logs = jnp.log(jnp.where(x == 0, 1, abs(x)))
     mean = jnp.sum(logs) / count
     variance = jnp.sum(jnp.where(x == 0, 0, logs - mean) ** 2) / count
     own = 1 - 2 * _LOG_VARIANCE / jnp.maximum(variance, 2 * _LOG_VARIANCE)
-    return jnp.maximum(_ROOT_MEAN_SQUARE * jnp.exp(mean + own * (logs - mean)), tiny)
+    return jnp.maximum(_ROOT_MEAN_SQUARE * jnp.exp(mean + own * (logs - mean)), tiny(x))
 
 
-def limit_widths(width: PyTree, params: PyTree, space: Space) -> PyTree:
-    """Keep widths above the parameters' resolution and between the walls."""
+def limit_widths(width: PyTree, params: PyTree, space: Space, share: float) -> PyTree:
+    """Keep widths above the parameters' resolution, and within `share` of the walls' distance."""
 
     def limit(width: jax.Array, resolution: jax.Array, *walls: Any) -> jax.Array:
         size = jnp.maximum(abs(width), resolution)
         if walls:
-            span = c.FIRST_SHARE * walls[1] - c.FIRST_SHARE * walls[0]
+            lower, upper = walls
+            span = share * upper - share * lower
             size = jnp.minimum(size, jnp.broadcast_to(span, size.shape))
-        size = jnp.maximum(size, float(jnp.finfo(width.dtype).tiny) ** 0.8)
+        size = jnp.maximum(size, tiny(width) ** _LEAST_POWER)
         return jnp.where(width < 0, -size, size)
 
     walls = () if space.lower is None else (space.lower, space.upper)
     return jax.tree.map(limit, width, space.resolution(params), *walls)
 
 
-def move(params: PyTree, offset: PyTree, scale: PyTree, space: Space) -> tuple[PyTree, PyTree]:
+def move(params: PyTree, offset: PyTree, domain: Domain) -> tuple[PyTree, PyTree]:
     """Return where `offset` leads, and which coordinates turned at a wall."""
+    space, scale = domain
     if space.lower is None:
         return jax.tree.map(jnp.add, params, offset), jax.tree.map(lambda _: False, params)
     pairs = jax.tree.map(fold, params, offset, space.lower, space.upper, scale)
@@ -112,14 +135,13 @@ def fold(
     and an optimum on a wall is found as fast as any other. pycma's `BoundTransform` does likewise.
     """
     lower, upper = (jnp.broadcast_to(jnp.asarray(b, x.dtype), x.shape) for b in (lower, upper))
-    tiny = float(jnp.finfo(x.dtype).tiny)
-    margin = c.FIRST_SHARE**2 * jnp.minimum(scale, jnp.where(upper > lower, upper - lower, scale))
+    margin = c.WALL_MARGIN * jnp.minimum(scale, jnp.where(upper > lower, upper - lower, scale))
 
     def approach(distance: jax.Array, offset: jax.Array) -> tuple[jax.Array, ...]:
         """Return t/2m (at most 1), the distance that it stands for, and the fold's stretch."""
         # A wall further off has no effect, and an infinite distance would make derivatives NaN.
         distance = jnp.minimum(distance, abs(offset) + 2 * margin)
-        root = jnp.sqrt(jnp.clip(distance / margin, tiny, 1))
+        root = jnp.sqrt(jnp.clip(distance / margin, tiny(x), 1))
         depth = jnp.minimum(root + (jnp.maximum(distance - margin, 0) + offset) / (2 * margin), 1)
         inner = jnp.minimum(abs(depth), 1)
         return depth, margin * (inner**2 + 2 * (abs(depth) - inner)), margin * (1 - root) ** 2

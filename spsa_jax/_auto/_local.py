@@ -1,62 +1,34 @@
-"""The model search: a trust-region method, and when it gives way to the rank search."""
+"""The model search: a trust-region method that also works under noise."""
 
 from __future__ import annotations
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._auto import _constants as c
-from spsa_jax._auto._evidence import PROBE, SEARCH, TRIAL, Evidence
+from spsa_jax._auto._evidence import Evidence
 from spsa_jax._auto._fit import product
-from spsa_jax._auto._model import Model
-from spsa_jax._auto._search import Directions, Search
+from spsa_jax._auto._geometry import Domain, epsilon
+from spsa_jax._auto._model import Model, Noise
+from spsa_jax._auto._proposal import PROBE, TRIAL, Step
 from spsa_jax._util import _tree
-from spsa_jax._util._space import Space
-
-
-class Purpose(NamedTuple):
-    """Why a step's points were asked for.
-
-    Attributes:
-      kind: One of the kinds in `_evidence`.
-      directions: Those of the rank search.
-      level, decrease: For a trial, the value that it was to beat, and by how much.
-      share: Its say in the radius, which is less than 1 if others were pending.
-    """
-
-    kind: jax.Array
-    directions: Directions
-    level: jax.Array
-    decrease: jax.Array
-    share: jax.Array
-
-
-class Seen(NamedTuple):
-    """A step that has been evaluated, and the evidence before and after it."""
-
-    purpose: Purpose
-    points: jax.Array
-    values: jax.Array
-    before: Evidence
-    after: Evidence
-    common_noise: bool
 
 
 class Local(NamedTuple):
-    """The state of the model search.
+    """The state of the model search, and of its turns with the rank search.
 
     Attributes:
       model: The model around θ.
       stale: Whether it should be fitted again.
-      scout: The centre of the rank search, which without noise may look for a better basin.
-      stalled: The model's evaluations, less a credit for each trial that went as predicted.
+      scout: The centre of the rank search.
+      stalled: The credit that the model has used up. See `_lead`.
       rest: The steps since θ last jumped.
-      kinked: Whether the model stalled at a kink, from which the rank search went on.
-      leads: Whether θ is the model's centre. Under noise it can become the rank search's, for good.
+      kinked: Whether the model gave way short of the lowest minimum known, as it does at a kink.
+        If not, θ stays at that minimum while the rank search looks for a lower one.
+      leads: Whether the next evaluation is the model's.
     """
 
     model: Model
@@ -70,166 +42,165 @@ class Local(NamedTuple):
     @classmethod
     def start(cls, params: jax.Array, widths: jax.Array, paired: bool) -> Local:
         """Return the search before its first step."""
-        zero, no = jnp.zeros((), params.dtype), jnp.zeros((), bool)
-        return cls(Model.start(widths, paired), no, params, zero, zero, no, ~no)
+        zero = jnp.zeros((), params.dtype)
+        no = jnp.zeros((), bool)
+        model = Model.start(widths, paired)
+        return cls(model, stale=no, scout=params, stalled=zero, rest=zero, kinked=no, leads=~no)
 
-    def is_stalled(self) -> jax.Array:
-        """Tell whether the model has used up its credit."""
-        return self.stalled >= c.HORIZON * (len(self.scout) + 2)
+    @property
+    def n(self) -> int:
+        """The number of parameters, plus 2."""
+        return self.model.d + 2
 
-    def kind(self, noisy: jax.Array) -> jax.Array:
-        """Return what the next step is for, audits aside."""
-        wanted = jnp.where(noisy, self.leads, ~self.is_stalled())
-        return jnp.where(wanted, jnp.where(self.model.decrease > 0, TRIAL, PROBE), SEARCH)
-
-    def _period(self) -> jax.Array:
-        """Return the steps between two fits under noise."""
-        return jnp.clip(
-            jnp.floor(self.rest / (c.AVERAGE_SPAN * (len(self.scout) + 2))), 1, c.AUDIT_PERIOD
-        )
+    def kind(self) -> jax.Array:
+        """Return what the model's next step is for."""
+        return jnp.where(self.model.decrease > 0, TRIAL, PROBE)
 
     def level(self, evidence: Evidence) -> jax.Array:
         """Return the objective at θ, as best known."""
-        return jnp.where(
-            evidence.noisy | (evidence.observed == np.inf), self.model.level, evidence.observed
-        )
+        return jnp.where(evidence.has_best(), evidence.observed, self.model.level)
+
+    def drift_promise(self) -> jax.Array:
+        """Return the gain that the model expects of this step's drift."""
+        return -self.model.predict(self._drift()[None])[0]
 
     def update(
-        self, params: jax.Array, seen: Seen, search: Search, scale: jax.Array, space: Space
-    ) -> tuple[jax.Array, Local]:
-        """Return the next centre and state."""
-        (purpose, points, values, before, after, common), d = seen, len(params)
-        kind, noisy, paired = purpose.kind, after.noisy, len(values) > 1
-        # Values from before the objective changed are void.
-        changed = noisy & ~before.noisy & (self.model.window.seen > c.RECENT)
-        model = _tree.select(changed, Model.start(scale, paired), self.model)
-        level = jnp.where(model.window.seen == 0, values[0], self.level(before))
-        to_beat = purpose.level
-        if paired:
-            level = to_beat = jnp.where(noisy, values[1], level)
-        model = model.observe(params, points, values)
-
-        trial = kind == TRIAL
-        ratio = (to_beat - values[0]) / jnp.where(trial, purpose.decrease, 1)
-        margin = jnp.where(trial, 0, c.SIGNIFICANT * model.sizes.noise)
-        # A value far below what the model can account for is an outlier.
-        plausible = c.SIGNIFICANT * (sum(model.sizes) + model.sizes.noise + model.decrease)
-        gains = (values[0] < level - margin) & (values[0] > level - plausible)
-        jumps = jnp.where(noisy, (kind <= TRIAL) & gains, after.observed < before.observed)
-        target = jnp.where(noisy, points[0], after.point)
-        # Where no step is worth a trial, θ drifts towards the model's minimum.
-        period = self._period()
-        drift = jnp.minimum(2 * period / d, 1) * product(model.frame, model.step)
-        moved = jnp.where(
-            noisy & (model.decrease == 0) & (self.rest % period == 0),
-            space.project(params + drift),
-            params,
-        )
-        moved = jnp.where(jumps, target, moved)
-
-        factor = self._resizing(model, purpose, ratio, points[0] - params, noisy)
-        if common:
-            # Shared noise cancels less well between points that lie further apart.
-            factor = jnp.where(trial, factor, jnp.minimum(factor, 1))
-        # After the rank search has found a better point, the model starts again at its scale.
-        scouted = (kind == SEARCH) & jumps
-        factor = jnp.where(scouted, jnp.clip(search.gain(model.widths()), 1, c.FARTHEST), factor)
-        model = model.resized(factor)._replace(level=jnp.where(jumps, jnp.min(values), level))
-        # At rest under noise one more observation changes little, so the fit is made less often.
-        due = jumps | trial | (self.rest % period == 0) | changed
-        stale = self.leads & jnp.where(noisy, due, scouted | ~self.is_stalled())
-        credit = jnp.where(scouted, 1, jnp.where(trial & (ratio > c.GOOD), c.AVERAGE_SPAN, 0))
-        spent = jnp.where(trial | (kind == PROBE), purpose.share, 0)
-        stalled = jnp.maximum(self.stalled + spent - credit.astype(spent.dtype), 0)
-        return moved, self._replace(
-            model=model, stale=stale, stalled=stalled, rest=jnp.where(jumps, 0, self.rest + 1)
-        )
-
-    def refit(self, center: jax.Array, evidence: Evidence, scale: jax.Array, space: Space) -> Local:
-        """Return the state with the model brought up to date."""
-        paired, noise = self.model.window.references is not None, evidence.noise()
-        # Left to itself, the fit would take misfit for noise, and widen the region without end.
-        most = noise * (1 + 2 * jax.lax.rsqrt(jnp.maximum(evidence.spread.seen, 1)))
-        limits = noise, jnp.where(evidence.noisy & paired, np.inf, most)
-        new = self.model.refit(center, limits, self._period(), scale, space)
-        healthy = _tree.all_finite((new.sizes, new.inverse, new.level, new.step, new.blind))
-        model = _tree.select(healthy, new, Model.start(self.model.widths(), paired))
-        return self._replace(model=model, stale=jnp.zeros_like(self.stale))
-
-    def _resizing(
-        self, model: Model, purpose: Purpose, ratio: jax.Array, offset: jax.Array, noisy: jax.Array
-    ) -> jax.Array:
-        """Return the factor on the radius: by a trial's outcome, or by misfit against noise."""
-        d, tiny = len(offset), float(jnp.finfo(offset.dtype).eps) ** 2
-        noise, misfit = model.sizes[:2]
-        # Noise averages away and misfit does not, so less of it is allowed as time goes on.
-        allowed = c.MISFIT * jnp.sqrt(jnp.minimum((d + 1) * (d + 2) / (1 + self.rest), 1))
-        balance = jnp.log(allowed * noise / jnp.where(misfit > 0, misfit, 1) + tiny) / 3
-        rate = (
-            jnp.where(noisy & (balance > -1), c.RESTING, jnp.ones_like(noise))
-            * c.RESIZING
-            / (d + 2)
-        )
-        probed = (purpose.kind == PROBE) & (model.window.seen > d + 2)
-        after_probe = jnp.exp(jnp.where(probed, rate * jnp.clip(balance, -1, 1), 0))
-
-        length = jnp.linalg.norm(model.locate(offset[None]) + tiny)
-        most: Any = jnp.where(ratio > c.GOOD, 2, jnp.ones_like(length))
-        after_trial = jnp.where(
-            ratio > c.CAUTION * c.SIGNIFICANT, jnp.clip(2 * length, 1 / 2, most), c.SHRINK
-        )
-        after_trial = jnp.where(balance > 0, jnp.maximum(after_trial, 1), after_trial)
-        return jnp.where(purpose.kind == TRIAL, after_trial, after_probe) ** purpose.share
-
-    def share_out(
         self,
         center: jax.Array,
-        scout: jax.Array,
-        search: Search,
-        evidence: Evidence,
-        lost: jax.Array,
-        scale: jax.Array,
-    ) -> tuple[jax.Array, Local, Search]:
-        """Decide whose centre θ is. Return it, and the two searches."""
-        stalled, exact = self.is_stalled(), ~evidence.noisy
-        gives_up = self.leads & evidence.values_mislead(stalled)
-        # A model that stalls well above rounding has met a kink, and its region has collapsed.
-        rounding = c.FARTHEST * float(jnp.finfo(center.dtype).eps) * abs(self.model.level)
-        kink = (
-            exact
-            & stalled
-            & (search.age == 0)
-            & ~self.kinked
-            & (self.model.sizes.misfit > rounding)
+        step: Step,
+        before: Evidence,
+        after: Evidence,
+        domain: Domain,
+        common_noise: bool,
+    ) -> tuple[jax.Array, Local]:
+        """Return the next centre and state, given the evidence before the step and after it."""
+        noisy = after.noisy
+        local = self._without_void_values(noisy & ~before.noisy, domain)
+        level = local._level_at(step, before, noisy)
+        model = local.model.observe(center, step.points, step.values)
+
+        jumps = jnp.where(noisy, _is_lower(model, step, level), after.observed < before.observed)
+        drifted = domain.space.project(center + product(model.frame, local._drift()))
+        moved = jnp.where(noisy, jnp.where(jumps, step.points[0], drifted), after.point)
+        model = model._replace(level=jnp.where(jumps, jnp.min(step.values), level))
+
+        factor = local._resizing(step, noisy, common_noise)
+        model = model.resized(local._since_asked(factor, step, jumps, domain))
+        return moved, local._replace(
+            model=model,
+            stale=~noisy | jumps | (step.kind == TRIAL) | local._is_due(),
+            rest=jnp.where(jumps, 0, local.rest + 1),
         )
-        widening = jnp.where(kink, jnp.mean(scale / self.model.widths()) ** c.FIRST_SHARE, 1)
-        handed = center, self._hand_over(search, widening)
-        scout, search = _tree.select((gives_up | kink) & ~lost, handed, (scout, search))
-        leads, kinked = self.leads & ~gives_up & (exact | ~lost), self.kinked | kink
-        center = jnp.where(leads & ~(exact & kinked & stalled), center, scout)
-        return center, self._replace(scout=scout, kinked=kinked, leads=leads), search
 
-    def _hand_over(self, search: Search, widening: jax.Array) -> Search:
-        """Return the rank search, with probes of the region's shape."""
-        widths, shape = self.model.widths(), search.shape
-        if search.is_full:
-            rows = self.model.frame / widths[:, None], self.model.inverse.T * widths[:, None]
-            shape = shape._replace(factors=jnp.stack(rows))  # type: ignore[call-arg]
-        widths = widths * widening / math.sqrt(len(widths))
-        return search._replace(widths=widths, shape=shape, defeats=-jnp.ones_like(search.defeats))
+    def refit(
+        self, center: jax.Array, evidence: Evidence, domain: Domain
+    ) -> tuple[Local, jax.Array]:
+        """Return the state with the model fitted, and whether it is groping in the noise."""
+        paired = self.model.window.is_paired
+        measured = evidence.noise()
+        most = measured * (1 + c.NOISE_DOUBT * jax.lax.rsqrt(jnp.maximum(evidence.spread.seen, 1)))
+        # Repeats say nothing of the noise in a difference.
+        noise = Noise(measured, jnp.where(evidence.noisy & paired, np.inf, most))
+        new, groping = self.model.refit(center, noise, self.period(), domain)
+        healthy = _tree.all_finite((new.sizes, new.inverse, new.level, new.step, new.blind))
+        model = _tree.select(healthy, new, Model.start(self.model.widths(), paired))
+        return self._replace(model=model, stale=jnp.zeros_like(self.stale)), groping
 
-    def skip(self, streak: jax.Array) -> Local:
+    def after_failure(self) -> Local:
         """Return the state after a failed step. A trial that failed was too long."""
-        model = self.model.resized(
-            jnp.where(self.model.decrease > 0, c.SHRINK, jnp.ones_like(self.rest))
-        )
-        stalled = jnp.where(streak <= c.BAD_LUCK, self.stalled + 1, self.stalled)
-        return self._replace(model=model._replace(decrease=0 * model.decrease), stalled=stalled)
+        was_trial = self.model.decrease > 0
+        model = self.model.resized(jnp.where(was_trial, c.SHRINK, jnp.ones_like(self.rest)))
+        return self._replace(model=model._replace(decrease=jnp.zeros_like(model.decrease)))
 
     def errors(self) -> jax.Array:
         """Return the standard deviation of each coordinate of the average, or NaN."""
-        size = len(self.model.window.values)
+        windows = self.rest / len(self.model.window.values)
         # Beyond one window the average rests on more observations than the fit does.
-        shrinking = jax.lax.rsqrt(1 + jnp.maximum(self.rest / size - 1, 0) / c.AVERAGE_SPAN)
-        settled = self.leads & (self.model.errors > 0) & (self.rest > 2 * (len(self.scout) + 2))
-        return jnp.where(settled, self.model.errors * shrinking / c.SHRINK, np.nan)
+        shrinking = jax.lax.rsqrt(1 + jnp.maximum(windows - 1, 0) / c.AVERAGE_SPAN)
+        settled = self.leads & (self.model.errors > 0) & (self.rest > c.SETTLED * self.n)
+        return jnp.where(settled, c.ERROR_FACTOR * shrinking * self.model.errors, np.nan)
+
+    def period(self) -> jax.Array:
+        """Return the steps between two fits under noise."""
+        return jnp.clip(jnp.floor(self.rest / (c.FIT_SPACING * self.n)), 1, c.LONGEST_PERIOD)
+
+    def _is_due(self) -> jax.Array:
+        """Tell whether a period ends with this step."""
+        return self.rest % self.period() == 0
+
+    def _without_void_values(self, turns_noisy: jax.Array, domain: Domain) -> Local:
+        """Start again if the objective has changed, as noise that shows late suggests."""
+        changed = turns_noisy & (self.model.window.seen > c.LATE_NOISE)
+        model = Model.start(domain.scale, self.model.window.is_paired)
+        zero = jnp.zeros_like(self.rest)
+        return _tree.select(changed, self._replace(model=model, rest=zero, stalled=zero), self)
+
+    def _level_at(self, step: Step, before: Evidence, noisy: jax.Array) -> jax.Array:
+        """Return the objective at θ, with the noise that the step's points share."""
+        level = jnp.where(self.model.window.seen == 0, step.values[0], self.level(before))
+        level = jnp.where(before.has_best() & ~noisy, before.observed, level)
+        return jnp.where(noisy, step.values[1], level) if step.is_paired else level
+
+    def _drift(self) -> jax.Array:
+        """Return the z by which θ nears the model's minimum, where no step is worth a trial."""
+        share = jnp.minimum(c.DRIFT / self.model.d * self.period(), 1)
+        return jnp.where((self.model.decrease == 0) & self._is_due(), share * self.model.step, 0)
+
+    def _resizing(self, step: Step, noisy: jax.Array, common_noise: bool) -> jax.Array:
+        """Return the factor that a step calls for on the radius that it was asked from."""
+        slack = self._slack()
+        after_trial = _after_trial(step)
+        # A trial that noise has spoilt says nothing against the radius.
+        after_trial = jnp.where(slack > 0, jnp.maximum(after_trial, 1), after_trial)
+
+        pace = jnp.where(noisy & (slack > -1), c.NOISY_RESIZING, jnp.ones_like(slack))
+        # Late probes all judge the same radius, so each speaks for those in flight with it.
+        voices = jnp.minimum(1 + step.proposal.pending, self.n)
+        after_probe = jnp.exp(pace * c.RESIZING * voices / self.n * jnp.clip(slack, -1, 1))
+        if common_noise:
+            # Shared noise cancels less well between points that lie further apart.
+            after_probe = jnp.minimum(after_probe, 1)
+        probed = (step.kind == PROBE) & self.model.has_slope()
+        return _tree.first_of((step.kind == TRIAL, after_trial), (probed, after_probe), otherwise=1)
+
+    def _slack(self) -> jax.Array:
+        """Return the log of the factor on the radius that would balance misfit and noise."""
+        sizes = self.model.sizes
+        # Noise averages away and misfit does not, so less of it is allowed as time goes on.
+        averaging = jnp.sqrt(jnp.minimum((self.n - 1) * self.n / (1 + self.rest), 1))
+        ratio = c.MISFIT * averaging * (sizes.noise / jnp.where(sizes.misfit > 0, sizes.misfit, 1))
+        return jnp.log(ratio + epsilon(ratio) ** 2) / 3
+
+    def _since_asked(
+        self, factor: jax.Array, step: Step, jumps: jax.Array, domain: Domain
+    ) -> jax.Array:
+        """Return the factor on today's radius, given one on the radius that a step was asked from.
+
+        A trial to which θ jumps sets the radius. Any other result counts only if θ has not jumped
+        since, and only as far as earlier results have not done the same.
+        """
+        wanted = factor * step.gain / self.model.gain(domain.scale)
+        remaining = jnp.where(factor < 1, jnp.minimum(wanted, 1), jnp.maximum(wanted, 1))
+        is_current = self.rest + 1 > step.proposal.pending
+        return _tree.first_of(
+            (jumps & (step.kind == TRIAL), wanted),
+            (is_current & (factor != 1), remaining),
+            otherwise=1,
+        )
+
+
+def _is_lower(model: Model, step: Step, level: jax.Array) -> jax.Array:
+    """Tell whether a noisy value shows its point to be lower than θ."""
+    gain = level - step.values[0]
+    margin = jnp.where(step.kind == TRIAL, 0, c.JUMP * model.sizes.noise)
+    plausible = c.PLAUSIBLE * (sum(model.sizes) + model.sizes.noise + model.decrease)
+    return (step.kind <= TRIAL) & (gain > margin) & (gain < plausible)
+
+
+def _after_trial(step: Step) -> jax.Array:
+    """Return the factor on the radius by the share of its promise that a trial kept."""
+    promise = step.proposal.decrease
+    length = jnp.sqrt(step.proposal.directions.length2[0] + epsilon(promise) ** 2)
+    most = jnp.where(step.decrease() > c.GOOD * promise, c.GROWTH, jnp.ones_like(length))
+    to_suit_length = jnp.clip(c.GROWTH * length, c.SHORT_SHRINK, most)
+    return jnp.where(step.decrease() > c.POOR * promise, to_suit_length, c.SHRINK)

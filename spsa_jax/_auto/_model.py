@@ -3,58 +3,39 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._auto import _constants as c
-from spsa_jax._auto import _region
-from spsa_jax._auto._fit import Fit, Sizes, features, fit, product, trust
-from spsa_jax._auto._geometry import limit_widths, room
+from spsa_jax._auto._fit import Fit, Sizes, fit, product, trust
+from spsa_jax._auto._geometry import Domain, epsilon, limit_widths, tiny
+from spsa_jax._auto._quadratic import Quadratic
+from spsa_jax._auto._region import Walls
+from spsa_jax._auto._window import Window
 from spsa_jax._util._space import Space
 
-# The window holds at least this many rows for each coefficient.
-_LEAST_ROWS = 1.6
+
+class Noise(NamedTuple):
+    """The noise as the repeats show it, 0 for none, and the most that a fit may find."""
+
+    measured: jax.Array
+    most: jax.Array
+
+    @property
+    def is_there(self) -> jax.Array:
+        """Whether there is any."""
+        return self.measured > 0
 
 
-class Window(NamedTuple):
-    """The latest observations, in a ring. Points are columns.
+class _Trial(NamedTuple):
+    """The way from θ to the model's minimum, its promise or 0, and the slope that no wall holds."""
 
-    Attributes:
-      points, values: What was observed.
-      references: With several probes, the point whose value was subtracted; else None.
-      weights: 0 for an empty place, and less than 1 for an outlier.
-      seen: The observations so far.
-    """
-
-    points: jax.Array
-    references: jax.Array | None
-    values: jax.Array
-    weights: jax.Array
-    seen: jax.Array
-
-    def add(self, points: jax.Array, values: jax.Array, weights: jax.Array) -> Window:
-        """Take in one observation, or the differences between those of one step."""
-        size, references = len(self.values), None
-        if self.references is not None:
-            points, references, values = points[:-1], points[1:], values[:-1] - values[1:]
-        count = min(len(values), size)
-        places = (self.seen + np.arange(count, dtype=np.int32)) % size
-
-        def put(old: jax.Array, new: jax.Array) -> jax.Array:
-            if count == 1:
-                here = (np.arange(size, dtype=np.int32) == places[0]).reshape(
-                    *[1] * (old.ndim - 1), -1
-                )
-                return jnp.where(here, new[:1].T, old)
-            return old.at[..., places].set(new[:count].T, unique_indices=True)
-
-        points, references, values, weights = jax.tree.map(
-            put, self[:4], (points, references, values, weights[: len(values)])
-        )
-        return Window(points, references, values, weights, self.seen + count)
+    offset: jax.Array
+    promise: jax.Array
+    free_slope: jax.Array
 
 
 class Model(NamedTuple):
@@ -86,31 +67,50 @@ class Model(NamedTuple):
     @classmethod
     def start(cls, widths: jax.Array, paired: bool) -> Model:
         """Return the model of no observations, with a region of these half-widths."""
-        d, dtype = len(widths), widths.dtype
-        p = (d + 1) * (d + 2) // 2
-        size = int(max(min(c.WINDOW_WORK / p**2, c.LONGEST_WINDOW), _LEAST_ROWS * p))
-        zeros, identity = lambda *shape: jnp.zeros(shape, dtype), jnp.eye(d, dtype=dtype)
-        references = zeros(d, size) if paired else None
-        window = Window(zeros(d, size), references, zeros(size), zeros(size), jnp.int32(0))
+        zero = jnp.zeros((), widths.dtype)
+        identity = jnp.eye(len(widths), dtype=widths.dtype)
         return cls(
-            window, Sizes(*zeros(4)), identity * widths[None], identity / widths[None], zeros(),
-            zeros(d), zeros(d, d), identity, zeros(d), zeros(), zeros(d), zeros() + 1,
-        )  # fmt: skip
+            window=Window.empty(len(widths), widths.dtype, paired),
+            sizes=Sizes(zero, zero, zero, zero),
+            frame=identity * widths[None],
+            inverse=identity / widths[None],
+            level=zero,
+            gradient=jnp.zeros_like(widths),
+            hessian=jnp.zeros_like(identity),
+            blind=identity,
+            step=jnp.zeros_like(widths),
+            decrease=zero,
+            errors=jnp.zeros_like(widths),
+            reach=zero + 1,
+        )
+
+    @property
+    def d(self) -> int:
+        """The number of parameters."""
+        return len(self.step)
 
     def widths(self) -> jax.Array:
         """Return the half-width of the region in each coordinate."""
-        top = jnp.max(abs(self.frame), axis=1)
-        return top * jnp.linalg.norm(self.frame / top[:, None], axis=1)
+        return _row_lengths(self.frame)
 
-    def offset(self, xi: jax.Array, noisy: jax.Array) -> jax.Array:
-        """Return a probe. Under noise lengths vary, which tells curvature and misfit from level."""
-        z = product(self.blind, xi)
-        length = jnp.mean(xi**2) ** jnp.where(noisy, math.sqrt(len(xi)) / 4, 0).astype(xi.dtype)
-        return product(self.frame, z * jnp.maximum(length, c.NEAR) / jnp.linalg.norm(z))
+    def gain(self, scale: jax.Array) -> jax.Array:
+        """Return the mean half-width in units of the scale."""
+        return jnp.mean(self.widths() / scale)
+
+    def has_slope(self) -> jax.Array:
+        """Tell whether there are enough observations to fix a slope, and one to spare."""
+        return self.window.seen > self.d + 1
+
+    def probe(self, xi: jax.Array, noisy: jax.Array) -> jax.Array:
+        """Return the z of a probe, which goes where the gradient is least known."""
+        direction = product(self.blind, xi)
+        power = jnp.where(noisy, c.PROBE_SPREAD * math.sqrt(self.d), 0).astype(xi.dtype)
+        length = jnp.maximum(jnp.mean(xi**2) ** power, c.SHORTEST_PROBE)
+        return direction * length / jnp.linalg.norm(direction)
 
     def locate(self, offsets: jax.Array) -> jax.Array:
         """Return the z of each row of offsets from the centre."""
-        return jnp.clip(jnp.nan_to_num(product(offsets, self.inverse.T)), -c.FARTHEST, c.FARTHEST)
+        return _bounded(product(offsets, self.inverse.T), c.FARTHEST)
 
     def predict(self, z: jax.Array) -> jax.Array:
         """Return m(z) − m(0) for each row."""
@@ -119,176 +119,187 @@ class Model(NamedTuple):
     def observe(self, center: jax.Array, points: jax.Array, values: jax.Array) -> Model:
         """Put observations in the window, weighed by how far off their prediction was."""
         z = self.locate(points - center[None])
-        error, r2 = values - self.level - self.predict(z), jnp.sum(z**2, axis=1)
-        if self.window.references is not None:
-            error, r2 = error[:-1] - error[1:], jnp.maximum(r2[:-1], r2[1:])
-        # Until the model has been determined, a surprise is no outlier.
-        known = self.window.seen > 2 * len(center) + 2
-        scores = jnp.where(known, error / jnp.where(known, self.sizes.at(r2), 1), 0)
-        scores = jnp.clip(jnp.nan_to_num(scores), -c.FARTHEST, c.FARTHEST)
-        weights = trust(scores / 2)  # A prediction errs by more than a fit does.
+        errors = values - self.level - self.predict(z)
+        r2 = jnp.sum(z**2, axis=1)
+        if self.window.is_paired:
+            errors = errors[:-1] - errors[1:]
+            r2 = jnp.maximum(r2[:-1], r2[1:])
+        # Until each slope has been seen twice, a surprise is no outlier.
+        known = self.window.seen > 2 * (self.d + 1)
+        scores = jnp.where(known, errors / jnp.where(known, self.sizes.at(r2), 1), 0)
+        weights = trust(_bounded(scores, c.LARGEST_SURPRISE) / c.PREDICTION_ERROR)
         return self._replace(window=self.window.add(points, values, weights))
 
     def resized(self, factor: jax.Array) -> Model:
         """Return the same model with its radius multiplied by `factor`."""
-        noise, misfit, slope, anisotropy = self.sizes
+        sizes = self.sizes._replace(
+            misfit=self.sizes.misfit * factor**3,
+            slope=self.sizes.slope * factor,
+            anisotropy=self.sizes.anisotropy * factor**2,
+        )
         return self._replace(
             frame=self.frame * factor,
             inverse=self.inverse / factor,
             gradient=self.gradient * factor,
             hessian=self.hessian * factor**2,
             step=self.step / factor,
-            sizes=Sizes(noise, misfit * factor**3, slope * factor, anisotropy * factor**2),
+            sizes=sizes,
         )
-
-    def _fit(self, center: jax.Array, level: jax.Array, noise: jax.Array, most: jax.Array) -> Fit:
-        window, d, info = self.window, len(center), jnp.finfo(center.dtype)
-
-        def located(points: jax.Array) -> tuple[jax.Array, jax.Array]:
-            z = product(self.inverse, points - center[:, None])
-            z = jnp.where(abs(z) < c.FARTHEST, z, c.FARTHEST)
-            return features(z), jnp.sum(z**2, axis=0)
-
-        (rows, r2), y = located(window.points), window.values
-        if window.references is None:
-            y = y - level
-        else:
-            others, others_r2 = located(window.references)
-            rows, r2 = rows - others, jnp.maximum(r2, others_r2)
-        weights = jnp.where(r2 < c.FARTHEST**2, window.weights, 0)
-
-        # The first sizes are those of the first differences. No size falls below rounding.
-        first = jnp.max(jnp.where(weights > 0, abs(y), 0))
-        least = jnp.maximum(float(info.eps) * abs(level), float(info.tiny / info.eps))
-        fresh = (self.sizes.slope <= 2 * least) | (window.seen <= d + 2)
-        noise = jnp.where(
-            fresh | (self.sizes.noise <= least), noise, jnp.minimum(self.sizes.noise, most)
-        )
-        misfit, slope, anisotropy = (jnp.where(fresh, first, size) for size in self.sizes[1:])
-        sizes = noise, jnp.maximum(misfit, noise / c.RECENT**2), slope, anisotropy
-        return fit(rows, r2, y, weights, Sizes(*(jnp.maximum(size, least) for size in sizes)), d)
 
     def refit(
-        self,
-        center: jax.Array,
-        noise: tuple[Any, Any],
-        period: jax.Array,
-        scale: jax.Array,
-        space: Space,
-    ) -> Model:
-        """Fit the window, find the next step, and bring the region nearer the Hessian's shape.
+        self, center: jax.Array, noise: Noise, period: jax.Array, domain: Domain
+    ) -> tuple[Model, jax.Array]:
+        """Fit the window, find the next trial, and reshape the region.
 
         Args:
           center: θ, where the objective is about `level`.
-          noise: Its standard deviation as measured, 0 for none, and the most that it can be.
           period: The steps since the last fit, if there is noise.
+
+        Returns:
+          The model, and whether it sees nothing although no wall keeps its region narrow.
         """
-        level = self.level
-        found, d, noisy = self._fit(center, level, *noise), len(center), noise[0] > 0
-        eps, identity = float(jnp.finfo(center.dtype).eps), np.eye(d, dtype=center.dtype)
-        # In units of the errors, and with eigenvalues kept apart for the sake of derivatives.
-        gradient, hessian = found.gradient / found.unit, found.hessian / found.unit
-        apart = eps * (1 + jnp.max(abs(hessian))) * (identity * np.arange(d)).astype(center.dtype)
-        curvatures, axes = jnp.linalg.eigh(hessian + apart, symmetrize_input=False)
-        linear = found.root[:, 1 : d + 1]
-        covariance = product(linear.T, linear)
-        slope_error = jnp.sqrt(jnp.trace(covariance) / d)
-        curvature_error = jnp.linalg.norm(found.root[:, 2 * d + 2 :]) / d
+        noisy = noise.is_there
+        found = self._fit(center, noise)
+        quadratic = Quadratic.of(found)
+        trial = self._trial(quadratic, center, noisy, domain.space)
+        at_rest = noisy & (trial.promise == 0)
 
-        widths, walls = self.widths(), None
-        normals = product(self.frame / widths[:, None], axes)
-        if space.lower is not None:
+        frame, inverse = self._aligned(quadratic, trial, at_rest, period)
+        wanted = _row_lengths(frame)
+        widest = self._widest(quadratic, center, noisy, domain)
+        widths = jnp.minimum(wanted * self._idle_widening(quadratic, trial, at_rest), widest)
+        widths = limit_widths(widths, center, domain.space, c.WIDEST_REGION_SHARE)
+        frame, inverse = _stretched(frame, inverse, widths / wanted)
+
+        model = self._with_fit(found, quadratic, trial)._in_frame(frame, inverse)
+        hidden = noisy & (quadratic.signal() < c.HIDDEN) & (self.window.seen > c.HIDDEN_AFTER)
+        at_limit = jnp.any(wanted >= c.AT_LIMIT * widest)
+        return model._with_reach(hidden, at_limit, period), hidden & at_limit
+
+    def _fit(self, center: jax.Array, noise: Noise) -> Fit:
+        rows = self.window.rows(center, self.inverse, self.level)
+        rounding = jnp.maximum(epsilon(center) * abs(self.level), tiny(center))
+        # The first sizes are those of the first differences.
+        is_first = (self.sizes.slope <= 2 * rounding) | (self.window.seen <= self.d + 2)
+        first = jnp.max(jnp.where(rows.weights > 0, abs(rows.values), 0))
+        sizes = jax.tree.map(lambda size: jnp.where(is_first, first, size), self.sizes)
+
+        unfitted = is_first | (self.sizes.noise <= rounding)
+        deviation = jnp.where(unfitted, noise.measured, jnp.minimum(sizes.noise, noise.most))
+        misfit = jnp.maximum(sizes.misfit, c.LEAST_MISFIT * deviation)
+        sizes = sizes._replace(noise=deviation, misfit=misfit)
+        return fit(rows, jax.tree.map(lambda size: jnp.maximum(size, rounding), sizes), self.d)
+
+    def _coordinates(self, quadratic: Quadratic) -> jax.Array:
+        """Return the matrix from steps along the axes to offsets in units of the widths."""
+        return product(self.frame / self.widths()[:, None], quadratic.axes)
+
+    def _trial(
+        self, quadratic: Quadratic, center: jax.Array, noisy: jax.Array, space: Space
+    ) -> _Trial:
+        """Minimize the quadratic within the region and the bounds."""
+        widths = self.widths()
+        normals = self._coordinates(quadratic)
+        if space.lower is None:
+            step, free_slope = quadratic.minimize(None, noisy)
+            offset = widths * product(normals, step)
+        else:
             # An infinite distance would make derivatives NaN.
-            far = c.FARTHEST * widths
-            low, high = (jnp.clip(x - center, -far, far) for x in (space.lower, space.upper))
-            walls = normals, low / widths, high / widths
-        slopes = product(gradient, axes) + eps**2
-        # Under noise, a slope that may be chance must not carry θ along a direction of no effect.
-        chance = (
-            noisy
-            & (abs(slopes) < c.SIGNIFICANT * slope_error)
-            & (curvatures < c.SIGNIFICANT * slope_error)
-        )
-        caution = jnp.where(chance, c.SIGNIFICANT**2 * slope_error, c.CAUTION * slope_error)
-        along_axes, free = _region.minimize(jnp.maximum(curvatures, 0) + caution, slopes, walls)
-        offset = widths * product(normals, along_axes)
-        if space.lower is not None:
-            offset = jnp.clip(offset, space.lower - center, space.upper - center)
-        step = product(self.inverse, offset)
-        decrease = -jnp.sum(step * (gradient + product(hessian, step) / 2))
-        doubt = jnp.linalg.norm(product(found.root[:, 1:], features(step[:, None])[1:, 0]) + eps**2)
-        worthwhile = decrease > jnp.maximum(doubt / 2, found.sizes.noise / found.unit)
-        worthwhile &= self.window.seen > d + 1
+            low = jnp.maximum(space.lower - center, -c.FARTHEST * widths)
+            high = jnp.minimum(space.upper - center, c.FARTHEST * widths)
+            walls = Walls(normals, low / widths, high / widths)
+            step, free_slope = quadratic.minimize(walls, noisy)
+            offset = jnp.clip(widths * product(normals, step), low, high)
+        promise = quadratic.promise(product(self.inverse, offset))
+        return _Trial(offset, jnp.where(self.has_slope(), promise, 0), free_slope)
 
-        logs = jnp.log(abs(curvatures) + c.CAUTION * jnp.linalg.norm(free) + curvature_error)
-        rate = (
-            jnp.where(worthwhile | ~noisy, 1, jnp.minimum(c.RESTING * period, 1)) * c.ALIGNMENT / d
-        )
-        stretch = jnp.exp(rate * jnp.clip((jnp.mean(logs) - logs) / 2, -1, 1))
+    def _aligned(
+        self, quadratic: Quadratic, trial: _Trial, at_rest: jax.Array, period: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """Return the frame and its inverse, a step nearer to making the Hessian round."""
+        pace = jnp.where(at_rest, jnp.minimum(c.NOISY_ALIGNMENT * period, 1), 1)
+        stretch = jnp.exp(pace * c.ALIGNMENT / self.d * quadratic.roundness_steps(trial.free_slope))
+        axes = quadratic.axes
         frame = product(self.frame, product(axes * stretch[None], axes.T))
-        wanted = self._replace(frame=frame).widths()
-        # A coordinate with next to no effect at its width widens on its own.
-        along = self.inverse * widths[None]
-        effect = abs(product(gradient, along)) + abs(
-            jnp.sum(along * product(hessian, along), axis=0)
-        )
-        idle = (worthwhile | ~noisy) & (
-            effect < c.CAUTION**2 * (jnp.linalg.norm(free) + jnp.mean(abs(curvatures)))
-        )
-        # One that is seen to matter may have probes that grow with it.
-        matters = effect > c.SIGNIFICANT**2 * jnp.maximum(
-            slope_error, found.sizes.noise / found.unit
-        )
-        most = self.reach * room(scale, space) / c.FIRST_SHARE
-        most += jnp.where(matters | ~noisy, c.FIRST_SHARE * abs(center), 0)
-        allowed = (
-            limit_widths(
-                jnp.minimum(jnp.where(idle, c.AVERAGE_SPAN * wanted, wanted), most) * c.SHRINK,
-                center,
-                space,
-            )
-            / c.SHRINK
-        )
-        inverse = (
-            product(product(axes / stretch[None], axes.T), self.inverse) * (wanted / allowed)[None]
-        )
-        frame = frame * (allowed / wanted)[:, None]
-        # A step of Newton's method keeps rounding errors from adding up in the inverse.
-        residual = identity - product(inverse, frame)
-        inverse += jnp.where(jnp.sum(abs(residual)) < 1, product(residual, inverse), 0)
+        inverse = product(product(axes / stretch[None], axes.T), self.inverse)
+        return frame, inverse
 
-        # Where noise hides slope and curvature alike, it hides no misfit either: probes may widen.
-        bowl = abs(jnp.mean(curvatures)) / jnp.linalg.norm(found.root[:, d + 1])
-        signal = jnp.maximum(
-            jnp.linalg.norm(gradient + eps**2) / (slope_error * math.sqrt(d)), bowl
-        )
-        blinded = noisy & (signal < 2) & (self.window.seen > c.RECENT)
-        sizes = found.sizes._replace(
-            misfit=found.sizes.misfit * jnp.where(blinded, c.SHRINK**period, 1)
-        )
-        capped = (blinded & jnp.any(wanted >= c.SHRINK * most)).astype(level.dtype)
-        reach = self.reach * jnp.exp(capped * period * c.RESTING * c.RESIZING / (d + 2))
+    def _effects(self, quadratic: Quadratic) -> jax.Array:
+        """Return how much each coordinate changes the value over its width."""
+        return quadratic.effects(self.inverse * self.widths()[None])
 
-        # The minimizer's covariance is H⁻¹ Cov(g) H⁻¹.
-        convex = curvatures[0] > curvature_error
-        response = product(normals / jnp.where(convex, curvatures, 1)[None], axes.T)
-        errors = widths * jnp.sqrt(jnp.sum(product(response, covariance) * response, axis=1))
+    def _idle_widening(self, quadratic: Quadratic, trial: _Trial, at_rest: jax.Array) -> jax.Array:
+        """Return the factor on each width, which is 1 unless it has next to no effect."""
+        whole = trial.free_slope + jnp.mean(abs(quadratic.curvatures))
+        idle = ~at_rest & (self._effects(quadratic) < c.IDLE * whole)
+        return jnp.where(idle, c.IDLE_WIDENING, jnp.ones_like(self.step))
+
+    def _widest(
+        self, quadratic: Quadratic, center: jax.Array, noisy: jax.Array, domain: Domain
+    ) -> jax.Array:
+        """Return the limit of each width. It grows with a coordinate that is seen to matter."""
+        error = jnp.maximum(quadratic.slope_error, quadratic.noise)
+        matters = ~noisy | (self._effects(quadratic) > c.EVIDENT_EFFECT * error)
+        travel = jnp.where(matters, c.REGION_TRAVEL * abs(center), 0)
+        return c.WIDEST_REGION * self.reach * domain.room() + travel
+
+    def _with_fit(self, found: Fit, quadratic: Quadratic, trial: _Trial) -> Model:
+        """Return the model with all that follows from the fit, in the frame that it was made in."""
+        errors = self.widths() * quadratic.minimizer_errors(self._coordinates(quadratic))
         # The prior that the slope is small must not narrow the errors.
-        from_data = 1 - (slope_error * found.unit / jnp.maximum(self.sizes.slope, sizes.slope)) ** 2
-        errors = errors * jax.lax.rsqrt(jnp.maximum(from_data, c.CAUTION))
+        prior = jnp.maximum(self.sizes.slope, found.sizes.slope) / found.unit
+        data_share = jnp.maximum(1 - (quadratic.slope_error / prior) ** 2, c.LEAST_DATA_SHARE)
+        ridge = epsilon(errors) * np.eye(self.d, dtype=errors.dtype)
+        return self._replace(
+            window=self.window.reweighed(found.scores),
+            sizes=found.sizes,
+            level=self.level + found.value,
+            gradient=found.gradient,
+            hessian=found.hessian,
+            blind=quadratic.covariance / jnp.trace(quadratic.covariance) + ridge,
+            step=product(self.inverse, trial.offset),
+            decrease=found.unit * trial.promise,
+            errors=errors * jax.lax.rsqrt(data_share),
+        )
+
+    def _in_frame(self, frame: jax.Array, inverse: jax.Array) -> Model:
+        """Return the same quadratic and step in another frame."""
         change = product(self.inverse, frame)
-        weights = jnp.where(self.window.weights > 0, jnp.maximum(trust(found.scores), eps**2), 0)
-        return Model(
-            window=self.window._replace(weights=weights),
-            sizes=sizes,
+        return self._replace(
             frame=frame,
             inverse=inverse,
-            level=level + found.value,
-            gradient=product(found.gradient, change),
-            hessian=product(change.T, product(found.hessian, change)),
-            blind=covariance / jnp.trace(covariance) + eps * identity,
-            step=product(inverse, offset),
-            decrease=jnp.where(worthwhile, found.unit * decrease, 0),
-            errors=jnp.where(convex, errors, 0),
-            reach=jnp.minimum(reach, c.FARTHEST),
+            gradient=product(self.gradient, change),
+            hessian=product(change.T, product(self.hessian, change)),
+            step=product(inverse, product(self.frame, self.step)),
         )
+
+    def _with_reach(self, hidden: jax.Array, at_limit: jax.Array, period: jax.Array) -> Model:
+        """Let the region widen while noise hides slope and curvature, and so any misfit."""
+        misfit = self.sizes.misfit * c.HIDDEN_FADE ** jnp.where(hidden, period, 0)
+        lifting = jnp.where(hidden, jnp.where(at_limit, c.LIFTING * period, 0), -c.SINKING * period)
+        return self._replace(
+            sizes=self.sizes._replace(misfit=misfit),
+            reach=jnp.clip(self.reach * jnp.exp(lifting / (self.d + 2)), 1, c.MOST_REACH),
+        )
+
+
+def _bounded(array: jax.Array, limit: float) -> jax.Array:
+    return jnp.clip(jnp.nan_to_num(array), -limit, limit)
+
+
+def _row_lengths(matrix: jax.Array) -> jax.Array:
+    """Return the length of each row, even where its square would overflow or vanish."""
+    top = jnp.max(abs(matrix), axis=1)
+    return top * jnp.linalg.norm(matrix / top[:, None], axis=1)
+
+
+def _stretched(
+    frame: jax.Array, inverse: jax.Array, factors: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return a frame and its inverse with each coordinate stretched."""
+    frame = frame * factors[:, None]
+    inverse = inverse / factors[None]
+    # A step of Newton's method keeps rounding errors from adding up in the inverse.
+    residual = np.eye(len(frame), dtype=frame.dtype) - product(inverse, frame)
+    correction = jnp.where(jnp.sum(abs(residual)) < 1, product(residual, inverse), 0)
+    return frame, inverse + correction

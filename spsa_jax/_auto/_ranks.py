@@ -32,9 +32,12 @@ class Recent(NamedTuple):
     def has_ties(self) -> jax.Array:
         """Tell whether two observations are equal and not 0, as counts often are."""
         seen = self.observations
-        return jnp.any(
-            np.tri(c.RECENT, k=-1, dtype=bool) & (seen[:, None] == seen[None]) & (seen != 0)[None]
-        )
+        distinct_pairs = np.tri(c.RECENT, k=-1, dtype=bool)
+        return jnp.any(distinct_pairs & (seen[:, None] == seen[None]) & (seen != 0)[None])
+
+    def is_full(self) -> jax.Array:
+        """Tell whether every place holds an observation."""
+        return self.weights[-1] > 0
 
     def extremes(self) -> tuple[jax.Array, jax.Array]:
         """Return the lowest and the highest observation."""
@@ -43,9 +46,6 @@ class Recent(NamedTuple):
 
     def add(self, values: jax.Array, fade: float = 1.0) -> Recent:
         """Take in some values. Each multiplies the earlier weights by `fade`."""
-        return Recent(
-            jnp.concatenate([values, self.observations])[: c.RECENT],
-            jnp.concatenate([jnp.ones_like(values), fade ** len(values) * self.weights])[
-                : c.RECENT
-            ],
-        )
+        observations = jnp.concatenate([values, self.observations])
+        weights = jnp.concatenate([jnp.ones_like(values), fade ** len(values) * self.weights])
+        return Recent(observations[: c.RECENT], weights[: c.RECENT])

@@ -10,48 +10,22 @@ import jax.numpy as jnp
 import optax
 
 from spsa_jax._auto import _constants as c
-from spsa_jax._auto._geometry import largest, limit_widths, move, room, scaled
+from spsa_jax._auto._geometry import Domain, epsilon, largest, limit_widths, move, scaled, tiny
+from spsa_jax._auto._progress import Progress
+from spsa_jax._auto._proposal import Directions, Step
 from spsa_jax._auto._ranks import Recent
 from spsa_jax._auto._shape import Correlated, Diagonal, Utilities
 from spsa_jax._util import _tree
-from spsa_jax._util._space import Space
 from spsa_jax._util._tree import squared_norm
 from spsa_jax._util._types import PyTree
 
 
-class Directions(NamedTuple):
-    """A step's directions u, their ‖u‖², and ‖ξ‖² standardized, each on a leading axis."""
+class _Ranks(NamedTuple):
+    """For each u: its pull, its rank from −1 (best) to 1, and the share of ranks that it ties."""
 
-    u: PyTree
-    length2: jax.Array
-    radius: jax.Array
-
-
-class Progress(NamedTuple):
-    """A test of whether the centre is still going anywhere.
-
-    Attributes:
-      horizon: T, the number of steps that the test and the average look back.
-      travel: The sum of the steps over the horizon, in units of the present probes.
-      chance: The squared length that `travel` would have in a random walk.
-    """
-
-    horizon: jax.Array
-    travel: PyTree
-    chance: jax.Array
-
-    def add(self, step: PyTree, growth: jax.Array, slope: jax.Array, least: jax.Array) -> Progress:
-        """Take in a step, the change of the log gain, and the evidence of a slope."""
-        fade = 1 - 1 / self.horizon
-        # A shrinking gain is progress too: it makes earlier steps look long.
-        travel = scaled(fade * jnp.exp(-c.NARROWING * growth), optax.tree.add(self.travel, step))
-        chance = fade**2 * (self.chance + squared_norm(step))
-        ratio = squared_norm(travel) / (chance + float(jnp.finfo(chance.dtype).eps) ** 2)
-        # Evidence far beyond chance means that the optimum has moved: start afresh quickly.
-        unlikely = 2 + 2 * c.SIGNIFICANT * math.sqrt(2 / _tree.size(step))
-        alarm = jnp.maximum(jnp.maximum(ratio, slope + 1) - unlikely, 0)
-        horizon = self.horizon * (1 - alarm / least) + c.AGEING - c.REFRESHING * ratio
-        return Progress(jnp.maximum(horizon, least), travel, chance)
+    pull: jax.Array
+    rank: jax.Array
+    ties: jax.Array
 
 
 class Search(NamedTuple):
@@ -82,172 +56,262 @@ class Search(NamedTuple):
     miss_rate: jax.Array
 
     @classmethod
-    def start(cls, params: PyTree, scale: PyTree, space: Space, full: bool) -> Search:
+    def start(cls, params: PyTree, domain: Domain, full: bool) -> Search:
         """Return the search before its first step."""
-        d, dtype = _tree.size(params), _tree.working_dtype(params)
-        number = lambda value: jnp.asarray(value, dtype)
-        widths = limit_widths(
-            scaled(number(d ** (-1 / 4 if full else -1 / 2)), scale), params, space
+        d = _tree.size(params)
+        zero = jnp.zeros((), _tree.working_dtype(params))
+        widths = scaled(zero + d ** (-1 / 4 if full else -1 / 2), domain.scale)
+        return cls(
+            widths=limit_widths(widths, params, domain.space, c.WIDEST_SHARE),
+            shape=Correlated.identity(d, zero.dtype) if full else Diagonal(),
+            recent=Recent.empty(zero.dtype),
+            contrast=zero,
+            progress=Progress(zero + c.HORIZON, jax.tree.map(jnp.zeros_like, params), zero),
+            proven=zero + 1,
+            searched=zero,
+            age=zero,
+            defeats=zero,
+            miss_rate=zero,
         )
-        shape = Correlated.identity(d, dtype) if full else Diagonal()
-        progress = Progress(number(c.HORIZON), jax.tree.map(jnp.zeros_like, params), number(0))
-        zero = number(0)
-        return cls(widths, shape, Recent.empty(dtype), zero, progress, number(1), *[zero] * 4)
 
     @property
-    def is_full(self) -> bool:
-        return isinstance(self.shape, Correlated)
+    def d(self) -> int:
+        """The number of parameters."""
+        return _tree.size(self.widths)
 
     @property
     def n(self) -> int:
         """The dimension that the rates are set for, plus 2."""
-        d = _tree.size(self.widths)
-        return 2 + (d if self.is_full else min(d, c.NOMINAL_DIMENSION))
-
-    def least_horizon(self, noisy: Any) -> jax.Array:
-        """Return T at full pace. Under noise, d steps at full pace would be a random walk."""
-        steps = jnp.where(noisy, self.n, _tree.size(self.widths) + 2)
-        return c.HORIZON * steps.astype(self.age.dtype)
+        is_full = isinstance(self.shape, Correlated)
+        return 2 + (self.d if is_full else min(self.d, c.NOMINAL_DIMENSION))
 
     def gain(self, scale: PyTree) -> jax.Array:
         """Return the mean width in units of the scale."""
         size = _tree.total(jax.tree.map(lambda w, s: abs(w) / s, self.widths, scale))
-        return jnp.maximum(size / _tree.size(scale), float(jnp.finfo(size.dtype).tiny))
+        return jnp.maximum(size / self.d, tiny(size))
 
     def directions(self, xi: PyTree) -> Directions:
-        """Pull each ξ towards a sphere, so that ranks tell of direction more than of length."""
-        d = _tree.size(self.widths)
+        """Pull each ξ towards a sphere."""
+        d = self.d
         excess = jax.vmap(lambda row: _tree.total(jax.tree.map(lambda x: x**2 - 1, row)))(xi)
-        square = jnp.maximum(1 + excess / d, float(jnp.finfo(excess.dtype).eps))
+        square = jnp.maximum(1 + excess / d, epsilon(excess))
         wanted = square ** (c.LENGTH_SPREAD * math.sqrt(d / (self.n - 2)))
         u = jax.vmap(scaled)(jnp.sqrt(wanted / square), xi)
         return Directions(u, d * wanted, excess / math.sqrt(2 * d))
 
     def direction_to(self, point: PyTree, center: PyTree) -> Directions:
         """Return the direction of a point that was not asked for, cut to a probe's length."""
-        d = _tree.size(center)
         u = self.shape.whiten(jax.tree.map(lambda x, m, w: (x - m) / w, point, center, self.widths))
-        square = squared_norm(u) / d
-        wanted = jnp.minimum(
-            square, 1 + c.SIGNIFICANT * c.LENGTH_SPREAD * math.sqrt(2 / (self.n - 2))
-        )
-        u = scaled(jnp.sqrt(wanted / jnp.maximum(square, float(jnp.finfo(square.dtype).tiny))), u)
-        radius = (wanted - 1) * math.sqrt((self.n - 2) / 2) / c.LENGTH_SPREAD
-        one = Directions(u, d * wanted, jnp.maximum(radius, -c.SIGNIFICANT))
-        return jax.tree.map(lambda x: x[None], one)
+        square = squared_norm(u) / self.d
+        deviation = c.LENGTH_SPREAD * math.sqrt(2 / (self.n - 2))
+        wanted = jnp.minimum(square, 1 + c.FOREIGN_LENGTH * deviation)
+        u = scaled(jnp.sqrt(wanted / jnp.maximum(square, tiny(square))), u)
+        radius = jnp.maximum((wanted - 1) / deviation, -c.FOREIGN_LENGTH)
+        return jax.tree.map(lambda x: x[None], Directions(u, self.d * wanted, radius))
 
-    def offset(self, u: PyTree, factor: jax.Array) -> PyTree:
-        """Return `factor` · ε ⊙ C u."""
-        return scaled(factor, optax.tree.mul(self.widths, self.shape.displace(u)))
+    def offset(self, u: PyTree) -> PyTree:
+        """Return ε ⊙ C u."""
+        return optax.tree.mul(self.widths, self.shape.displace(u))
 
-    def rank(self, values: jax.Array) -> tuple[Search, jax.Array, jax.Array, jax.Array]:
-        """Return the search with `values` remembered, and each u's pull, rank and share of ties."""
-        pairs, memory, contrast = len(values) // 2, c.MEMORY * math.sqrt(self.n), self.contrast
-        if pairs:
-            # The two sides of u share their noise, and so do the pairs of one step.
-            plus, minus = values[:pairs], values[pairs : 2 * pairs]
-            values = plus / 2 + minus / 2
-            values = values - (jnp.median(values) if pairs > 1 else 0)
-            size = jnp.mean(abs(plus - minus))
-            typical = jnp.minimum(size, c.SIGNIFICANT * contrast)
-            contrast = jnp.where(contrast > 0, contrast + (typical - contrast) / memory, size)
-        rank, ties = jax.vmap(self.recent.rank)(values)
-        pull = math.sqrt(3) * rank - c.SKEW * (rank**2 - 1 / 3) * (1 - ties)
-        if pairs:
-            pull = jnp.clip((plus - minus) / jnp.where(contrast > 0, contrast, 1), -2, 2)
-            ties = (plus == minus).astype(ties.dtype) * ties
-        recent = self.recent.add(values, memory / (1 + memory))
-        return self._replace(recent=recent, contrast=contrast), pull, rank, ties
+    def after_failure(self, streak: jax.Array) -> Search:
+        """Return the search after the `streak`-th failed step in a row. A streak of 0 forgets."""
+        rate = self.miss_rate + (1 - self.miss_rate) / c.MISS_MEMORY
+        return self._replace(miss_rate=jnp.where(streak > 0, rate, 0))
+
+    def at_full_pace(self) -> Search:
+        """Return the search with its horizon as at the start."""
+        horizon = jnp.full_like(self.age, c.HORIZON)
+        return self._replace(progress=self.progress._replace(horizon=horizon))
+
+    def past_opening(self) -> Search:
+        """Return the search with no need to narrow its probes before it moves."""
+        return self._replace(defeats=jnp.full_like(self.defeats, -1))
+
+    def has_settled_above(self, value: jax.Array) -> jax.Array:
+        """Tell whether the latest observations agree on a level above `value`."""
+        low, high = self.recent.extremes()
+        return self.recent.is_full() & (low - value > c.LOST * (high - low))
+
+    def restarted(self, asked_gain: jax.Array, scale: PyTree) -> Search:
+        """Return a search that is narrower than it was at `asked_gain`, and remembers no values."""
+        factor = jnp.minimum(c.RESTART_SHRINK * asked_gain / self.gain(scale), 1)
+        recent = jax.tree.map(jnp.zeros_like, self.recent)
+        return self._replace(widths=scaled(factor, self.widths), recent=recent)
 
     def update(
-        self,
-        center: PyTree,
-        seen: Directions,
-        values: jax.Array,
-        *,
-        ceiling: jax.Array,
-        noisy: jax.Array,
-        scale: PyTree,
-        space: Space,
+        self, center: PyTree, step: Step, ceiling: jax.Array, noisy: jax.Array, domain: Domain
     ) -> tuple[PyTree, Search]:
         """Return the next centre and search. A value above `ceiling` is worse than the start."""
-        d, n, count = _tree.size(center), self.n, len(seen.radius)
-        ranked, pull, rank, ties = self.rank(values)
-        # In the opening, probes narrow until one is no worse than the start. Only then does θ move.
-        opening = (self.defeats >= 0) & (self.defeats < c.RECENT) & (jnp.min(values) > ceiling)
-        # Where evaluations fail, any that does not is good news.
-        bonus = 2 * jnp.minimum(2 * self.miss_rate, 1) if len(values) == 1 else 0 * self.miss_rate
-        size = jnp.where(opening, 0, jax.lax.rsqrt(1 + bonus**2))
-        # Many probes at once must not add up to a step longer than a probe.
-        size /= 1 + c.STEP / math.sqrt(n) * (count - 1)
-        pull, squeeze = size * (pull - bonus), size * (math.sqrt(3) * rank - bonus)
+        directions = step.proposal.directions
+        # Steps in flight together share out a few steps' worth, or they would all overshoot.
+        weight = 1 / (1 + step.proposal.pending / (c.DELAY * self.n))
+        least_horizon = self._least_horizon(noisy)
+        pace = jnp.minimum(least_horizon / self.progress.horizon, 1)
+        opening = self._is_opening(step.values, ceiling)
 
-        least = self.least_horizon(noisy)
-        pace = jnp.minimum(least / self.progress.horizon, 1)
-        # The shape's share of the pace vanishes soon at rest, so that the shape settles.
-        shaping = jnp.sqrt(pace) * jnp.minimum(c.AVERAGE_SPAN * pace, 1) ** 2
-        utilities = Utilities(seen.u, seen.length2, pull, shaping * squeeze)
-        shape, stretch, surplus = self.shape.learn(utilities, shaping)
-        step = _tree.weighted_mean(-c.STEP / math.sqrt(n) * count * pace * pull, seen.u)
-        offset = self.offset(step, jnp.ones_like(pace))
-        moved, turned = move(center, offset, scale, space)
+        search, ranks = self._ranked(step.values)
+        utilities, size = self._utilities(directions, ranks, opening, step.is_paired)
+        offset = self.offset(self._step(utilities, pace * weight))
+        moved, turned = move(center, offset, domain)
+        shape, stretch = self.shape.learn(utilities, _shaping(pace), weight)
 
-        gain = self.gain(scale)
-        target = (
-            c.TARGET
-            / math.sqrt(n)
-            * jnp.where(gain < self.proven, 1, c.WIDE_TARGET * jnp.ones_like(gain))
+        slope = self._slope(shape, ranks, noisy)
+        curvature = self._curvature(step, utilities, size, noisy, domain)
+        growth = weight * (
+            jnp.sqrt(pace) * self._growth(slope, curvature) + self._ties(step, ranks, noisy)
         )
-        target = target if self.is_full else c.SHRINK * target
-        if len(values) > 1 and not self.is_full:
-            target *= jnp.where(
-                noisy & self.recent.has_ties(), c.COUNT_TARGET, jnp.ones_like(target)
-            )
-        curvature = (
-            c.CURVATURE / math.sqrt(n) * (jnp.sum(squeeze * seen.radius) - count * size * target)
-        )
-        if surplus is None:
-            slope = -jnp.mean(rank)
-            # Quick at first, then slow enough for the coordinates' own gains to keep up.
-            slowing = jax.lax.rsqrt(jnp.clip(self.age / c.MATRIX_LIMIT, 1, (d + 2) / n))
-            growth = slowing * (c.IMPROVING / n * slope - c.DIAGONAL * curvature)
-        else:
-            # Noise alone shortens the path as often as not, which must not narrow the probes.
-            slope = jnp.where((surplus < 0) & ~(noisy & (d == 1)), c.SHORT_PATH * surplus, surplus)
-            growth = c.SLOPE / n * jnp.minimum(slope, c.SIGNIFICANT) - curvature
-        growth = jnp.sqrt(pace) * growth + c.PLATEAU / math.sqrt(n) * jnp.mean(ties) ** 2
-        common = jnp.where(
-            opening,
-            jnp.where(self.defeats >= c.BAD_LUCK / 2, math.log(c.SHRINK), 0 * growth),
-            growth,
-        )
-
-        # The widest probe may grow with the parameters. That lets the centre travel any distance
-        # down a slope, but keeps it from being flung along directions that have no effect.
-        units = room(scale, space)
-        widest = largest(optax.tree.div(self.widths, units))
-        # Noisy counts tie by chance, on a slope too.
-        searching = ~noisy & (jnp.min(ties) > 1 - 1 / c.RECENT) & (widest < c.FARTHEST)
-        searched = jnp.maximum(self.searched, jnp.where(searching, 2 * widest, 0))
-        reach = jnp.maximum(2 + c.FIRST_SHARE * largest(optax.tree.div(center, units)), searched)
-        common = jnp.minimum(common, jnp.log(reach / widest))
-        widen = lambda w, s, t: jnp.where(t, -w, w) * jnp.exp(s + common.astype(w.dtype))
-        wanted = jax.tree.map(widen, self.widths, stretch, turned)
-        widths = limit_widths(wanted, moved, space)
+        headroom, searched = self._headroom(center, ranks, slope, noisy, domain)
+        common = jnp.minimum(jnp.where(opening, weight * self._narrowing(), growth), headroom)
+        wanted = _widened(self.widths, stretch, common, turned)
+        widths = limit_widths(wanted, moved, domain.space, c.WIDEST_SHARE)
 
         # At the limit of precision, steps and narrowing that did not happen are no progress.
         taken = jax.tree.map(lambda x, o, w: ((x + o) - x) / w, center, offset, self.widths)
-        growth += (
-            _tree.total(jax.tree.map(lambda a, b: jnp.maximum(1 - abs(a / b), 0), wanted, widths))
-            / d
-        )
-        return moved, ranked._replace(
+        growth += _shortfall(wanted, widths)
+        progress = self.progress.with_step(self.shape.whiten(taken), growth, weight)
+        return moved, search._replace(
             widths=widths,
             shape=shape,
-            progress=self.progress.add(self.shape.whiten(taken), growth, slope, least),
-            proven=jnp.maximum(self.proven, c.FIRST_SHARE * gain),
+            progress=progress.aged(slope, least_horizon, weight),
+            proven=jnp.maximum(self.proven, c.PROVEN_SHARE * self.gain(domain.scale)),
             searched=searched,
             age=self.age + 1,
-            defeats=jnp.where(opening, self.defeats + 1, -1),
-            miss_rate=(1 - 1 / c.AUDIT_PERIOD) * self.miss_rate,
+            defeats=jnp.where(opening, self.defeats + weight, -1),
+            miss_rate=(1 - 1 / c.MISS_MEMORY) * self.miss_rate,
         )
+
+    def _least_horizon(self, noisy: Any) -> jax.Array:
+        """Return T at full pace. Under noise, d steps at full pace would be a random walk."""
+        return c.HORIZON * jnp.where(noisy, self.n, self.d + 2).astype(self.age.dtype)
+
+    def _is_opening(self, values: jax.Array, ceiling: jax.Array) -> jax.Array:
+        """Tell whether every probe so far was worse than the start. θ waits until one is not."""
+        return (self.defeats >= 0) & (self.defeats < c.MOST_DEFEATS) & (jnp.min(values) > ceiling)
+
+    def _narrowing(self) -> jax.Array:
+        """Return the change of the log gain in the opening."""
+        factor = jnp.where(
+            self.defeats >= c.FREE_DEFEATS, c.OPENING_SHRINK, jnp.ones_like(self.age)
+        )
+        return jnp.log(factor)
+
+    def _ranked(self, values: jax.Array) -> tuple[Search, _Ranks]:
+        """Return the search with `values` remembered, and their ranks."""
+        memory = c.MEMORY * math.sqrt(self.n)
+        fade = memory / (1 + memory)
+        if len(values) == 1:
+            rank, ties = jax.vmap(self.recent.rank)(values)
+            pull = math.sqrt(3) * rank - c.SKEW * (rank**2 - 1 / 3) * (1 - ties)
+            return self._replace(recent=self.recent.add(values, fade)), _Ranks(pull, rank, ties)
+
+        # The two sides of u share their noise, and so do the pairs of one step.
+        pairs = len(values) // 2
+        plus = values[:pairs]
+        minus = values[pairs : 2 * pairs]
+        means = plus / 2 + minus / 2
+        means = means - (jnp.median(means) if pairs > 1 else 0)
+        rank, ties = jax.vmap(self.recent.rank)(means)
+
+        size = jnp.mean(abs(plus - minus))
+        change = (jnp.minimum(size, c.PAIR_OUTLIER * self.contrast) - self.contrast) / memory
+        contrast = jnp.where(self.contrast > 0, self.contrast + change, size)
+        pull = (plus - minus) / jnp.where(contrast > 0, contrast, 1)
+        pull = jnp.clip(pull, -c.PAIR_PULL, c.PAIR_PULL)
+        ranks = _Ranks(pull, rank, jnp.where(plus == minus, ties, 0))
+        return self._replace(recent=self.recent.add(means, fade), contrast=contrast), ranks
+
+    def _utilities(
+        self, directions: Directions, ranks: _Ranks, opening: jax.Array, paired: bool
+    ) -> tuple[Utilities, jax.Array]:
+        """Return the utilities, and the factor by which they are below unit size."""
+        # Where evaluations fail, any that does not is good news. A pair has no side to prefer.
+        bonus = jnp.minimum(c.SURVIVAL * self.miss_rate, 0 if paired else c.MOST_SURVIVAL)
+        size = jnp.where(opening, 0, jax.lax.rsqrt(1 + bonus**2))
+        # Many probes at once must not add up to a step longer than a probe.
+        size /= 1 + c.STEP / math.sqrt(self.n) * (len(ranks.pull) - 1)
+        pull = size * (ranks.pull - bonus)
+        squeeze = size * (math.sqrt(3) * ranks.rank - bonus)
+        return Utilities(directions.u, directions.length2, pull, squeeze), size
+
+    def _step(self, utilities: Utilities, pace: jax.Array) -> PyTree:
+        """Return the centre's step, in units of the probes."""
+        rate = c.STEP / math.sqrt(self.n) * len(utilities.pull) * pace
+        return _tree.weighted_mean(-rate * utilities.pull, utilities.direction)
+
+    def _slope(self, shape: Correlated | Diagonal, ranks: _Ranks, noisy: jax.Array) -> jax.Array:
+        """Return the evidence of a slope: a long path, or without a matrix improving ranks."""
+        if isinstance(shape, Diagonal):
+            return -jnp.mean(ranks.rank)
+        surplus = shape.surplus()
+        # In one dimension, or where ranks tie, noise alone shortens the path most of the time.
+        counts_more = (surplus < 0) & ~(noisy & (jnp.any(ranks.ties > c.SOME_TIES) | (self.d == 1)))
+        return jnp.where(counts_more, c.SHORT_PATH * surplus, surplus)
+
+    def _curvature(
+        self, step: Step, utilities: Utilities, size: jax.Array, noisy: jax.Array, domain: Domain
+    ) -> jax.Array:
+        """Return the evidence of curvature: how far above its target long probes rank badly.
+
+        Under noise, the target widens the probes until they see the curvature.
+        """
+        gain = self.gain(domain.scale)
+        target = jnp.where(gain < self.proven, jnp.ones_like(gain), c.WIDE_TARGET)
+        if isinstance(self.shape, Correlated):
+            target *= c.TARGET
+        elif step.is_paired:
+            has_counts = noisy & self.recent.has_ties()
+            target *= c.DIAGONAL_TARGET * jnp.where(has_counts, c.COUNT_TARGET, jnp.ones_like(gain))
+        else:
+            target *= c.DIAGONAL_TARGET
+        correlations = utilities.squeeze * step.proposal.directions.radius
+        return jnp.sum(correlations - size * target / math.sqrt(self.n))
+
+    def _growth(self, slope: jax.Array, curvature: jax.Array) -> jax.Array:
+        """Return the change of the log gain at full pace: up on a slope, down with curvature."""
+        n = self.n
+        if isinstance(self.shape, Correlated):
+            rise = c.SLOPE / n * jnp.minimum(slope, c.LONGEST_PATH)
+            return rise - c.CURVATURE / math.sqrt(n) * curvature
+        slowing = jax.lax.rsqrt(jnp.clip(self.age / c.QUICK_STEPS, 1, (self.d + 2) / n))
+        return slowing * (c.IMPROVING / n * slope - c.DIAGONAL_CURVATURE / math.sqrt(n) * curvature)
+
+    def _ties(self, step: Step, ranks: _Ranks, noisy: jax.Array) -> jax.Array:
+        """Return the growth of the log gain that leads off a plateau."""
+        ties = jnp.mean(ranks.ties)
+        by_chance = noisy & (ties < c.CHANCE_TIES) & (not step.is_paired)
+        return jnp.where(by_chance, 0, c.PLATEAU / math.sqrt(self.n) * ties**2)
+
+    def _headroom(
+        self, center: PyTree, ranks: _Ranks, slope: jax.Array, noisy: jax.Array, domain: Domain
+    ) -> tuple[jax.Array, jax.Array]:
+        """Return the most that the log gain may grow, and the next `searched`."""
+        units = domain.room()
+        widest = largest(optax.tree.div(self.widths, units))
+        # Noisy counts tie by chance, on a slope too.
+        on_plateau = ~noisy & (jnp.min(ranks.ties) > c.PLATEAU_TIES) & (widest < c.PLATEAU_REACH)
+        searched = jnp.maximum(self.searched, jnp.where(on_plateau, 2 * widest, 0))
+        travelling = c.WIDEST + c.TRAVEL * largest(optax.tree.div(center, units))
+        resting = jnp.clip(widest, c.WIDEST, travelling)
+        evident = c.EVIDENT_SLOPE if isinstance(self.shape, Correlated) else 0
+        reach = jnp.where(slope > evident, travelling, resting)
+        return jnp.log(jnp.maximum(reach, searched) / widest), searched
+
+
+def _shaping(pace: jax.Array) -> jax.Array:
+    """Return the shape's pace. It vanishes soon at rest, so that the shape settles."""
+    return jnp.sqrt(pace) * jnp.minimum(pace / c.SETTLING, 1) ** 2
+
+
+def _widened(widths: PyTree, stretch: PyTree, common: jax.Array, turned: PyTree) -> PyTree:
+    """Return widths that have grown by their own and a common logarithm, and turned at walls."""
+
+    def widen(width: jax.Array, stretch: jax.Array, turned: jax.Array) -> jax.Array:
+        return jnp.where(turned, -width, width) * jnp.exp(stretch + common.astype(width.dtype))
+
+    return jax.tree.map(widen, widths, stretch, turned)
+
+
+def _shortfall(wanted: PyTree, widths: PyTree) -> jax.Array:
+    """Return the mean share by which the widths could not narrow as far as wanted."""
+    shares = jax.tree.map(lambda a, b: jnp.maximum(1 - abs(a / b), 0), wanted, widths)
+    return _tree.total(shares) / _tree.size(widths)

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._auto import _constants as c
+from spsa_jax._auto._geometry import epsilon
 from spsa_jax._util import _tree
 from spsa_jax._util._types import PyTree
 
@@ -26,14 +27,14 @@ class Utilities(NamedTuple):
     Attributes:
       direction: u.
       length2: ‖u‖².
-      step: The utility by which the centre steps against u.
-      shape: The utility by which the probes narrow along u, times the shape's share of the pace.
+      pull: The utility by which the centre steps against u.
+      squeeze: The utility by which the probes narrow along u.
     """
 
     direction: PyTree
     length2: jax.Array
-    step: jax.Array
-    shape: jax.Array
+    pull: jax.Array
+    squeeze: jax.Array
 
 
 class Diagonal(NamedTuple):
@@ -47,13 +48,14 @@ class Diagonal(NamedTuple):
         """Undo `displace`."""
         return displacement
 
-    def learn(self, seen: Utilities, pace: jax.Array) -> tuple[Diagonal, PyTree, None]:
-        """Return the next shape, the change of each log width, and the evidence of a slope."""
-        d = _tree.size(seen.direction) // len(seen.step)
-        rates = c.WIDTHS / math.sqrt(d + 2) * len(seen.step) * seen.shape
+    def learn(self, seen: Utilities, pace: jax.Array, weight: jax.Array) -> tuple[Diagonal, PyTree]:
+        """Return the next shape and the change of each log width, after `weight` of a step."""
+        count = len(seen.pull)
+        d = _tree.size(seen.direction) // count
+        rates = c.WIDTHS / math.sqrt(d + 2) * count * pace * weight * seen.squeeze
         squares = _tree.weighted_mean(rates, jax.tree.map(jnp.square, seen.direction))
         mean = jnp.mean(rates * seen.length2) / d
-        return self, jax.tree.map(lambda x: mean.astype(x.dtype) - x, squares), None
+        return self, jax.tree.map(lambda x: mean.astype(x.dtype) - x, squares)
 
 
 class Correlated(NamedTuple):
@@ -80,44 +82,57 @@ class Correlated(NamedTuple):
         """Undo `displace`."""
         return jnp.sum(self.factors[1] * displacement[:, None], axis=0)
 
-    def learn(self, seen: Utilities, pace: jax.Array) -> tuple[Correlated, jax.Array, jax.Array]:
-        """Return the next shape, the change of each log width, and the evidence of a slope."""
-        learn = lambda shape, row: shape._learn_one(row, pace)
-        if len(seen.step) == 1:
-            shape, stretch = learn(self, jax.tree.map(lambda x: x[0], seen))
-        else:
-            shape, stretches = jax.lax.scan(learn, self, seen)
-            stretch = stretches.sum(axis=0)
-        # On a slope, successive steps agree and the path is longer than chance would make it.
-        return shape, stretch, jnp.mean(shape.path**2) - 1
+    def surplus(self) -> jax.Array:
+        """Return ‖p‖²/d − 1. On a slope steps agree, and the path is longer than by chance."""
+        return jnp.mean(self.path**2) - 1
 
-    def _learn_one(self, seen: Utilities, pace: jax.Array) -> tuple[Correlated, jax.Array]:
-        u, d, dtype = seen.direction, self.path.size, self.path.dtype
+    def learn(
+        self, seen: Utilities, pace: jax.Array, weight: jax.Array
+    ) -> tuple[Correlated, jax.Array]:
+        """Return the next shape and the change of each log width, after `weight` of a step."""
+
+        def learn_one(shape: Correlated, row: Utilities) -> tuple[Correlated, jax.Array]:
+            return shape._with_step(row, weight)._stretched(row, pace * weight)
+
+        if len(seen.pull) == 1:
+            return learn_one(self, jax.tree.map(lambda x: x[0], seen))
+        shape, stretches = jax.lax.scan(learn_one, self, seen)
+        return shape, stretches.sum(axis=0)
+
+    def _with_step(self, seen: Utilities, weight: jax.Array) -> Correlated:
+        fade = c.PATH / (len(self.path) + 2)
+        step = -jnp.sqrt(fade * (2 - fade)) * seen.pull * seen.direction
+        return self._replace(path=self.path + weight * (step - fade * self.path))
+
+    def _stretched(self, seen: Utilities, pace: jax.Array) -> tuple[Correlated, jax.Array]:
+        """Stretch C along u and along the path. The inverse takes the opposite logarithms."""
+        u = seen.direction
+        d = len(u)
         n = d + 2
-        fade = c.PATH / n
-        path = (1 - fade) * self.path - math.sqrt(fade * (2 - fade)) * seen.step * u
-        path2 = jnp.sum(path**2)
+        eps = epsilon(u)
+        signs = np.array([1, -1], u.dtype)[:, None]
+        squeeze = pace * seen.squeeze
+        path2 = jnp.sum(self.path**2)
 
-        # Stretch along u and along the path. The inverse takes the opposite logarithms.
-        along_u = -c.MATRIX / n**1.5 * seen.shape * seen.length2
-        along_path = c.ALONG_PATH / n**2 * pace * jnp.minimum(path2, c.SHRINK * d)
-        signs = np.array([1, -1], dtype)[:, None]
-        tiny = float(jnp.finfo(dtype).eps)
+        along_u = -c.MATRIX / n**1.5 * squeeze * seen.length2
+        along_path = c.ALONG_PATH / n**2 * pace * jnp.minimum(path2, c.PATH_LIMIT * d)
         images = _times(self.factors, u)
-        first = jnp.expm1(signs * along_u) / (seen.length2 + tiny) * images
-        second = _times(self.factors, path) + first * jnp.sum(u * path)
-        second = jnp.expm1(signs * along_path) / (path2 + tiny) * second
-        factors = self.factors + _outer(first, u) + _outer(second, path)
+        by_u = jnp.expm1(signs * along_u) / (seen.length2 + eps) * images
+        path_images = _times(self.factors, self.path) + by_u * jnp.sum(u * self.path)
+        by_path = jnp.expm1(signs * along_path) / (path2 + eps) * path_images
+        factors = self.factors + _outer(by_u, u) + _outer(by_path, self.path)
 
         # Each width also learns by itself, and faster, unless its coordinate is tied to others.
-        rows2 = jnp.sum(factors**2, axis=-1)
-        excess = (images[0] * images[1] - seen.length2 / d) / (1 + rows2[0] * rows2[1])
-        alone = -c.WIDTHS / math.sqrt(n) * seen.shape * excess
+        rows2, inverse_rows2 = jnp.sum(factors**2, axis=-1)
+        image, inverse_image = images
+        excess = (image * inverse_image - seen.length2 / d) / (1 + rows2 * inverse_rows2)
+        alone = -c.WIDTHS / math.sqrt(n) * squeeze * excess
 
-        log_rows = jnp.log(rows2[0]) / 2
+        # The lengths of the rows go into the widths.
+        log_rows = jnp.log(rows2) / 2
         factors = factors * jnp.exp(-signs * log_rows[None])[..., None]
         stretch = alone + log_rows - (along_u + along_path) / d
-        return Correlated(jnp.clip(factors, -1 / tiny, 1 / tiny), path), stretch
+        return self._replace(factors=jnp.clip(factors, -1 / eps, 1 / eps)), stretch
 
 
 def _times(matrices: jax.Array, vector: jax.Array) -> jax.Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -76,13 +77,15 @@ class _Programs:
             return self.outcome_layout.pack(_step.outcome(method, position.iterate, space))
 
         self.begin = jax.jit(begin)
-        self.advance, self.adopt, self.resume = map(
-            on_words, (_rounds.advance, _rounds.adopt, _rounds.resume)
-        )
-        self.refresh, self.outcome = (
-            on_words(_rounds.refresh),
-            _latency.synchronous(_latency.merged(outcome)),
-        )
+        # Each is compiled when it is first called, so a phase that never comes costs nothing.
+        self.advance = {
+            phase: on_words(functools.partial(_rounds.advance, phase=phase))
+            for phase in (None, False, True)
+        }
+        self.adopt = on_words(_rounds.adopt)
+        self.resume = on_words(_rounds.resume)
+        self.refresh = on_words(_rounds.refresh)
+        self.outcome = _latency.synchronous(_latency.merged(outcome))
 
 
 def _stride(
@@ -114,14 +117,16 @@ class Engine:
             signature = _switch.turned_off(), structure, *map(jax.typeof, leaves)
             self._programs = _caches.memoized(_programs, self._method)(*signature)
             arguments = jax.device_put((self._method, space, x0, key))
-            self._start = self._advance(self._programs.begin(*arguments))
+            begun = np.array(self._programs.begin(*arguments))
         self._slots = slots = self._programs.layout.slots[-1]
+        self._phase_slot: Any = self._method.phase(slots.iterate.state)
         self._round_at = slots.round.start
         self._steps_at = slots.iterate.stats.steps.start
         self._values = slots.observation.values
         probes = jax.tree.leaves(slots.observation.query.points)
         self._probes = list(zip(probes, space.dtypes, strict=True))
         self._seed_at = slots.signals.seed.start
+        self._start = self._advance(begun)
 
     def start(self) -> Cursor:
         """Return the first round."""
@@ -266,12 +271,19 @@ class Engine:
         """Turn x64 on for a float64 start, and leave it on if the user has it on."""
         return self.settings(jax.enable_x64.value)
 
-    def _advance(self, words: Any) -> np.ndarray:
-        programs = self._programs
-        words = self._call(programs.advance, words)
-        if words.item(programs.layout.slots[-1].signals.stale.start):
-            words = self._call(programs.advance, self._call(programs.refresh, words))
-        return words
+    def _phase(self, words: np.ndarray) -> bool | None:
+        return None if self._phase_slot is None else bool(words.item(self._phase_slot.start))
+
+    def _advance(self, words: np.ndarray) -> np.ndarray:
+        """Take in a round and plan the next. It is planned again if the plan is out of date."""
+        phase = self._phase(words)
+        words = self._call(self._programs.advance[phase], words)
+        if words.item(self._slots.signals.stale.start):
+            words = self._call(self._programs.refresh, words)
+        elif self._phase(words) == phase:
+            return words
+        words[self._round_at] = _rounds.UNPLANNED
+        return self._call(self._programs.advance[self._phase(words)], words)
 
     def _call(self, program: Any, words: Any) -> np.ndarray:
         guards = jax.transfer_guard_host_to_device.value or jax.transfer_guard_device_to_host.value

@@ -100,8 +100,9 @@ def begin(method: Kernel, space: Space, x0: PyTree, key: jax.Array) -> Position:
     )
 
 
-def advance(method: Kernel, space: Space, position: Position) -> Position:
-    """Take in a round's values, and plan the next round."""
+def advance(method: Kernel, space: Space, position: Position, phase: bool | None) -> Position:
+    """Take in a round's values, and plan the next round, in one phase of the method."""
+    method = method if phase is None else method.in_phase(phase)
     key, iterate, finished, observation, signals = position
     in_turn, steps = (finished == PROBES) | (finished == FUTILE), iterate.stats.steps
     draws = in_turn | (finished == HANDED_OUT)
@@ -129,7 +130,7 @@ def refresh(method: Kernel, space: Space, position: Position) -> Position:
     """Do the dear work that `advance` leaves out, so that it can be one small kernel."""
     iterate = position.iterate
     iterate = iterate._replace(state=method.refresh(iterate.state, iterate.params, space))
-    return position._replace(iterate=iterate, round=jnp.int32(UNPLANNED))
+    return position._replace(iterate=iterate)
 
 
 def adopt(method: Kernel, space: Space, position: Position) -> Position:

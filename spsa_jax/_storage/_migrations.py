@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._auto._constants import MATRIX_LIMIT, NOMINAL_DIMENSION
-from spsa_jax._auto._evidence import SEARCH
-from spsa_jax._auto._local import Local, Purpose
-from spsa_jax._auto._method import Auto, AutoState
-from spsa_jax._auto._search import Directions, Progress
+from spsa_jax._auto._local import Local
+from spsa_jax._auto._method import Auto
+from spsa_jax._auto._progress import Progress
+from spsa_jax._auto._proposal import SEARCH, Directions, Proposal
 from spsa_jax._auto._shape import Diagonal
+from spsa_jax._auto._state import AutoState
 from spsa_jax._util import _flat, _tree
 from spsa_jax._util._types import PyTree
 
@@ -44,14 +45,14 @@ class Probe1(NamedTuple):
 
 
 def _is_auto(item: Any) -> bool:
-    return isinstance(item, AutoState | Purpose)
+    return isinstance(item, AutoState | Proposal)
 
 
 def as_format_1(tree: PyTree, params: PyTree = None) -> PyTree:
     """Return a tree with the structure, shapes and dtypes that `tree` had in format 1."""
 
     def old(new: Any) -> Any:
-        if isinstance(new, Purpose):
+        if isinstance(new, Proposal):
             return Probe1(params, params, new.level, new.level)
         if not isinstance(new, AutoState):
             return new
@@ -68,7 +69,7 @@ def from_format_1(stored: PyTree, fresh: PyTree) -> PyTree:
     def migrate(new: Any, old: Any) -> Any:
         if isinstance(new, AutoState):
             return _auto_state(old, new)
-        if not isinstance(new, Purpose):
+        if not isinstance(new, Proposal):
             return old
         u = jax.tree.map(
             lambda x: x[None], _like(old.direction, jax.tree.map(lambda x: x[0], new.directions.u))

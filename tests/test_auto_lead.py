@@ -1,0 +1,106 @@
+"""The model of `auto` leads only while it earns to, and late results do not mislead it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from black_boxes import bowl
+
+import spsa_jax as sj
+from spsa_jax._auto._search import Search
+
+pytestmark = [pytest.mark.optimized, pytest.mark.slow]
+
+
+def rosenbrock(x):
+    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+VALLEY, FAR = (rosenbrock, [-1.2, 1.0]), (bowl, [30.0, -20.0])
+
+
+@pytest.mark.parametrize(
+    ("problem", "in_flight", "budget", "keys"),
+    [
+        (VALLEY, 8, 3000, 8),
+        (VALLEY, 64, 12_000, 1),
+        (FAR, 8, 1000, 2),
+        (FAR, 64, 3000, 2),
+        (FAR, 256, 6000, 1),
+    ],
+)
+def test_points_in_flight_reach_the_minimum(problem, in_flight, budget, keys):
+    fun, x0 = problem
+    for key in range(keys):
+        result = sj.minimize(fun, x0, budget, key=key, workers=map, in_flight=in_flight, tol=1e-6)
+        np.testing.assert_allclose(result.x, 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("model", [None, False])
+def test_a_loop_that_asks_for_eight_points_follows_a_valley(model):
+    optimizer = sj.Optimizer([-1.2, 1.0], sj.auto(model=model))
+    for _ in range(300):
+        for x in optimizer.ask(8):
+            optimizer.tell(rosenbrock(x), x=x)
+    assert optimizer.result.fun < 1e-8
+
+
+def test_the_rank_search_does_not_overshoot_with_many_in_flight():
+    result = sj.minimize(bowl, FAR[1], 6400, sj.auto(model=False), workers=map, in_flight=64)
+    assert result.fun < 1e-8
+
+
+def longest_chain(x, draws):
+    """The time that three chains of four activities take, and the price of making them short."""
+    return (x * draws).reshape(*draws.shape[:-1], 3, 4).sum(-1).max(-1) + (1 / x).sum()
+
+
+def test_noise_that_grows_with_x_does_not_hold_the_run_at_its_start():
+    fun = lambda x, key: longest_chain(x, jax.random.exponential(key, (12,)))
+    options = {"steps": 5000, "runs": 8, "has_key": True, "bounds": sj.Box(0.01, None)}
+    draws = np.random.default_rng(0).exponential(size=(20_000, 12))
+    answers = np.asarray(sj.run(fun, np.full(12, 9.0), sj.auto(), **options).x)
+    means = np.array([longest_chain(x, draws).mean() for x in answers])
+    # The start has 53 and the best has 17. Every run gains, and most close half of that gap.
+    assert np.max(means) < 45
+    assert np.median(means) < 35
+
+
+def test_without_evidence_of_a_gain_the_answer_is_the_start():
+    # The best is 5 Elo above the start. All the games together could measure 3, at one point.
+    best = 100 + 25 * (-1.0) ** np.arange(24)
+    deficit = lambda x: 5 * jnp.mean(((x - best) / 25) ** 2, axis=-1)
+
+    def game(x, key):
+        return (jax.random.uniform(key) < 1 / (1 + 10 ** ((5 - deficit(x)) / 400))).astype(x.dtype)
+
+    options = {"steps": 15_000, "runs": 32, "has_key": True, "bounds": sj.Box(0.0, 200.0)}
+    result = sj.run(game, np.full(24, 100.0), sj.auto(), **options)
+    assert np.median(deficit(result.last)) > 10
+    # Chance favours an answer that is worse in one run of 15. In 8 of 32, it does so once in 1000.
+    assert np.sum(deficit(result.x) > 5) < 8
+
+
+@pytest.mark.usefixtures("x64")
+def test_kinks_end_about_as_near_as_with_the_rank_search_alone():
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(rng.normal(size=(10, 10)))[0]
+    best = rng.choice([-1.0, 1.0], 10)
+    kinks = lambda x: jnp.sum(abs((x - best) @ rotation))
+    result = sj.run(kinks, np.zeros(10), sj.auto(), steps=4000, runs=8)
+    # The rank search alone passes 1e-12 of the first gap.
+    assert np.median(result.fun) < 1e-11 * kinks(np.zeros(10))
+
+
+def test_minimize_does_not_even_trace_the_search_that_never_leads(monkeypatch):
+    traced = []
+    update = Search.update
+    monkeypatch.setattr(Search, "update", lambda *args: traced.append(1) or update(*args))
+    # No other test has this shape, so nothing is compiled yet.
+    optimizer = sj.Optimizer(np.zeros((1, 1, 2)))
+    for _ in range(20):
+        optimizer.tell(bowl(optimizer.ask()))
+    assert not traced
+    for _ in range(300):
+        optimizer.tell(bowl(optimizer.ask()))
+    assert traced == [1]
