@@ -36,7 +36,8 @@ def test_no_evaluation_goes_uncounted():
 
 
 def test_a_tolerance_does_not_switch_the_budget_off():
-    fun = Recorded()
+    # A quadratic would be solved exactly, which meets any tolerance.
+    fun = Recorded(lambda x: bowl(x) ** 2)
     result = sj.scipy_method(fun, X0, tol=1e-300, maxfev=200)
     assert (result.nfev, len(fun.points), result.success, result.status) == (200, 200, False, 1)
 
