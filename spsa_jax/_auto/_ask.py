@@ -78,10 +78,10 @@ class Asking(NamedTuple):
         # Only the model needs the size of the noise.
         repeats = state.local is not None and state.local.leads & (self.points == 1)
         audit = evidence.due(step, repeats, idle=(state.misses == 0) & (self.pending == 0))
-        if isinstance(state.search.shape, Diagonal):
-            # Its probes stay wide, so the best of them is far worse than their average.
-            looks = evidence.has_best() & ((step + 1) % c.AVERAGE_PERIOD == 0) & (audit == SEARCH)
-            audit = jnp.where(looks, ANSWER, audit)
+        # Without a matrix or on flat levels, probes stay wide and are far worse than their average.
+        are_wide = evidence.discrete | isinstance(state.search.shape, Diagonal)
+        looks = are_wide & evidence.has_best() & ((step + 1) % c.AVERAGE_PERIOD == 0)
+        audit = jnp.where(looks & (audit == SEARCH), ANSWER, audit)
         average = state.average(self.center, self.domain.space)
         point = _tree.select(audit == ANSWER, average, evidence.point)
         point = _tree.select(audit == START, evidence.start, point)

@@ -50,7 +50,7 @@ START_PERIOD = 16
 # They serve only to notice noise, at a cost below 1%.
 FIRST_CHECK = 16
 CHECK_PERIOD = 256
-# Without noise or a matrix, the average is observed once in so many steps, at a cost of 3%.
+# Where probes stay wide without noise, their average is observed once in so many steps: 3%.
 AVERAGE_PERIOD = 32
 # So many equal repeats show that a count has no noise. A fair coin passes once in 64.
 EQUAL_COUNTS = 6
@@ -112,8 +112,8 @@ PATIENCE = 30.0
 NOISY_CREDIT = 2.5
 # One change counts as at most so many of them, so that an outlier cannot use it up.
 LARGEST_CHANGE = 1.0
-# What a probe costs while noise hides everything although the region is beyond its usual limit.
-# The credit then lasts for 200 n steps, in which the region can widen as far as it ever may.
+# What a probe costs while no gain is proven and noise hides everything, although the region is at
+# its limit. The credit then lasts for 200 n steps, in which the limit can rise as far as it may.
 GROPING_COST = 0.1
 # What any other probe earns under noise. It pays for the drift that chance gives a good model.
 PROBE_REWARD = 0.02

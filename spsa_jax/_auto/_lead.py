@@ -44,11 +44,12 @@ def after_step(local: Local, step: Step, evidence: Evidence) -> Local:
     return _paid(local, cost + _price(local, c.TRUE_SHARE * promise))
 
 
-def after_fit(local: Local, before: Local, noisy: jax.Array, groping: jax.Array) -> Local:
+def after_fit(local: Local, before: Local, evidence: Evidence, groping: jax.Array) -> Local:
     """Return a state that was just fitted, with what its drift and probes under noise earned."""
     gain = before.model.level - local.model.level
-    for_probes = before.period() * jnp.where(groping, c.GROPING_COST, -c.PROBE_REWARD)
-    drifted = noisy & (before.rest > 0) & before.model.has_slope()
+    is_lost = groping & ~evidence.improved()
+    for_probes = before.period() * jnp.where(is_lost, c.GROPING_COST, -c.PROBE_REWARD)
+    drifted = evidence.noisy & (before.rest > 0) & before.model.has_slope()
     return _paid(local, jnp.where(drifted, for_probes - _price(local, gain), 0))
 
 

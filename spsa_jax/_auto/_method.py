@@ -142,9 +142,7 @@ class Auto(Kernel):
         view = self._view(params, space)
         domain = Domain(view.space, state.scale)
         local, groping = state.local.refit(view.inward(params), state.evidence, domain)
-        return state._replace(
-            local=_lead.after_fit(local, state.local, state.evidence.noisy, groping)
-        )
+        return state._replace(local=_lead.after_fit(local, state.local, state.evidence, groping))
 
     def solution(self, state: AutoState, params: PyTree, space: Space) -> PyTree:
         view = self._view(params, space)

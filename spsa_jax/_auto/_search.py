@@ -287,8 +287,10 @@ class Search(NamedTuple):
         """Return the most that the log gain may grow, and the next `searched`."""
         units = domain.room()
         widest = largest(optax.tree.div(self.widths, units))
-        # Noisy counts tie by chance, on a slope too.
-        on_plateau = ~noisy & (jnp.min(ranks.ties) > c.PLATEAU_TIES) & (widest < c.PLATEAU_REACH)
+        # Noisy counts tie by chance, and probes that have narrowed to a minimum tie by rounding.
+        has_narrowed = largest(optax.tree.div(units, self.widths)) > epsilon(widest) ** -0.5
+        is_flat = ~noisy & ~has_narrowed & (jnp.min(ranks.ties) > c.PLATEAU_TIES)
+        on_plateau = is_flat & (widest < c.PLATEAU_REACH)
         searched = jnp.maximum(self.searched, jnp.where(on_plateau, 2 * widest, 0))
         travelling = c.WIDEST + c.TRAVEL * largest(optax.tree.div(center, units))
         resting = jnp.clip(widest, c.WIDEST, travelling)
