@@ -98,7 +98,9 @@ def give_way(
     was_gaining = jnp.where(evidence.noisy, evidence.suggests_gain(), was_moving)
     inherits = was_gaining & (search.age == 0)
     heir = _tree.select(
-        evidence.noisy, _shaped_like(search, local.model), _narrowed(search, local.model, scale)
+        evidence.noisy,
+        _shaped_like(search, local.model, scale),
+        _narrowed(search, local.model, scale),
     )
     no = jnp.zeros_like(local.leads)
     local = local._replace(
@@ -145,15 +147,19 @@ def take_back(local: Local, search: Search) -> Local:
     )
 
 
-def _shaped_like(search: Search, model: Model) -> Search:
-    """Return the rank search with probes of the region's size and shape."""
+def _shaped_like(search: Search, model: Model, scale: jax.Array) -> Search:
+    """Return the rank search with probes of the region's shape, no wider than the scale.
+
+    A region can be far wider, where only a fit could find the minimum.
+    """
     widths = model.widths()
     shape = search.shape
     if isinstance(shape, Correlated):
         matrix = model.frame / widths[:, None]
         inverse_transposed = model.inverse.T * widths[:, None]
         shape = shape._replace(factors=jnp.stack([matrix, inverse_transposed]))
-    return search._replace(widths=widths / math.sqrt(model.d), shape=shape)
+    narrowing = jnp.maximum(model.gain(scale), math.sqrt(model.d))
+    return search._replace(widths=widths / narrowing, shape=shape)
 
 
 def _narrowed(search: Search, model: Model, scale: jax.Array) -> Search:
