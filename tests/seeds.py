@@ -5,13 +5,6 @@ must therefore decide alike for almost any seeds. Runs are made lazily, and a te
 decided: a rare failure costs the runs up to the first one.
 """
 
-import pytest
-
-
-def fault(reason):
-    """Mark a claim that `auto` does not meet."""
-    return pytest.mark.xfail(strict=True, raises=AssertionError, reason=reason)
-
 
 def mostly(outcomes):
     """Tell whether most outcomes are true, by reading on until one kind leads by 8.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from seeds import fault, mostly
+from seeds import mostly
 
 import spsa_jax as sj
 from spsa_jax._auto import _constants
@@ -334,14 +334,11 @@ def test_directions_of_no_effect_do_not_disturb_the_search(method, axes, noise):
     assert np.median(np.max(abs(offsets), axis=1)) < 2 * WALK
 
 
-RUNS_AWAY = fault("The rank search widens its probes with θ, and so outpaces a random walk")
-
-
 @pytest.mark.parametrize(
     ("method", "axes", "noise", "runs"),
     [
         *[("full", axes, noise, 4) for axes in HALF_IDLE for noise in (0, 0.01)],
-        pytest.param("ranks", "aligned", 0, 2560, marks=RUNS_AWAY),
+        ("ranks", "aligned", 0, 2560),
         ("ranks", "aligned", 0.01, 64),
         ("ranks", "slanted", 0, 64),
         ("ranks", "slanted", 0.01, 64),

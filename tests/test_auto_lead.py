@@ -24,6 +24,7 @@ VALLEY, FAR = (rosenbrock, [-1.2, 1.0]), (bowl, [30.0, -20.0])
     [
         (VALLEY, 8, 3000, 8),
         (VALLEY, 64, 12_000, 1),
+        (VALLEY, 256, 40_000, 1),
         (FAR, 8, 1000, 2),
         (FAR, 64, 3000, 2),
         (FAR, 256, 6000, 1),
@@ -34,6 +35,33 @@ def test_points_in_flight_reach_the_minimum(problem, in_flight, budget, keys):
     for key in range(keys):
         result = sj.minimize(fun, x0, budget, key=key, workers=map, in_flight=in_flight, tol=1e-6)
         np.testing.assert_allclose(result.x, 1, atol=1e-4)
+
+
+def slanted_kinks(x):
+    return abs((x - 1) @ [[0.8, -0.6], [0.6, 0.8]]) @ [1, 30]
+
+
+def kinked_valley(x):
+    return 10 * abs(x[1] - x[0] ** 2) + abs(1 - x[0])
+
+
+@pytest.mark.parametrize("level", [0, 10])
+@pytest.mark.parametrize("fun", [slanted_kinks, kinked_valley])
+def test_a_model_that_is_stuck_at_a_kink_has_not_converged(fun, level):
+    for key in range(24):
+        result = sj.minimize(lambda x: fun(x) + level, [3.0, -2.0], 5000, key=key, tol=1e-6)
+        assert result.status == sj.Status.CONVERGED
+        np.testing.assert_allclose(result.x, 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("level", [0, 10])
+def test_a_smooth_minimum_is_not_searched_for_a_second_time(level):
+    def evaluations(method):
+        fun = lambda x: rosenbrock(x) + level
+        results = [sj.minimize(fun, VALLEY[1], 5000, method, key, tol=1e-6) for key in range(5)]
+        return np.median([result.nfev for result in results])
+
+    assert evaluations(sj.auto()) < evaluations(sj.auto(model=False))
 
 
 @pytest.mark.parametrize("model", [None, False])
@@ -55,15 +83,28 @@ def longest_chain(x, draws):
     return (x * draws).reshape(*draws.shape[:-1], 3, 4).sum(-1).max(-1) + (1 / x).sum()
 
 
-def test_noise_that_grows_with_x_does_not_hold_the_run_at_its_start():
-    fun = lambda x, key: longest_chain(x, jax.random.exponential(key, (12,)))
+def drawn_chain(x, key):
+    return longest_chain(x, jax.random.exponential(key, (12,)))
+
+
+def mean_chains_from(start):
+    """Return the mean of `longest_chain` at the answers of eight runs."""
     options = {"steps": 5000, "runs": 8, "has_key": True, "bounds": sj.Box(0.01, None)}
     draws = np.random.default_rng(0).exponential(size=(20_000, 12))
-    answers = np.asarray(sj.run(fun, np.full(12, 9.0), sj.auto(), **options).x)
-    means = np.array([longest_chain(x, draws).mean() for x in answers])
+    answers = np.asarray(sj.run(drawn_chain, np.full(12, start), sj.auto(), **options).x)
+    return np.array([longest_chain(x, draws).mean() for x in answers])
+
+
+def test_noise_that_grows_with_x_does_not_hold_the_run_at_its_start():
+    means = mean_chains_from(9.0)
     # The start has 53 and the best has 17. Every run gains, and most close half of that gap.
     assert np.max(means) < 45
     assert np.median(means) < 35
+
+
+def test_a_model_whose_level_the_audits_refute_gives_way():
+    # The start has 230, where a model that keeps the lead ends near 160 and the rank search at 22.
+    assert np.median(mean_chains_from(40.0)) < 35
 
 
 def test_without_evidence_of_a_gain_the_answer_is_the_start():

@@ -129,6 +129,10 @@ class Kernel(Method):
         """Tell whether there is evidence that the solution beats the start, if any is kept."""
         return None
 
+    def doubt(self, state: PyTree) -> jax.Array | None:
+        """Return how far a minimum may be from an iterate at rest, if rest alone says little."""
+        return None
+
     def is_stale(self, state: PyTree) -> jax.Array | None:
         """Return the state's flag for whether `refresh` is due. None if it never is."""
         return None

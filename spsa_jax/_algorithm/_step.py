@@ -93,7 +93,7 @@ class Iterate(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The fields of a `Result` that follow from an `Iterate`."""
+    """The fields of a `Result` that follow from an `Iterate`, and `Kernel.doubt`."""
 
     x: PyTree
     last: PyTree
@@ -101,6 +101,7 @@ class Outcome(NamedTuple):
     status: jax.Array
     uncertainty: Uncertainty | None
     improved: jax.Array | None
+    doubt: jax.Array | None
 
 
 def as_scalar(value: Any, dtype: Any) -> jax.Array:
@@ -276,4 +277,5 @@ def outcome(method: Kernel, iterate: Iterate, space: Space) -> Outcome:
         status=status,
         improved=jax.tree.map(lambda flag: flag & ~blind & ~overflowed, method.improved(state)),
         uncertainty=jax.tree.map(void, method.uncertainty(state, params, space)),
+        doubt=method.doubt(state),
     )

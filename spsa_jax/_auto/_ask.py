@@ -61,7 +61,7 @@ class Asking(NamedTuple):
         model = local.model
         factor = self.state.probe_factor()
         z = factor * self._probes(model, xi)
-        trial = self._trial(model, xi, z[0])
+        trial = self._trial(model, xi)
         points = self.domain.space.project(self.center[None] + product(z, model.frame.T))
 
         promise = -model.predict(model.locate((trial - self.center)[None]))[0]
@@ -77,11 +77,9 @@ class Asking(NamedTuple):
         evidence = state.evidence
         # Only the model needs the size of the noise.
         repeats = state.local is not None and state.local.leads & (self.points == 1)
-        audit = evidence.due(step, repeats, idle=(state.misses == 0) & (self.pending == 0))
-        # Without a matrix or on flat levels, probes stay wide and are far worse than their average.
-        are_wide = evidence.discrete | isinstance(state.search.shape, Diagonal)
-        looks = are_wide & evidence.has_best() & ((step + 1) % c.AVERAGE_PERIOD == 0)
-        audit = jnp.where(looks & (audit == SEARCH), ANSWER, audit)
+        # Without a matrix, probes stay wide.
+        are_wide = isinstance(state.search.shape, Diagonal)
+        audit = evidence.due(step, repeats, are_wide, (state.misses == 0) & (self.pending == 0))
         average = state.average(self.center, self.domain.space)
         point = _tree.select(audit == ANSWER, average, evidence.point)
         point = _tree.select(audit == START, evidence.start, point)
@@ -138,12 +136,10 @@ class Asking(NamedTuple):
         second_side = 1 - abs(ndtr(xi[0, 0]) - 1 / 2)
         return jnp.where(np.arange(self.points) < len(xi), 1, second_side)[:, None] * z
 
-    def _trial(self, model: Model, xi: jax.Array, probe: jax.Array) -> jax.Array:
-        """Return the model's minimum. Among pending steps, it is scattered along and around it."""
-        stretch = ndtr(xi[0, 0]) - 1 / 2
-        length = jnp.sqrt(jnp.sum(model.step**2) + jnp.finfo(xi.dtype).tiny)
-        scatter = stretch * model.step + c.SCATTER * (2 * stretch) ** 2 * length * probe
-        z = model.step + jnp.where(self.pending > 0, scatter, 0)
+    def _trial(self, model: Model, xi: jax.Array) -> jax.Array:
+        """Return the model's minimum. Pending trials would coincide, so they vary in length."""
+        stretch = jnp.where(self.pending > 0, ndtr(xi[0, 0]) - 1 / 2, 0)
+        z = (1 + stretch) * model.step
         return self.domain.space.project(self.center + product(model.frame, z))
 
     def _predicted(

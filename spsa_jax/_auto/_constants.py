@@ -1,7 +1,8 @@
 """The constants of `auto`. docs/auto.md has the equations in which they stand.
 
-Each has one meaning. One that is marked "tuned" was chosen by its score on test problems; "Sources"
-in that page says which. There are d parameters, and n is d + 2.
+Each has one meaning. One that is marked "fitted" is from `benchmarks.fitting`, and one that is
+marked "tuned" was chosen by hand on test problems; see "Sources" in that page. There are d
+parameters, and n is d + 2.
 """
 
 # ---- Which searches there are ----
@@ -64,10 +65,9 @@ TIE_MEMORY = 32
 # Normal noise is then untouched.
 CLIP = 6.0
 CLIP_AFTER = 3
-# Noise is not steady if it has fallen to 1/FADED of that at the start. Nor is it if TAIL_REPEATS
-# repeats differ by amounts whose deviation is LONG_TAIL times their mean; normal noise gives 0.76.
-# If the noise has fallen to 1/FADING, FADING_TAIL is enough. Tuned.
-FADED = 30.0
+# Noise is not steady if TAIL_REPEATS repeats differ by amounts whose deviation is LONG_TAIL times
+# their mean; normal noise gives 0.76. If it has fallen to 1/FADING of the noise at the start,
+# FADING_TAIL is enough. Tuned.
 FADING = 3.0
 LONG_TAIL = 2.0
 FADING_TAIL = 1.0
@@ -77,6 +77,8 @@ START_SAMPLES = 3
 # A difference of so many standard errors between the answer and the start is proven. Chance gives
 # it once in 700 looks.
 PROOF = 3.0
+# An answer that ranks so many standard errors worse than the start is given up.
+DISPROOF = 3.0
 # After N audits, the rank search's answer is given if it beats the start by √log(1 + N/FEW_AUDITS)
 # standard errors, and by one at least. As in Schwarz's criterion, chance then misleads ever less.
 FEW_AUDITS = 16
@@ -99,19 +101,27 @@ AUDIT_SPAN = 4
 CREDIT = 20.0
 # The share of a promised gain that must come. Half is what beats promising nothing.
 TRUE_SHARE = 0.5
-# What a trial costs that breaks its promise, where one that keeps it earns 1. So two in three must
-# be kept. Where the model is the faster search that is so, and at a kink it is one in two.
-MISS_COST = 2.0
+# What a trial costs that breaks its promise, where one that keeps it earns 1. At a kink half are
+# kept, so that the probes use up the credit. Tuned.
+MISS_COST = 1.0
 # What a probe costs that cannot improve the answer. It has promised nothing.
 PROBE_COST = 1.0
+# Before any gain is proven, a level so many standard errors below the audits refutes the model.
+# Chance gives that to one probe in 40, which costs about what the others earn.
+REFUTATION = 2.0
 # · n. After so many observations a kept promise earns ever less. By then the rank search would have
 # gained two decades, so a model that is still not done is no faster.
 PATIENCE = 30.0
 # Under noise, the whole credit is worth so many standard deviations of the objective. That is
 # beyond what the fitted level varies by chance.
 NOISY_CREDIT = 2.5
-# One change counts as at most so many of them, so that an outlier cannot use it up.
+# That deviation counts as larger by this share of the gain since the start. A model that has come
+# down a thousand of them has earned the right to be off by a few. Tuned.
+GAINED_SHARE = 0.05
+# One change counts as at most so many deviations, so that an outlier cannot use it up.
 LARGEST_CHANGE = 1.0
+# A drift must gain this share of its promise to break even, as a trial must gain TRUE_SHARE.
+DRIFT_SHARE = 0.5
 # What a probe costs while no gain is proven and noise hides everything, although the region is at
 # its limit. The credit then lasts for 200 n steps, in which the limit can rise as far as it may.
 GROPING_COST = 0.1
@@ -121,13 +131,21 @@ PROBE_REWARD = 0.02
 # its credit. If it fails again, that has cost the rank search less than a tenth of its steps.
 WAIT = 4.0
 RETURN_CREDIT = 0.3
-# The model is at a minimum if it has found no better point in DEAD_END · n steps, a quarter of its
-# credit, or if its misfit is within LEVEL_ROUNDINGS of the level.
-DEAD_END = 5.0
-LEVEL_ROUNDINGS = 1e4
 # The rank search goes on from a kink with its first probes, times the model's gain to this power.
 # It is quicker to narrow them than to widen them. Tuned.
 KINK_NARROWING = 0.3
+
+# ---- Whether the model is at a minimum ----
+
+# · n. So many steps with no better point, a quarter of the credit, are a dead end.
+DEAD_END = 5.0
+# Values within so many roundings leave a search nothing to gain: long sums lose that many digits.
+LEVEL_ROUNDINGS = 1e4
+# The objective is smooth in the region if the misfit is at most this share of what the quadratic
+# accounts for. At a kink it is a hundredth or more, however narrow the region.
+SMOOTH = 1e-3
+# A step shorter than this share of the radius ends at the quadratic's minimum, not at the border.
+INTERIOR = 0.9
 
 # ---- The rank search ----
 
@@ -136,23 +154,33 @@ RECENT = 32
 # Without a matrix, the rates are those of this dimension at most. Few directions matter in most
 # large problems, and a step of 1/√d would crawl.
 NOMINAL_DIMENSION = 20
-# ‖u‖²/d is (‖ξ‖²/d) to this power, so that ranks tell of direction more than of length. Tuned.
-LENGTH_SPREAD = 0.35
+# ‖u‖²/d is (‖ξ‖²/d) to this power, so that ranks tell of direction more than of length. Fitted.
+LENGTH_SPREAD = 0.59
 # A point that was not asked for counts as at most so many standard deviations long or short, as
 # in Hansen's injection of solutions into CMA-ES.
 FOREIGN_LENGTH = 3.0
-# · √n, the mean age of the observations that a rank is taken among. Tuned.
-MEMORY = 4.0
+# · √n, the mean age of the observations that a rank is taken among. Fitted.
+MEMORY = 5.1
 # The pull of a pair is cut off at so many typical differences, about the largest pull of a rank.
 PAIR_PULL = 2.0
 # A pair raises the typical difference as if it were at most so many of them, against outliers.
 PAIR_OUTLIER = 3.0
-# / √n, the centre's step as a share of the probe. Tuned.
-STEP = 0.44
-# How much more a good rank pulls than a bad one pushes. Tuned.
-SKEW = 1.1
-# The pull of a success for each share of evaluations that fail, and its limit. Tuned.
-SURVIVAL = 3.0
+# / √n, the centre's step as a share of the probe. Fitted.
+STEP = 0.72
+# The same under noise. At 0.7 chance carries one run in 130 out of a shallow well for good, which
+# is too seldom for a fit to see. At this value it is fewer than one in 500.
+NOISY_STEP = 0.44
+# Without a matrix, these stand for LENGTH_SPREAD, MEMORY, STEP, and SKEW below. Stored states of
+# large models go on by them. Tuned.
+DIAGONAL_LENGTH_SPREAD = 0.35
+DIAGONAL_MEMORY = 4.0
+DIAGONAL_STEP = 0.44
+DIAGONAL_SKEW = 1.1
+# How much more a good rank pulls than a bad one pushes. Fitted.
+SKEW = 1.3
+# The pull of a success for each share of evaluations that fail. Fitted.
+SURVIVAL = 1.9
+# Its limit, about the largest pull of a rank.
 MOST_SURVIVAL = 2.0
 # · n. All the steps in flight together count as about so many in turn. At twice that they overshoot
 # in a curved valley.
@@ -164,55 +192,57 @@ OPENING_SHRINK = 0.7
 FREE_DEFEATS = 3
 MOST_DEFEATS = 32
 
-# · n, the least T. Tuned.
-HORIZON = 10.0
-# T grows by AGEING in a step, less REFRESHING times the ratio of travel to chance. Tuned.
-AGEING = 0.54
-REFRESHING = 0.41
-# The power by which a shrinking gain counts as travel. Tuned.
+# · n, the least T. Fitted.
+HORIZON = 11.0
+# T grows by AGEING in a step, less REFRESHING times the ratio of travel to chance. Fitted.
+AGEING = 0.72
+REFRESHING = 0.6
+# The power by which a shrinking gain counts as travel. Fitted.
 NARROWING = 1.7
 # A ratio so many standard deviations above twice chance means that the optimum has moved.
 ALARM = 6.0
-# Below this pace the shape soon stops learning, so that noise does not distort it. Tuned.
-SETTLING = 0.25
 
-# / √n, the response of the log gain to the correlation of rank and probe length. Tuned.
-CURVATURE = 0.04
+# / √n, the response of the log gain to the correlation of rank and probe length. Fitted.
+CURVATURE = 0.071
+# / √n, the correlation at which that response is zero. Fitted.
+TARGET = 0.66
+# The same two without a matrix. Tuned.
 DIAGONAL_CURVATURE = 0.096
-# / √n, the correlation at which that response is zero. Tuned.
-TARGET = 0.5
 DIAGONAL_TARGET = 0.35
-# The share of the target that is left for probes wider than any that have served. Tuned.
-WIDE_TARGET = 0.17
-# This share of the widest gain so far is taken to have served. Tuned.
-PROVEN_SHARE = 0.3
+# The share of the target that is left for probes wider than any that have served. Fitted.
+WIDE_TARGET = 0.22
+# This share of the widest gain so far is taken to have served. Fitted.
+PROVEN_SHARE = 0.38
 # The factor on the target for pairs of noisy counts, which only wide probes tell apart. Tuned.
 COUNT_TARGET = 4.0
-# / n, the response of the log gain to a long path. Tuned.
-SLOPE = 0.055
-# How much more a short path counts, and the most that a long one does. Tuned.
-SHORT_PATH = 2.7
-LONGEST_PATH = 3.0
+# The factor on it for pairs that share a seed. Their noise falls as they narrow, so that width buys
+# little but bias.
+SHARED_TARGET = 0.2
+# / n, the response of the log gain to a long path. Fitted.
+SLOPE = 0.062
+# How much more a short path counts, and the most that a long one does. Fitted.
+SHORT_PATH = 3.0
+LONGEST_PATH = 3.7
 # / n, its response to improving ranks, which stand in for a path without a matrix. Tuned.
 IMPROVING = 1.25
 # After so many steps a large problem's gain slows, for its coordinates' own to keep up. Tuned.
 QUICK_STEPS = 100.0
-# / √n, the growth of the log gain while observations tie. Tuned.
-PLATEAU = 0.13
+# / √n, the growth of the log gain while observations tie. Fitted.
+PLATEAU = 0.092
 # Under noise, fewer ties than this share are no sign of a plateau. Even games tie half the time.
 CHANCE_TIES = 0.75
 # More ties than this share shorten the path noticeably.
 SOME_TIES = 0.1
 
-# / √n, the rate at which each coordinate learns its own gain. Tuned.
-WIDTHS = 0.043
-# / n^1.5, the rate at which the matrix learns along a probe. Tuned.
-MATRIX = 0.25
-# / n², the rate at which it learns along the path, and the most of ‖p‖²/d that counts. Tuned.
-ALONG_PATH = 0.12
-PATH_LIMIT = 0.7
-# / n, the rate at which the path forgets. Tuned.
-PATH = 0.28
+# / √n, the rate at which each coordinate learns its own gain. Fitted.
+WIDTHS = 0.052
+# / n^1.5, the rate at which the matrix learns along a probe. Fitted.
+MATRIX = 0.2
+# / n², the rate at which it learns along the path, and the most of ‖p‖²/d that counts. Fitted.
+ALONG_PATH = 0.14
+PATH_LIMIT = 0.61
+# / n, the rate at which the path forgets. Fitted.
+PATH = 0.33
 
 # The widest probe, in scales. Wider ones would fling θ along directions of no effect.
 WIDEST = 2.0
@@ -225,9 +255,7 @@ PLATEAU_TIES = 0.6
 PLATEAU_REACH = 1e4
 # The widest probe between two walls, as a share of their distance. pycma has a third.
 WIDEST_SHARE = 0.3
-# A search whose values lie so many times their range above the best one has settled in a worse
-# basin. It goes on from the best point, with its probes narrower by RESTART_SHRINK. Tuned.
-LOST = 32.0
+# A search that has led to a proven loss starts again with probes narrower by this factor. Tuned.
 RESTART_SHRINK = 0.3
 
 # ---- The model's fit. It has p coefficients, and lengths are in units of its radius. ----
@@ -288,8 +316,6 @@ NEAR_TRIAL = 0.6
 # The factor on the radius after a poor trial, and the least after a short one. Tuned.
 SHRINK = 0.7
 SHORT_SHRINK = 0.5
-# Under noise, θ jumps to a probe that is lower by so many standard deviations. Tuned.
-JUMP = 3.0
 # A gain of so many times all that the model accounts for is an outlier. Tuned.
 PLAUSIBLE = 3.0
 # / d, the share of the way to the model's minimum that θ drifts in a step under noise. Tuned.
@@ -304,8 +330,6 @@ PROBE_SPREAD = 0.25
 SHORTEST_PROBE = 0.3
 # Of k steps in flight, about √(CROWD · k) are trials. The others are probes. Tuned.
 CROWD = 4.0
-# Those trials would coincide, so they are scattered by up to this share of their length. Tuned.
-SCATTER = 0.3
 
 # ---- The model's region ----
 
@@ -315,10 +339,10 @@ RESIZING = 0.7
 NOISY_RESIZING = 0.2
 # Under noise, the radius keeps the misfit at this share of the noise, at first. Tuned.
 MISFIT = 0.3
+# The same for pairs that share a seed, where a narrower region has less noise too.
+SHARED_MISFIT = 0.03
 # / d, the rate at which the region takes the shape of the Hessian. Tuned.
 ALIGNMENT = 0.5
-# The share of that rate that is left while noise hides any gain. Tuned.
-NOISY_ALIGNMENT = 0.2
 # For the shape, curvature counts as at least this share of the slope. Tuned.
 FLATTEST = 0.03
 # A coordinate with less than IDLE of the whole effect widens by IDLE_WIDENING in a fit. Tuned.

@@ -90,10 +90,13 @@ class Evidence(NamedTuple):
         """Tell whether `point` is the best one seen, and its value exact."""
         return ~self.noisy & (self.observed < np.inf)
 
-    def due(self, step: jax.Array, repeats: Any, idle: jax.Array) -> jax.Array:
-        """Return the kind of audit that a step is, or `SEARCH`. Noise is measured if `repeats`.
+    def due(self, step: jax.Array, repeats: Any, are_wide: bool, idle: jax.Array) -> jax.Array:
+        """Return the kind of audit that a step is, or `SEARCH`.
 
-        If `idle`, nothing is pending or failing, and what is missing from the record is made up.
+        Args:
+          repeats: Whether to keep measuring the noise.
+          are_wide: Whether the probes are far worse than their average, as they are on flat levels.
+          idle: Whether nothing is pending or failing, so that gaps in the record can be made up.
         """
         early = step < c.EARLY_STEPS
         turn, phase = jnp.divmod(step, jnp.where(early, c.EARLY_PERIOD, c.AUDIT_PERIOD))
@@ -108,7 +111,10 @@ class Evidence(NamedTuple):
         checks = (is_power_of_two & (step >= c.FIRST_CHECK)) | (step % c.CHECK_PERIOD == 0)
         # Noisy counts often repeat by chance, so they are checked more.
         checks |= self.discrete & early & (step % 2 == 1)
-        kind = jnp.where(self.noisy, with_noise, jnp.where(checks, REPEAT, SEARCH))
+        looks = (self.discrete | are_wide) & self.has_best() & ((step + 1) % c.AVERAGE_PERIOD == 0)
+        kind = _tree.first_of(
+            (self.noisy, with_noise), (checks, REPEAT), (looks, ANSWER), otherwise=SEARCH
+        )
         missing = _tree.first_of(
             (self.observed == np.inf, ANSWER),
             (self.ties.seen == 0, REPEAT),
@@ -182,11 +188,10 @@ class Evidence(NamedTuple):
         """
         glitches = self.ties.mean > 0
         fall = jnp.where(self.at_start.seen > c.START_SAMPLES, self.at_start.deviation, 0)
-        faded = fall > c.FADED * self.noise()
         longest = jnp.where(fall > c.FADING * self.noise(), c.FADING_TAIL, c.LONG_TAIL)
         long_tail = self.spread.deviation > longest * self.spread.mean
         long_tail &= self.spread.seen >= c.TAIL_REPEATS
-        return self.noisy & (self.discrete | ~(glitches | faded | long_tail))
+        return self.noisy & (self.discrete | ~(glitches | long_tail))
 
     def ceiling(self) -> jax.Array:
         """Return the value above which an observation is worse than the start."""
@@ -205,6 +210,10 @@ class Evidence(NamedTuple):
         """Tell whether the audits favour the answer, if short of proof. More must show more."""
         needed = jnp.sqrt(jnp.maximum(jnp.log1p(self.ranks.seen / c.FEW_AUDITS), 1))
         return self.score() < -needed
+
+    def shows_loss(self) -> jax.Array:
+        """Tell whether the audits prove the answer to be worse than the start."""
+        return self.noisy & (self.score() > c.DISPROOF)
 
     def improved(self) -> jax.Array:
         """Tell whether the evidence says that the answer is better than the start."""

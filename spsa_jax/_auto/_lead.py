@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from spsa_jax._auto import _constants as c
 from spsa_jax._auto._evidence import Evidence
-from spsa_jax._auto._geometry import epsilon, hypot, tiny
+from spsa_jax._auto._geometry import hypot, tiny
 from spsa_jax._auto._local import Local
 from spsa_jax._auto._model import Model
 from spsa_jax._auto._proposal import PROBE, TRIAL, Step
@@ -28,8 +28,9 @@ def after_step(local: Local, step: Step, evidence: Evidence) -> Local:
     share = step.proposal.share
     is_trial = step.kind == TRIAL
     kept = is_trial & (step.decrease() > c.TRUE_SHARE * step.proposal.decrease)
-    # Only under steady noise does a probe improve the answer.
-    is_idle = (step.kind == PROBE) & local.model.has_slope() & ~evidence.has_steady_noise()
+    # A probe improves the answer only under steady noise, and only if the model is right.
+    is_useful = evidence.has_steady_noise() & ~_is_refuted(local.model, evidence)
+    is_idle = (step.kind == PROBE) & local.model.has_slope() & ~is_useful
     # The steps in flight together count as one, and any of them that is the best so far earns.
     is_best = evidence.has_best() & (step.values[0] == evidence.observed)
     steps_in_turn = jnp.maximum(share * local.model.window.seen.astype(share.dtype), 1)
@@ -41,7 +42,8 @@ def after_step(local: Local, step: Step, evidence: Evidence) -> Local:
         otherwise=0,
     )
     promise = jnp.where(evidence.noisy, local.drift_promise(), 0)
-    return _paid(local, cost + _price(local, c.TRUE_SHARE * promise))
+    cost += _price(local, c.DRIFT_SHARE * promise, evidence)
+    return _paid(local, jnp.where(evidence.shows_loss(), _credit(local), cost))
 
 
 def after_fit(local: Local, before: Local, evidence: Evidence, groping: jax.Array) -> Local:
@@ -50,17 +52,30 @@ def after_fit(local: Local, before: Local, evidence: Evidence, groping: jax.Arra
     is_lost = groping & ~evidence.improved()
     for_probes = before.period() * jnp.where(is_lost, c.GROPING_COST, -c.PROBE_REWARD)
     drifted = evidence.noisy & (before.rest > 0) & before.model.has_slope()
-    return _paid(local, jnp.where(drifted, for_probes - _price(local, gain), 0))
+    return _paid(local, jnp.where(drifted, for_probes - _price(local, gain, evidence), 0))
 
 
-def _price(local: Local, change: jax.Array) -> jax.Array:
+def _is_refuted(model: Model, evidence: Evidence) -> jax.Array:
+    """Tell whether the model's level claims a gain that the audits show not to be there."""
+    if model.window.is_paired:
+        return jnp.zeros((), bool)
+    # The level rests on the window alone, and is no more exact than the audits in it.
+    audits = jnp.clip(evidence.at_answer.seen, 1, len(model.window.values) / c.AUDIT_PERIOD)
+    claim = jnp.minimum(evidence.at_answer.mean, evidence.at_start.mean) - model.level
+    is_beyond_chance = claim > c.REFUTATION * evidence.noise() * jax.lax.rsqrt(audits)
+    return model.window.is_full() & ~evidence.improved() & is_beyond_chance
+
+
+def _price(local: Local, change: jax.Array, evidence: Evidence) -> jax.Array:
     """Return the credit that a change of the objective is worth under noise."""
     if local.model.window.is_paired:
         # Differences do not show the level, so a drift cannot be judged.
         return jnp.zeros_like(change)
     sizes = local.model.sizes
-    error = jnp.maximum(hypot(sizes.noise, sizes.misfit), tiny(change))
-    in_errors = jnp.clip(change / error, -c.LARGEST_CHANGE, c.LARGEST_CHANGE)
+    gained = jnp.maximum(evidence.at_start.mean - local.model.level, 0)
+    error = hypot(sizes.noise, sizes.misfit) + c.GAINED_SHARE * gained
+    in_errors = change / jnp.maximum(error, tiny(change))
+    in_errors = jnp.clip(in_errors, -c.LARGEST_CHANGE, c.LARGEST_CHANGE)
     # Until the window is full the model is still learning, and a drift may go either way.
     return jnp.where(local.model.window.is_full(), _credit(local) * in_errors / c.NOISY_CREDIT, 0)
 
@@ -86,6 +101,7 @@ def give_way(
     local: Local,
     search: Search,
     evidence: Evidence,
+    was_moving: jax.Array,
     steps: jax.Array,
     scale: jax.Array,
 ) -> tuple[Local, Search]:
@@ -94,7 +110,6 @@ def give_way(
     The first time, it goes on from the model's centre if the model was getting somewhere.
     Otherwise it goes on as it was, which at first is from the start.
     """
-    was_moving = ~_is_at_minimum(local, scale)
     was_gaining = jnp.where(evidence.noisy, evidence.suggests_gain(), was_moving)
     inherits = was_gaining & (search.age == 0)
     heir = _tree.select(
@@ -111,15 +126,6 @@ def give_way(
         stale=no,
     )
     return local, _tree.select(inherits, heir.past_opening(), search)
-
-
-def _is_at_minimum(local: Local, scale: jax.Array) -> jax.Array:
-    """Tell whether the model has stopped gaining, or gains nothing but rounding errors."""
-    model = local.model
-    has_stopped = local.rest >= c.DEAD_END * local.n
-    fits_exactly = model.sizes.misfit <= c.LEVEL_ROUNDINGS * epsilon(scale) * abs(model.level)
-    has_collapsed = model.gain(scale) < math.sqrt(epsilon(scale))
-    return has_stopped | fits_exactly | has_collapsed
 
 
 def waited(local: Local) -> Local:

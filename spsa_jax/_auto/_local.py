@@ -65,13 +65,7 @@ class Local(NamedTuple):
         return -self.model.predict(self._drift()[None])[0]
 
     def update(
-        self,
-        center: jax.Array,
-        step: Step,
-        before: Evidence,
-        after: Evidence,
-        domain: Domain,
-        common_noise: bool,
+        self, center: jax.Array, step: Step, before: Evidence, after: Evidence, domain: Domain
     ) -> tuple[jax.Array, Local]:
         """Return the next centre and state, given the evidence before the step and after it."""
         noisy = after.noisy
@@ -84,7 +78,7 @@ class Local(NamedTuple):
         moved = jnp.where(noisy, jnp.where(jumps, step.points[0], drifted), after.point)
         model = model._replace(level=jnp.where(jumps, jnp.min(step.values), level))
 
-        factor = local._resizing(step, noisy, common_noise)
+        factor = local._resizing(step, noisy)
         model = model.resized(local._since_asked(factor, step, jumps, domain))
         return moved, local._replace(
             model=model,
@@ -146,9 +140,9 @@ class Local(NamedTuple):
         share = jnp.minimum(c.DRIFT / self.model.d * self.period(), 1)
         return jnp.where((self.model.decrease == 0) & self._is_due(), share * self.model.step, 0)
 
-    def _resizing(self, step: Step, noisy: jax.Array, common_noise: bool) -> jax.Array:
+    def _resizing(self, step: Step, noisy: jax.Array) -> jax.Array:
         """Return the factor that a step calls for on the radius that it was asked from."""
-        slack = self._slack()
+        slack = self._slack(c.SHARED_MISFIT if step.shares_seed else c.MISFIT)
         after_trial = _after_trial(step)
         # A trial that noise has spoilt says nothing against the radius.
         after_trial = jnp.where(slack > 0, jnp.maximum(after_trial, 1), after_trial)
@@ -157,18 +151,18 @@ class Local(NamedTuple):
         # Late probes all judge the same radius, so each speaks for those in flight with it.
         voices = jnp.minimum(1 + step.proposal.pending, self.n)
         after_probe = jnp.exp(pace * c.RESIZING * voices / self.n * jnp.clip(slack, -1, 1))
-        if common_noise:
+        if step.shares_seed:
             # Shared noise cancels less well between points that lie further apart.
             after_probe = jnp.minimum(after_probe, 1)
         probed = (step.kind == PROBE) & self.model.has_slope()
         return _tree.first_of((step.kind == TRIAL, after_trial), (probed, after_probe), otherwise=1)
 
-    def _slack(self) -> jax.Array:
-        """Return the log of the factor on the radius that would balance misfit and noise."""
+    def _slack(self, allowed: float) -> jax.Array:
+        """Return the log of the factor on the radius for a misfit of `allowed` · noise."""
         sizes = self.model.sizes
         # Noise averages away and misfit does not, so less of it is allowed as time goes on.
         averaging = jnp.sqrt(jnp.minimum((self.n - 1) * self.n / (1 + self.rest), 1))
-        ratio = c.MISFIT * averaging * (sizes.noise / jnp.where(sizes.misfit > 0, sizes.misfit, 1))
+        ratio = allowed * averaging * (sizes.noise / jnp.where(sizes.misfit > 0, sizes.misfit, 1))
         return jnp.log(ratio + epsilon(ratio) ** 2) / 3
 
     def _since_asked(
@@ -190,11 +184,10 @@ class Local(NamedTuple):
 
 
 def _is_lower(model: Model, step: Step, level: jax.Array) -> jax.Array:
-    """Tell whether a noisy value shows its point to be lower than θ."""
+    """Tell whether a noisy value shows a trial to be lower than θ."""
     gain = level - step.values[0]
-    margin = jnp.where(step.kind == TRIAL, 0, c.JUMP * model.sizes.noise)
     plausible = c.PLAUSIBLE * (sum(model.sizes) + model.sizes.noise + model.decrease)
-    return (step.kind <= TRIAL) & (gain > margin) & (gain < plausible)
+    return (step.kind == TRIAL) & (gain > 0) & (gain < plausible)
 
 
 def _after_trial(step: Step) -> jax.Array:

@@ -14,7 +14,7 @@ from spsa_jax._algorithm._error_bars import Uncertainty
 from spsa_jax._algorithm._exploration import Exploration, iid
 from spsa_jax._algorithm._method import Center, Kernel, Method, Query
 from spsa_jax._auto import _constants as c
-from spsa_jax._auto import _lead
+from spsa_jax._auto import _lead, _minimum
 from spsa_jax._auto._ask import Asking
 from spsa_jax._auto._evidence import Evidence
 from spsa_jax._auto._geometry import Domain, first_scale
@@ -132,7 +132,7 @@ class Auto(Kernel):
         evidence = telling.evidence()
         move = self._of_leader(
             center.state,
-            lambda local: telling.to_model(local, evidence, self.common_noise),
+            lambda local: telling.to_model(local, evidence),
             lambda: telling.to_search(evidence),
         )
         state = telling.averaged(move)
@@ -153,6 +153,11 @@ class Auto(Kernel):
 
     def improved(self, state: AutoState) -> jax.Array:
         return state.evidence.improved()
+
+    def doubt(self, state: AutoState) -> jax.Array | None:
+        return state.local and _minimum.doubt(
+            state.local, state.search, state.evidence, state.scale
+        )
 
     def uncertainty(self, state: AutoState, params: PyTree, space: Space) -> Uncertainty:
         excuse = (
@@ -207,7 +212,7 @@ class Auto(Kernel):
             center=view.inward(center.params),
             state=view.state(center.state),
             domain=Domain(view.space, center.state.scale),
-            step=Step(query.direction, query.gain, points, values),
+            step=Step(query.direction, query.gain, points, values, self.common_noise),
             steps=center.step.astype(center.state.misses.dtype),
         )
 

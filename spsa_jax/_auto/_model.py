@@ -164,7 +164,7 @@ class Model(NamedTuple):
         trial = self._trial(quadratic, center, noisy, domain.space)
         at_rest = noisy & (trial.promise == 0)
 
-        frame, inverse = self._aligned(quadratic, trial, at_rest, period)
+        frame, inverse = self._aligned(quadratic, trial)
         wanted = _row_lengths(frame)
         widest = self._widest(quadratic, center, noisy, domain)
         widths = jnp.minimum(wanted * self._idle_widening(quadratic, trial, at_rest), widest)
@@ -180,7 +180,8 @@ class Model(NamedTuple):
         rows = self.window.rows(center, self.inverse, self.level)
         rounding = jnp.maximum(epsilon(center) * abs(self.level), tiny(center))
         # The first sizes are those of the first differences.
-        is_first = (self.sizes.slope <= 2 * rounding) | (self.window.seen <= self.d + 2)
+        was_flat = jnp.maximum(self.sizes.slope, jnp.max(abs(self.hessian))) <= 2 * rounding
+        is_first = was_flat | (self.window.seen <= self.d + 2)
         first = jnp.max(jnp.where(rows.weights > 0, abs(rows.values), 0))
         sizes = jax.tree.map(lambda size: jnp.where(is_first, first, size), self.sizes)
 
@@ -213,12 +214,9 @@ class Model(NamedTuple):
         promise = quadratic.promise(product(self.inverse, offset))
         return _Trial(offset, jnp.where(self.has_slope(), promise, 0), free_slope)
 
-    def _aligned(
-        self, quadratic: Quadratic, trial: _Trial, at_rest: jax.Array, period: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
+    def _aligned(self, quadratic: Quadratic, trial: _Trial) -> tuple[jax.Array, jax.Array]:
         """Return the frame and its inverse, a step nearer to making the Hessian round."""
-        pace = jnp.where(at_rest, jnp.minimum(c.NOISY_ALIGNMENT * period, 1), 1)
-        stretch = jnp.exp(pace * c.ALIGNMENT / self.d * quadratic.roundness_steps(trial.free_slope))
+        stretch = jnp.exp(c.ALIGNMENT / self.d * quadratic.roundness_steps(trial.free_slope))
         axes = quadratic.axes
         frame = product(self.frame, product(axes * stretch[None], axes.T))
         inverse = product(product(axes / stretch[None], axes.T), self.inverse)

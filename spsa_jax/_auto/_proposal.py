@@ -49,12 +49,19 @@ class Proposal(NamedTuple):
 
 
 class Step(NamedTuple):
-    """A step that has been evaluated: its proposal, the gain then in use, points and values."""
+    """A step that has been evaluated.
+
+    Attributes:
+      proposal, gain: Why it was asked for, and the gain then in use.
+      points, values: What was observed.
+      shares_seed: Whether the points had common random numbers.
+    """
 
     proposal: Proposal
     gain: jax.Array
     points: PyTree
     values: jax.Array
+    shares_seed: bool
 
     @property
     def kind(self) -> jax.Array:

@@ -85,6 +85,10 @@ class Search(NamedTuple):
         is_full = isinstance(self.shape, Correlated)
         return 2 + (self.d if is_full else min(self.d, c.NOMINAL_DIMENSION))
 
+    @property
+    def _length_spread(self) -> float:
+        return c.LENGTH_SPREAD if isinstance(self.shape, Correlated) else c.DIAGONAL_LENGTH_SPREAD
+
     def gain(self, scale: PyTree) -> jax.Array:
         """Return the mean width in units of the scale."""
         size = _tree.total(jax.tree.map(lambda w, s: abs(w) / s, self.widths, scale))
@@ -95,7 +99,7 @@ class Search(NamedTuple):
         d = self.d
         excess = jax.vmap(lambda row: _tree.total(jax.tree.map(lambda x: x**2 - 1, row)))(xi)
         square = jnp.maximum(1 + excess / d, epsilon(excess))
-        wanted = square ** (c.LENGTH_SPREAD * math.sqrt(d / (self.n - 2)))
+        wanted = square ** (self._length_spread * math.sqrt(d / (self.n - 2)))
         u = jax.vmap(scaled)(jnp.sqrt(wanted / square), xi)
         return Directions(u, d * wanted, excess / math.sqrt(2 * d))
 
@@ -103,7 +107,7 @@ class Search(NamedTuple):
         """Return the direction of a point that was not asked for, cut to a probe's length."""
         u = self.shape.whiten(jax.tree.map(lambda x, m, w: (x - m) / w, point, center, self.widths))
         square = squared_norm(u) / self.d
-        deviation = c.LENGTH_SPREAD * math.sqrt(2 / (self.n - 2))
+        deviation = self._length_spread * math.sqrt(2 / (self.n - 2))
         wanted = jnp.minimum(square, 1 + c.FOREIGN_LENGTH * deviation)
         u = scaled(jnp.sqrt(wanted / jnp.maximum(square, tiny(square))), u)
         radius = jnp.maximum((wanted - 1) / deviation, -c.FOREIGN_LENGTH)
@@ -127,11 +131,6 @@ class Search(NamedTuple):
         """Return the search with no need to narrow its probes before it moves."""
         return self._replace(defeats=jnp.full_like(self.defeats, -1))
 
-    def has_settled_above(self, value: jax.Array) -> jax.Array:
-        """Tell whether the latest observations agree on a level above `value`."""
-        low, high = self.recent.extremes()
-        return self.recent.is_full() & (low - value > c.LOST * (high - low))
-
     def restarted(self, asked_gain: jax.Array, scale: PyTree) -> Search:
         """Return a search that is narrower than it was at `asked_gain`, and remembers no values."""
         factor = jnp.minimum(c.RESTART_SHRINK * asked_gain / self.gain(scale), 1)
@@ -150,19 +149,22 @@ class Search(NamedTuple):
         opening = self._is_opening(step.values, ceiling)
 
         search, ranks = self._ranked(step.values)
-        utilities, size = self._utilities(directions, ranks, opening, step.is_paired)
-        offset = self.offset(self._step(utilities, pace * weight))
+        rate = self._step_size(noisy)
+        utilities, size = self._utilities(directions, ranks, opening, rate, step.is_paired)
+        offset = self.offset(_descent(utilities, rate * pace * weight))
         moved, turned = move(center, offset, domain)
-        shape, stretch = self.shape.learn(utilities, _shaping(pace), weight)
+        shape, stretch = self.shape.learn(utilities, jnp.sqrt(pace), weight)
 
         slope = self._slope(shape, ranks, noisy)
         curvature = self._curvature(step, utilities, size, noisy, domain)
         growth = weight * (
             jnp.sqrt(pace) * self._growth(slope, curvature) + self._ties(step, ranks, noisy)
         )
-        headroom, searched = self._headroom(center, ranks, slope, noisy, domain)
+        reach, searched = self._reach(center, ranks, slope, noisy, domain)
+        stretched = _stretched(self.widths, stretch, turned)
+        headroom = jnp.log(reach / _widest(stretched, domain))
         common = jnp.minimum(jnp.where(opening, weight * self._narrowing(), growth), headroom)
-        wanted = _widened(self.widths, stretch, common, turned)
+        wanted = scaled(jnp.exp(common), stretched)
         widths = limit_widths(wanted, moved, domain.space, c.WIDEST_SHARE)
 
         # At the limit of precision, steps and narrowing that did not happen are no progress.
@@ -197,11 +199,13 @@ class Search(NamedTuple):
 
     def _ranked(self, values: jax.Array) -> tuple[Search, _Ranks]:
         """Return the search with `values` remembered, and their ranks."""
-        memory = c.MEMORY * math.sqrt(self.n)
+        is_full = isinstance(self.shape, Correlated)
+        memory = (c.MEMORY if is_full else c.DIAGONAL_MEMORY) * math.sqrt(self.n)
         fade = memory / (1 + memory)
         if len(values) == 1:
             rank, ties = jax.vmap(self.recent.rank)(values)
-            pull = math.sqrt(3) * rank - c.SKEW * (rank**2 - 1 / 3) * (1 - ties)
+            skew = c.SKEW if is_full else c.DIAGONAL_SKEW
+            pull = math.sqrt(3) * rank - skew * (rank**2 - 1 / 3) * (1 - ties)
             return self._replace(recent=self.recent.add(values, fade)), _Ranks(pull, rank, ties)
 
         # The two sides of u share their noise, and so do the pairs of one step.
@@ -220,23 +224,28 @@ class Search(NamedTuple):
         ranks = _Ranks(pull, rank, jnp.where(plus == minus, ties, 0))
         return self._replace(recent=self.recent.add(means, fade), contrast=contrast), ranks
 
+    def _step_size(self, noisy: jax.Array) -> jax.Array:
+        """Return the centre's step at full pace, as a share of the probe."""
+        step = c.STEP if isinstance(self.shape, Correlated) else c.DIAGONAL_STEP
+        return jnp.where(noisy, c.NOISY_STEP, step).astype(self.age.dtype) / math.sqrt(self.n)
+
     def _utilities(
-        self, directions: Directions, ranks: _Ranks, opening: jax.Array, paired: bool
+        self,
+        directions: Directions,
+        ranks: _Ranks,
+        opening: jax.Array,
+        rate: jax.Array,
+        paired: bool,
     ) -> tuple[Utilities, jax.Array]:
         """Return the utilities, and the factor by which they are below unit size."""
         # Where evaluations fail, any that does not is good news. A pair has no side to prefer.
         bonus = jnp.minimum(c.SURVIVAL * self.miss_rate, 0 if paired else c.MOST_SURVIVAL)
         size = jnp.where(opening, 0, jax.lax.rsqrt(1 + bonus**2))
         # Many probes at once must not add up to a step longer than a probe.
-        size /= 1 + c.STEP / math.sqrt(self.n) * (len(ranks.pull) - 1)
+        size /= 1 + rate * (len(ranks.pull) - 1)
         pull = size * (ranks.pull - bonus)
         squeeze = size * (math.sqrt(3) * ranks.rank - bonus)
         return Utilities(directions.u, directions.length2, pull, squeeze), size
-
-    def _step(self, utilities: Utilities, pace: jax.Array) -> PyTree:
-        """Return the centre's step, in units of the probes."""
-        rate = c.STEP / math.sqrt(self.n) * len(utilities.pull) * pace
-        return _tree.weighted_mean(-rate * utilities.pull, utilities.direction)
 
     def _slope(self, shape: Correlated | Diagonal, ranks: _Ranks, noisy: jax.Array) -> jax.Array:
         """Return the evidence of a slope: a long path, or without a matrix improving ranks."""
@@ -263,6 +272,8 @@ class Search(NamedTuple):
             target *= c.DIAGONAL_TARGET * jnp.where(has_counts, c.COUNT_TARGET, jnp.ones_like(gain))
         else:
             target *= c.DIAGONAL_TARGET
+        if step.shares_seed:
+            target *= c.SHARED_TARGET
         correlations = utilities.squeeze * step.proposal.directions.radius
         return jnp.sum(correlations - size * target / math.sqrt(self.n))
 
@@ -281,12 +292,12 @@ class Search(NamedTuple):
         by_chance = noisy & (ties < c.CHANCE_TIES) & (not step.is_paired)
         return jnp.where(by_chance, 0, c.PLATEAU / math.sqrt(self.n) * ties**2)
 
-    def _headroom(
+    def _reach(
         self, center: PyTree, ranks: _Ranks, slope: jax.Array, noisy: jax.Array, domain: Domain
     ) -> tuple[jax.Array, jax.Array]:
-        """Return the most that the log gain may grow, and the next `searched`."""
+        """Return the limit of the widest probe in scales, and the next `searched`."""
         units = domain.room()
-        widest = largest(optax.tree.div(self.widths, units))
+        widest = _widest(self.widths, domain)
         # Noisy counts tie by chance, and probes that have narrowed to a minimum tie by rounding.
         has_narrowed = largest(optax.tree.div(units, self.widths)) > epsilon(widest) ** -0.5
         is_flat = ~noisy & ~has_narrowed & (jnp.min(ranks.ties) > c.PLATEAU_TIES)
@@ -296,21 +307,26 @@ class Search(NamedTuple):
         resting = jnp.clip(widest, c.WIDEST, travelling)
         evident = c.EVIDENT_SLOPE if isinstance(self.shape, Correlated) else 0
         reach = jnp.where(slope > evident, travelling, resting)
-        return jnp.log(jnp.maximum(reach, searched) / widest), searched
+        return jnp.maximum(reach, searched), searched
 
 
-def _shaping(pace: jax.Array) -> jax.Array:
-    """Return the shape's pace. It vanishes soon at rest, so that the shape settles."""
-    return jnp.sqrt(pace) * jnp.minimum(pace / c.SETTLING, 1) ** 2
+def _descent(utilities: Utilities, rate: jax.Array) -> PyTree:
+    """Return the centre's step, in units of the probes."""
+    return _tree.weighted_mean(-rate * len(utilities.pull) * utilities.pull, utilities.direction)
 
 
-def _widened(widths: PyTree, stretch: PyTree, common: jax.Array, turned: PyTree) -> PyTree:
-    """Return widths that have grown by their own and a common logarithm, and turned at walls."""
+def _widest(widths: PyTree, domain: Domain) -> jax.Array:
+    """Return the largest width in scales."""
+    return largest(optax.tree.div(widths, domain.room()))
 
-    def widen(width: jax.Array, stretch: jax.Array, turned: jax.Array) -> jax.Array:
-        return jnp.where(turned, -width, width) * jnp.exp(stretch + common.astype(width.dtype))
 
-    return jax.tree.map(widen, widths, stretch, turned)
+def _stretched(widths: PyTree, stretch: PyTree, turned: PyTree) -> PyTree:
+    """Return widths that have each grown by a logarithm, and turned at walls."""
+
+    def stretch_leaf(width: jax.Array, stretch: jax.Array, turned: jax.Array) -> jax.Array:
+        return jnp.where(turned, -width, width) * jnp.exp(stretch)
+
+    return jax.tree.map(stretch_leaf, widths, stretch, turned)
 
 
 def _shortfall(wanted: PyTree, widths: PyTree) -> jax.Array:

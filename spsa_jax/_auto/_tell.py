@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._auto import _constants as c
-from spsa_jax._auto import _lead
+from spsa_jax._auto import _lead, _minimum
 from spsa_jax._auto._evidence import Evidence
 from spsa_jax._auto._geometry import Domain, scaled
 from spsa_jax._auto._local import Local
@@ -48,13 +48,11 @@ class Telling(NamedTuple):
         local = self.state.local
         return move if local is None else self._with_model_waiting(move, local)
 
-    def to_model(self, local: Local, evidence: Evidence, common_noise: bool) -> Move:
+    def to_model(self, local: Local, evidence: Evidence) -> Move:
         """Let the model pay for the step and take it, and give way if its credit is gone."""
         local = _lead.after_step(local, self.step, evidence)
         before = self.state.evidence
-        center, local = local.update(
-            self.center, self.step, before, evidence, self.domain, common_noise
-        )
+        center, local = local.update(self.center, self.step, before, evidence, self.domain)
         state = self.state._replace(local=local, evidence=evidence)
         move = Move(center, state, jumped=local.rest == 0)
         return _tree.select(_lead.is_spent(local), self._given_way(move, local), move)
@@ -79,12 +77,10 @@ class Telling(NamedTuple):
         return Move(center, state, jumped=jnp.zeros((), bool))
 
     def _brought_back(self, move: Move) -> Move:
-        """Restart a search that has settled above the best point, or under noise above `x0`."""
+        """Restart a search that is proven to be above `x0`, or has had its first success."""
         search = move.state.search
         evidence = move.state.evidence
-        lost = jnp.where(
-            evidence.noisy, evidence.score() > c.PROOF, search.has_settled_above(evidence.observed)
-        )
+        lost = evidence.shows_loss()
         restarted = move.state._replace(
             search=search.restarted(self.step.gain, self.domain.scale),
             evidence=evidence.without_ranks(),
@@ -116,8 +112,10 @@ class Telling(NamedTuple):
         """Return the move with the lead passed to the rank search."""
         state = move.state
         evidence = state.evidence
+        scale = self.domain.scale
+        was_moving = ~_minimum.is_dead_end(local, self.step.proposal.share, scale)
         local, search = _lead.give_way(
-            move.center, local, state.search, evidence, self.steps, self.domain.scale
+            move.center, local, state.search, evidence, was_moving, self.steps, scale
         )
         center = _center_of_search(local, evidence)
         starts_over = (search.age == 0) & jnp.all(center == evidence.start)

@@ -1,11 +1,10 @@
-"""Compile the rounds on a packed position, and read and write that position from Python."""
+"""Call the compiled rounds on a packed position, and read and write that position from Python."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
-import functools
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -14,8 +13,7 @@ import numpy as np
 from spsa_jax._algorithm import _step
 from spsa_jax._algorithm._custom_method import stage_method
 from spsa_jax._algorithm._method import Center, Kernel, Query
-from spsa_jax._blackbox import _rounds
-from spsa_jax._blackbox._packing import Layout
+from spsa_jax._blackbox import _programs, _rounds
 from spsa_jax._blackbox._pending import Ticket
 from spsa_jax._run import _problem
 from spsa_jax._storage._identity import TracedFunctions
@@ -23,7 +21,7 @@ from spsa_jax._util import _caches, _tree
 from spsa_jax._util._form import Form
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree
-from spsa_jax._xla import _latency, _switch
+from spsa_jax._xla import _switch
 
 
 @dataclasses.dataclass(slots=True)
@@ -49,56 +47,6 @@ class Cursor:
     asked: int = 0
 
 
-class _Programs:
-    """The rounds, compiled on one array that packs (method, space, position).
-
-    Tracing `begin` sets the layouts.
-    """
-
-    layout: Layout
-    outcome_layout: Layout
-
-    def __init__(self) -> None:
-        def begin(method: Kernel, space: Space, x0: PyTree, key: jax.Array) -> jax.Array:
-            position = _rounds.begin(method, space, x0, key)
-            self.layout = Layout((method, space, position))
-            self.outcome_layout = Layout(_step.outcome(method, position.iterate, space))
-            return self.layout.pack((method, space, position))
-
-        def on_words(function: Any) -> Any:
-            def call(words: jax.Array) -> jax.Array:
-                method, space, position = self.layout.unpack(words)
-                return self.layout.pack((method, space, function(method, space, position)))
-
-            return _latency.synchronous(_latency.merged(call))
-
-        def outcome(words: jax.Array) -> jax.Array:
-            method, space, position = self.layout.unpack(words)
-            return self.outcome_layout.pack(_step.outcome(method, position.iterate, space))
-
-        self.begin = jax.jit(begin)
-        # Each is compiled when it is first called, so a phase that never comes costs nothing.
-        self.advance = {
-            phase: on_words(functools.partial(_rounds.advance, phase=phase))
-            for phase in (None, False, True)
-        }
-        self.adopt = on_words(_rounds.adopt)
-        self.resume = on_words(_rounds.resume)
-        self.refresh = on_words(_rounds.refresh)
-        self.outcome = _latency.synchronous(_latency.merged(outcome))
-
-
-def _stride(
-    programs: _Programs, words: jax.Array, last_step: jax.Array, problem: _problem.Problem
-) -> jax.Array:
-    method, space, position = programs.layout.unpack(words)
-    return programs.layout.pack((method, space, _rounds.stride(problem, position, last_step)))
-
-
-def _programs(*signature: Hashable) -> _Programs:
-    return _Programs()
-
-
 class Engine:
     """One problem's compiled rounds. Only inside its calls does JAX's x64 flag follow `x0`."""
 
@@ -115,9 +63,8 @@ class Engine:
             method.check_start(form.ordered(x0))
             leaves, structure = jax.tree.flatten((self._method, space, x0))
             signature = _switch.turned_off(), structure, *map(jax.typeof, leaves)
-            self._programs = _caches.memoized(_programs, self._method)(*signature)
-            arguments = jax.device_put((self._method, space, x0, key))
-            begun = np.array(self._programs.begin(*arguments))
+            self._programs = _caches.memoized(_programs.for_signature, self._method)(*signature)
+            begun = self._programs.begin(*jax.device_put((self._method, space, x0, key)))
         self._slots = slots = self._programs.layout.slots[-1]
         self._phase_slot: Any = self._method.phase(slots.iterate.state)
         self._round_at = slots.round.start
@@ -256,7 +203,7 @@ class Engine:
         """Return the round after some whole steps, with the objective in compiled code."""
         with self._objective_precision():
             arguments = now.words, np.int32(now.steps + steps), problem
-            words = np.asarray(_caches.call(_stride, *arguments, static=(self._programs,)))
+            words = np.asarray(_caches.call(_programs.stride, *arguments, static=(self._programs,)))
         taken = words.item(self._steps_at) - now.steps
         spent = now.spent + taken * _step.evaluations_per_step(self._method)
         return self._stand(self._advance(words), spent)

@@ -30,6 +30,9 @@ UNPLANNED = 4
 HANDED_OUT = 5  # Its values will come later, so the next round takes the next draw.
 LATE = 6  # These are the probes and values of such a round, or of a point that was not asked for.
 
+# The phase in which a method that has two of them starts.
+FIRST_PHASE = True
+
 
 class Signals(NamedTuple):
     """What Python and the compiled rounds tell each other besides points and values.
@@ -94,7 +97,8 @@ def begin(method: Kernel, space: Space, x0: PyTree, key: jax.Array) -> Position:
     position = Position(key, iterate, unplanned, None, Signals(*jnp.zeros(4, jnp.int32)))  # type: ignore[arg-type]
     center_value = None if method.value_floor() is None else iterate.stats.latest
     # `advance` plans the first round, so that the draws are compiled only once.
-    shapes = jax.eval_shape(_plan, method, space, position, center_value).observation
+    first = method.in_phase(FIRST_PHASE)
+    shapes = jax.eval_shape(_plan, first, space, position, center_value).observation
     return position._replace(
         observation=jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     )

@@ -61,11 +61,11 @@ class Tolerance:
         has_steps = steps - (self._mark.nit - self._mark.skipped) >= self._stretch
         return has_steps and waves - self._waves_at_mark >= _STEPS_IN_TURN
 
-    def is_met(self, now: Report, waves: int) -> bool:
-        """Judge the stretch that has ended."""
+    def is_met(self, now: Report, waves: int, doubt: jax.Array | None) -> bool:
+        """Judge the stretch that has ended. `doubt` is that of `Kernel.doubt`."""
         mark, self._mark = self._mark, now
         self._waves_at_mark = waves
-        if mark is None:
+        if mark is None or (doubt is not None and doubt > self._tol):
             return False
         moved = abs(_flat.ravel((now.x, now.last)) - _flat.ravel((mark.x, mark.last))).max()
         return bool(moved <= self._tol and now.gain <= mark.gain)
@@ -102,7 +102,7 @@ class Watcher:
         records = self._every is not None and steps % self._every == 0
         if self._callback is None and not judges and not records:
             return
-        x, last, fun, _, uncertainty, _ = look()
+        x, last, fun, _, uncertainty, _, doubt = look()
         copy = lambda tree: jax.tree.map(np.array, tree)
         report = Report(x, last, float(fun), nfev, steps, skipped, value, gain)
         if records:
@@ -117,7 +117,7 @@ class Watcher:
         if (
             judges
             and self._tolerance
-            and self._tolerance.is_met(report._replace(x=copy(x), last=copy(last)), waves)
+            and self._tolerance.is_met(report._replace(x=copy(x), last=copy(last)), waves, doubt)
         ):
             self.verdict = Status.CONVERGED
         if self._callback is not None and _wants_to_stop(self._callback, report):

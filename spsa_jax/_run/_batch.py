@@ -115,7 +115,12 @@ class Batch:
         nit = lanes.iterate.stats.steps
         wide = nit.astype(int)
         return Result(
-            **outcome._asdict(),
+            x=outcome.x,
+            last=outcome.last,
+            fun=outcome.fun,
+            status=outcome.status,
+            uncertainty=outcome.uncertainty,
+            improved=outcome.improved,
             nfev=wide * self.evaluations,
             nit=nit,
             skipped=lanes.iterate.stats.skipped,

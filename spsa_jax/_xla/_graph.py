@@ -34,6 +34,8 @@ _NEVER_REPEATED = ("div", "exp", "log", "rsqrt", "sqrt")
 # and than starting one more loop (in additions in all).
 _COST_OF_STORING = 5
 _COST_OF_A_LOOP = 320
+# One more loop takes about as long to compile as so many operations within one.
+_OPERATIONS_IN_A_LOOP = 30
 _VECTOR_LENGTH = 16
 _STORED_DTYPES = ("float32", "float64", "bool")
 # Calls, and the parameter that holds the function called.
@@ -96,6 +98,23 @@ def flatten(closed: Any, inputs: list[Value]) -> tuple[list[Operation], list[Val
             needed.update(operation.inputs)
             live.append(operation)
     return live[::-1], outputs
+
+
+def read_by_several(operations: list[Operation]) -> set[Value]:
+    """Return the values that have several readers, and many operations to repeat for each."""
+    readers = collections.Counter(value for each in operations for value in set(each.inputs))
+    found = set()
+    behind: dict[Value, set[Value]] = collections.defaultdict(set)
+    for operation in operations:
+        if operation.name in _NEVER_REPEATED or operation.name.startswith("reduce_"):
+            continue
+        for value in operation.outputs:
+            work = {value}.union(*(behind[source] for source in operation.inputs))
+            if readers[value] > 1 and len(work) > _OPERATIONS_IN_A_LOOP:
+                found.add(value)
+            else:
+                behind[value] = work
+    return found
 
 
 def worth_keeping(operations: list[Operation], outputs: list[Value], lanes: int) -> set[Value]:

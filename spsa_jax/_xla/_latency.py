@@ -7,6 +7,7 @@ compiler that ignores them gives the same results.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,9 +16,10 @@ import jax
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxpr_as_fun
 
 from spsa_jax._util import _jaxpr
-from spsa_jax._xla import _switch
+from spsa_jax._xla import _store, _switch
 
 # XLA can merge these into one kernel. It cannot merge what it hands to a library: products, sorts,
 # factorizations, and sums of `_LIBRARY_SIZE` terms or more.
@@ -37,7 +39,7 @@ _LONGEST = 8192
 Function = Callable[[Any], jax.Array]
 
 
-def synchronous(function: Function) -> Function:
+def synchronous(function: Function) -> jax.stages.Wrapped:
     """Return `jax.jit(function)`, run on the thread that calls it."""
 
     def call(array: jax.Array) -> jax.Array:
@@ -56,20 +58,21 @@ def merged(function: Function) -> Function:
 
     It must take one array: JAX 0.10 aborts if a merged kernel turns out not to need an argument.
     """
-    inner = jax.jit(function)
 
     def call(array: jax.Array) -> jax.Array:
-        output = inner(array)
-        is_small = jax.default_backend() == "cpu" and output.size <= _LONGEST
-        if (
-            is_small
-            and _switch.is_on("one_kernel")
-            and all(map(_is_plain, _jaxpr.equations(inner.trace(array).jaxpr)))
-        ):
-            return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")
-        return output
+        closed = jax.make_jaxpr(function)(array)
+        if not _can_merge(closed):
+            return jaxpr_as_fun(closed)(array)[0]
+        output = jax.jit(functools.partial(_store.without_repeats, closed))(array)
+        return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")
 
     return call
+
+
+def _can_merge(closed: Any) -> bool:
+    is_small = jax.default_backend() == "cpu" and closed.out_avals[0].size <= _LONGEST
+    is_wanted = is_small and _switch.is_on("one_kernel")
+    return is_wanted and all(map(_is_plain, _jaxpr.equations(closed)))
 
 
 def _is_plain(equation: Any) -> bool:

@@ -71,6 +71,21 @@ def stored(point: PyTree) -> PyTree:
     return _switch.on_cpu("store_probe", each, point) if _checks.is_traced(point) else point
 
 
+def without_repeats(closed: Any, array: jax.Array) -> jax.Array:
+    """Evaluate a jaxpr from one array to one, with the work stored that its kernels would repeat.
+
+    On a small program that costs no time, and spares the compiler most of its work.
+    """
+    operations, (output,) = _graph.flatten(closed, [_graph.Value(array, False)])
+    is_wanted = _HEEDS_BARRIERS and _switch.is_on("store_repeats")
+    shared = _graph.read_by_several(operations) if is_wanted else set()
+    for operation in operations:
+        results = _jaxpr.bind(operation.equation, [value.array for value in operation.inputs])
+        for value, result in zip(operation.outputs, results, strict=True):
+            value.array = lax.optimization_barrier(result) if value in shared else result
+    return output.array
+
+
 def sharing(function: Callable[[], PyTree]) -> PyTree:
     """Return `function()`, with the scalars stored that the kernels of many leaves would repeat."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()

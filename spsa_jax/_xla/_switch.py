@@ -17,6 +17,7 @@ WORKAROUNDS = (
     "fused_sums",
     "calling_thread",
     "one_kernel",
+    "store_repeats",
     "factored_probe",
     "store_probe",
     "share_kernels",

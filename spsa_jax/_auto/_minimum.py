@@ -1,0 +1,64 @@
+"""Whether a model that has stopped gaining stands at a minimum, or only at a kink or in a stall."""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spsa_jax._auto import _constants as c
+from spsa_jax._auto._evidence import Evidence
+from spsa_jax._auto._fit import product
+from spsa_jax._auto._geometry import epsilon, largest
+from spsa_jax._auto._local import Local
+from spsa_jax._auto._model import Model
+from spsa_jax._auto._search import Search
+from spsa_jax._util import _tree
+
+
+def is_dead_end(local: Local, share: jax.Array, scale: jax.Array) -> jax.Array:
+    """Tell whether the model has stopped gaining. Each of its steps counts as `share` of one."""
+    has_stopped = share * local.rest >= c.DEAD_END * local.n
+    fits_exactly = local.model.sizes.misfit <= c.LEVEL_ROUNDINGS * _rounding(local.model.level)
+    return has_stopped | fits_exactly | _has_collapsed(local.model, scale)
+
+
+def doubt(local: Local, search: Search, evidence: Evidence, scale: jax.Array) -> jax.Array:
+    """Return how far a minimum may be from a θ that does not move.
+
+    Without noise, the model holds θ at the best point whether that is a minimum or not. Either the
+    fit shows one there, or the rank search must come to rest without finding a lower point.
+    """
+    low, high = search.recent.extremes()
+    is_level = search.recent.is_full() & (high - low <= c.LEVEL_ROUNDINGS * _rounding(low))
+    by_search = _tree.first_of(
+        (local.leads, np.inf), (is_level, 0), otherwise=largest(search.widths)
+    )
+    is_held = evidence.has_best() & (local.leads | ~local.kinked)
+    return jnp.where(is_held, jnp.minimum(_distance(local.model, scale), by_search), 0)
+
+
+def _distance(model: Model, scale: jax.Array) -> jax.Array:
+    """Return the distance to the model's minimum, or ∞ if it shows none or fits badly."""
+    change = jnp.linalg.norm(model.gradient) + jnp.linalg.norm(model.hessian)
+    is_close_fit = model.sizes.misfit <= c.SMOOTH * change
+    # In a region that has collapsed, a kink too is within rounding.
+    is_rounding = model.sizes.misfit <= c.ROUNDINGS * _rounding(model.level)
+    is_smooth = is_close_fit | (is_rounding & ~_has_collapsed(model, scale))
+    return _tree.first_of(
+        (~is_smooth, np.inf),
+        (model.decrease == 0, 0),
+        (jnp.linalg.norm(model.step) < c.INTERIOR, largest(product(model.frame, model.step))),
+        otherwise=np.inf,
+    )
+
+
+def _rounding(value: jax.Array) -> jax.Array:
+    return epsilon(value) * abs(value)
+
+
+def _has_collapsed(model: Model, scale: jax.Array) -> jax.Array:
+    """Tell whether the region is too narrow for curvature to show above rounding."""
+    return model.gain(scale) < math.sqrt(epsilon(scale))

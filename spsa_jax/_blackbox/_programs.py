@@ -1,0 +1,98 @@
+"""The rounds, compiled on one array that packs (method, space, position)."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from spsa_jax._algorithm import _step
+from spsa_jax._algorithm._method import Kernel
+from spsa_jax._blackbox import _rounds
+from spsa_jax._blackbox._packing import Layout
+from spsa_jax._run import _problem
+from spsa_jax._util._space import Space
+from spsa_jax._util._types import PyTree
+from spsa_jax._xla import _latency
+
+
+def _program(function: Callable[[jax.Array], jax.Array]) -> jax.stages.Wrapped:
+    return _latency.synchronous(_latency.merged(function))
+
+
+class Programs:
+    """The programs for one method, space and shape of `x0`. The first `begin` sets the layouts."""
+
+    layout: Layout
+    outcome_layout: Layout
+
+    def __init__(self) -> None:
+        self._begin = jax.jit(self._packed_start)
+        self._has_begun = False
+        # A phase that never comes is never compiled.
+        self.advance = {
+            phase: self._on_words(functools.partial(_rounds.advance, phase=phase))
+            for phase in (None, False, True)
+        }
+        self.adopt = self._on_words(_rounds.adopt)
+        self.resume = self._on_words(_rounds.resume)
+        self.refresh = self._on_words(_rounds.refresh)
+        self.outcome = _program(self._packed_outcome)
+
+    def begin(self, method: Kernel, space: Space, x0: PyTree, key: jax.Array) -> np.ndarray:
+        """Return the words before the first round is planned."""
+        if not self._has_begun:
+            self._compile_side_by_side(method, space, x0, key)
+            self._has_begun = True
+        return np.array(self._begin(method, space, x0, key))
+
+    def _compile_side_by_side(self, method: Kernel, *arguments: Any) -> None:
+        """Compile each program on a thread while the next is traced. `jit` keeps the results."""
+        begin = self._begin.trace(method, *arguments)
+        words = jax.ShapeDtypeStruct(begin.out_info.shape, begin.out_info.dtype)
+        with ThreadPoolExecutor() as threads:
+            for program in self._first_needed(method):
+                threads.submit(program.lower(words).compile)
+            threads.submit(begin.lower().compile)
+
+    def _first_needed(self, method: Kernel) -> list[jax.stages.Wrapped]:
+        """Return the programs that every run calls, the slowest to compile first."""
+        state = self.layout.slots[-1].iterate.state
+        advance = self.advance[None if method.phase(state) is None else _rounds.FIRST_PHASE]
+        refresh = [] if method.is_stale(state) is None else [self.refresh]
+        return [advance, *refresh, self.outcome]
+
+    def _packed_start(self, method: Kernel, space: Space, x0: PyTree, key: jax.Array) -> jax.Array:
+        position = _rounds.begin(method, space, x0, key)
+        self.layout = Layout((method, space, position))
+        return self.layout.pack((method, space, position))
+
+    def _packed_outcome(self, words: jax.Array) -> jax.Array:
+        method, space, position = self.layout.unpack(words)
+        outcome = _step.outcome(method, position.iterate, space)
+        self.outcome_layout = Layout(outcome)
+        return self.outcome_layout.pack(outcome)
+
+    def _on_words(self, function: Callable[..., _rounds.Position]) -> jax.stages.Wrapped:
+        def call(words: jax.Array) -> jax.Array:
+            method, space, position = self.layout.unpack(words)
+            return self.layout.pack((method, space, function(method, space, position)))
+
+        return _program(call)
+
+
+def for_signature(*signature: Hashable) -> Programs:
+    """Return new programs. The arguments are the key under which they are cached."""
+    return Programs()
+
+
+def stride(
+    programs: Programs, words: jax.Array, last_step: jax.Array, problem: _problem.Problem
+) -> jax.Array:
+    """Return the words after whole steps with a traced objective."""
+    method, space, position = programs.layout.unpack(words)
+    return programs.layout.pack((method, space, _rounds.stride(problem, position, last_step)))
