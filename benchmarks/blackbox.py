@@ -21,6 +21,7 @@ import numpy as np
 
 from benchmarks import blackbox_problems as problems
 from benchmarks.blackbox_peers import SOLVERS, Counted
+from benchmarks.networks import networks
 from benchmarks.report import IMAGES, OWN_COLOR, PEER_COLORS
 from benchmarks.simulations import simulations
 
@@ -39,12 +40,16 @@ class Suite(NamedTuple):
 
 MODELS = ("auto", "CMA-ES", "lq-CMA-ES", "COBYQA", "Py-BOBYQA")
 SPSAS = ("auto", "CMA-ES", "Qiskit SPSA", "noisyopt", "spsa")
+# What `auto` should never lose to by more than `LOSS` decades. It runs on every suite.
+FALLBACK = "auto, no model"
+LOSS = 1.0
 MORE_WILD = dict.fromkeys(range(2, 13), 1), (5, 15, 50, 150, 400), MODELS
 COCO = {2: 15, 10: 7, 40: 3}, (400,), SPSAS
 SUITES = {
     "Moré–Wild": Suite(partial(problems.more_wild, 0), *MORE_WILD),
     "Moré–Wild, noise 0.1%": Suite(partial(problems.more_wild, 1e-3), *MORE_WILD),
     "simulations": Suite(simulations, {2: 3, 5: 3}, (50, 400), (*MODELS, "auto, has_seed")),
+    "networks": Suite(networks, {10: 3}, (50, 400), (*MODELS, "auto, has_seed")),
     "win or loss": Suite(problems.win_or_loss, {2: 5, 5: 5}, (50, 400), MODELS),
     "bbob unimodal": Suite(partial(problems.coco, "bbob", problems.UNIMODAL), *COCO),
     "bbob multimodal": Suite(partial(problems.coco, "bbob", (3, 4, *range(15, 25))), *COCO),
@@ -133,6 +138,19 @@ def report(scores: dict[str, Scores], suites: list[str], detail: int) -> None:
         print(f"| {solver} | {runs.size} | {np.sum(runs > 0)} | {np.sum(runs >= 3)} |")
 
 
+def print_losses(scores: dict[str, Scores], suites: list[str]) -> None:
+    """Print the cases in which the median of `auto` is `LOSS` behind that of its fallback."""
+    own, fallback = scores["auto"], scores[FALLBACK]
+    medians = {
+        row: [np.median(own[row]), np.median(fallback[row])] for row in own if row[0] in suites
+    }
+    losses = [
+        (list(map(str, row)), pair) for row, pair in medians.items() if pair[0] > pair[1] + LOSS
+    ]
+    print(f"\nIn {len(losses)} of {len(medians)} cases the gap is over {10**LOSS:g} times larger:")
+    print_table(["Suite", "Evaluations ÷ d", "d", "Problem", "auto", FALLBACK], losses)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
@@ -146,10 +164,12 @@ def main() -> None:
         if options.fresh:
             for row in [row for row in scores[solver] if row[0] == name]:
                 del scores[solver][row]
-        if solver in SUITES[name].solvers:
+        if solver in (*SUITES[name].solvers, FALLBACK):
             with warnings.catch_warnings(action="ignore"):  # Peers overflow when they diverge.
                 compute(solver, name, scores[solver])
     report(scores, options.suites, 4 if options.detail else 2)
+    if {"auto", FALLBACK} <= set(scores):
+        print_losses(scores, options.suites)
     if set(MODELS) <= set(scores):
         draw(scores)
 

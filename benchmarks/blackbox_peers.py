@@ -43,6 +43,13 @@ def auto(fun: Objective, problem: Problem, budget: int, seed: int) -> np.ndarray
     return sj.minimize(fun, problem.x0, budget, key=seed, bounds=problem.bounds, progress=False).x
 
 
+def auto_without_model(fun: Objective, problem: Problem, budget: int, seed: int) -> np.ndarray:
+    import spsa_jax as sj
+
+    options = {"key": seed, "bounds": problem.bounds, "progress": False}
+    return sj.minimize(fun, problem.x0, budget, sj.auto(model=False), **options).x
+
+
 def auto_seeded(fun: Objective, problem: Problem, budget: int, seed: int) -> np.ndarray:
     """With common random numbers."""
     import spsa_jax as sj
@@ -143,6 +150,7 @@ def spsa_package(fun: Objective, problem: Problem, budget: int, seed: int) -> np
 
 SOLVERS: dict[str, Solver] = {
     "auto": auto,
+    "auto, no model": auto_without_model,
     "auto, has_seed": auto_seeded,
     "CMA-ES": cma_es,
     "lq-CMA-ES": lq_cma_es,

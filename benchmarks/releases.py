@@ -6,12 +6,14 @@ Each version has a process of its own, and they take turns, so that both meet th
 from __future__ import annotations
 
 import argparse
+import contextlib
 import dataclasses
 import functools
 import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -63,11 +65,18 @@ def compare(commit: str, folder: str) -> None:
             row(name, *np.median(times, axis=0), middle, f"{low:.2f} to {high:.2f}")
 
 
+@contextlib.contextmanager
+def package_at(commit: str) -> Iterator[str]:
+    """Give a folder that holds the package as it was at a commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "spsa_jax"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield folder
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit", help="the earlier version, which always gets the full draws")
     commit = parser.parse_args().commit
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, "spsa_jax"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    with package_at(commit) as folder:
         compare(commit, folder)

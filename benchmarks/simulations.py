@@ -1,5 +1,6 @@
 """Stochastic simulations in SimPy, each with a mean cost that is known without simulating."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 
@@ -13,7 +14,7 @@ from benchmarks.blackbox_problems import Objective, Problem
 HORIZON = 30
 
 
-def _problem(
+def simulation(
     name: str,
     simulate: Callable,
     mean: Objective,
@@ -21,10 +22,13 @@ def _problem(
     bounds: np.ndarray,
     instance: int,
 ) -> Problem:
-    lowest = scipy.optimize.minimize(mean, x0, bounds=bounds, tol=1e-12).fun
+    """Return the problem of minimizing `mean`, which `simulate(x, seed)` observes."""
+    # It is slow to find, and a problem whose scores are kept never needs it.
+    lowest = functools.cache(lambda: scipy.optimize.minimize(mean, x0, bounds=bounds, tol=1e-12))
     seeds = itertools.count(instance * 10**6)
     observe = lambda x: simulate(x, next(seeds))
-    return Problem(name, observe, lambda x: mean(x) - lowest, x0, bounds=bounds, seeded=simulate)
+    gap = lambda x: mean(x) - lowest().fun
+    return Problem(name, observe, gap, x0, bounds=bounds, seeded=simulate)
 
 
 def tandem_queue(d: int, instance: int) -> Problem:
@@ -54,7 +58,7 @@ def tandem_queue(d: int, instance: int) -> Problem:
 
     mean = lambda rates: np.sum(1 / (rates - 1)) + prices @ rates
     bounds = np.tile([1.2, 8], (d, 1))
-    return _problem("tandem queue", simulate, mean, np.full(d, 5.0), bounds, instance)
+    return simulation("tandem queue", simulate, mean, np.full(d, 5.0), bounds, instance)
 
 
 def base_stock(d: int, instance: int) -> Problem:
@@ -92,7 +96,7 @@ def base_stock(d: int, instance: int) -> Problem:
 
     usual = (lead + 1) * demand
     bounds = np.stack([0 * usual, 6 * usual], axis=1)
-    return _problem("base stock", simulate, mean, 0.8 * usual, bounds, instance)
+    return simulation("base stock", simulate, mean, 0.8 * usual, bounds, instance)
 
 
 def parallel_tasks(d: int, instance: int) -> Problem:
@@ -109,7 +113,7 @@ def parallel_tasks(d: int, instance: int) -> Problem:
     # The mean of the largest of independent exponentials, by inclusion and exclusion.
     mean = lambda t: -((-1.0) ** subsets.sum(1)) @ (1 / (subsets @ (1 / t))) + prices @ (1 / t)
     bounds = np.tile([0.1, 12], (d, 1))
-    return _problem("parallel tasks", simulate, mean, np.full(d, 8.0), bounds, instance)
+    return simulation("parallel tasks", simulate, mean, np.full(d, 8.0), bounds, instance)
 
 
 def simulations(d: int, instance: int) -> Iterator[Problem]:

@@ -163,6 +163,7 @@ def workarounds() -> None:
         "`spsa`, compiling": compiling_leaves,
         "`calibrated`, compiling": compiling_layers,
     }
+    workloads["store_repeats"] = {}  # It is for the compiler's time, which `first_call` measures.
     workloads["small_blocks"] = {"`minimize`, d = 10": functools.partial(contenders.black_box, 10)}
 
     def with_off(off: str, action: Callable[[], Any]) -> Any:

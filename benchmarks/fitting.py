@@ -1,0 +1,119 @@
+"""Fit the rates of `auto`'s rank search: `python -m benchmarks.fitting METHOD`.
+
+CMA-ES searches their logarithms, and each generation is scored on new cases of `tuning_problems`.
+The result is then compared with the start on cases of other seeds.
+The diagonal search shares most rates with the full one, so put those in the package first.
+"""
+
+import argparse
+
+import cma
+import numpy as np
+
+from benchmarks import tuning, tuning_problems
+from benchmarks.report import header, row
+
+# For some of `tuning.METHODS`, the constants that are fitted, and where the fit starts.
+STARTS: dict[str, tuning.Constants] = {
+    "ranks": {
+        "LENGTH_SPREAD": 0.35,
+        "MEMORY": 4.0,
+        "STEP": 0.44,
+        "SKEW": 1.1,
+        "SURVIVAL": 3.0,
+        "HORIZON": 10.0,
+        "AGEING": 0.54,
+        "REFRESHING": 0.41,
+        "NARROWING": 1.7,
+        "CURVATURE": 0.04,
+        "TARGET": 0.5,
+        "WIDE_TARGET": 0.17,
+        "PROVEN_SHARE": 0.3,
+        "SLOPE": 0.055,
+        "SHORT_PATH": 2.7,
+        "LONGEST_PATH": 3.0,
+        "PLATEAU": 0.13,
+        "WIDTHS": 0.043,
+        "MATRIX": 0.25,
+        "ALONG_PATH": 0.12,
+        "PATH_LIMIT": 0.7,
+        "PATH": 0.28,
+    },
+    "diagonal": {
+        "DIAGONAL_CURVATURE": 0.096,
+        "DIAGONAL_TARGET": 0.35,
+        "IMPROVING": 1.25,
+        "QUICK_STEPS": 100.0,
+    },
+}
+GENERATIONS = {"ranks": 60, "diagonal": 12}
+POPULATION = 16
+# A generation has one case of each kind, and so many of these. Without noise the model does most of
+# the work, and under steady noise a score says less.
+REPEATS = dict.fromkeys(["noisy bad scale", "strong noise", "heavy noise", "long tail", "coins"], 3)
+FIRST_STEP = 0.2
+# The price of a factor of e on one constant, as a share of the decades gained. It holds those
+# constants that the scores do not.
+PRIOR = 0.01
+# The fit starts at this seed, and the comparison has those below it.
+FIRST_SEED = 3
+
+
+def draw_cases(dimensions: tuple[int, ...], seed: int) -> list[tuning_problems.Case]:
+    """Return the cases of one generation."""
+    rng = np.random.default_rng(seed)
+    drawn = []
+    for kind in tuning_problems.KINDS:
+        cases = tuning_problems.cases([kind], dimensions, [seed])
+        drawn += [cases[i] for i in rng.permutation(len(cases))[: REPEATS.get(kind, 1)]]
+    return drawn
+
+
+def fit(name: str) -> tuning.Constants:
+    """Return the fitted constants, to two digits."""
+    method, dimensions = tuning.METHODS[name]
+    start = STARTS[name]
+
+    def constants(logs: np.ndarray) -> tuning.Constants:
+        return dict(zip(start, np.exp(logs) * list(start.values()), strict=True))
+
+    options = {"popsize": POPULATION, "seed": 1, "verbose": -9}
+    strategy = cma.CMAEvolutionStrategy(np.zeros(len(start)), FIRST_STEP, options)
+    means = []
+    for seed in range(FIRST_SEED, FIRST_SEED + GENERATIONS[name]):
+        members = strategy.ask()
+        scores = tuning.scores(method, list(map(constants, members)), draw_cases(dimensions, seed))
+        # Noise allows few decades, so each score counts as a share of what the population gains.
+        shares = scores / np.maximum(abs(scores.mean(axis=0)), 1)
+        strategy.tell(members, shares.mean(axis=(1, 2)) + PRIOR * np.sum(np.square(members), 1))
+        means.append(strategy.mean.copy())
+    # The mean wanders with the cases, so the second half of its path is averaged.
+    fitted = constants(np.mean(means[len(means) // 2 :], axis=0))
+    return {constant: float(f"{value:.2g}") for constant, value in fitted.items()}
+
+
+def print_comparison(name: str, fitted: tuning.Constants) -> None:
+    """Print the fitted constants, and what they gain on each kind of problem."""
+    method, dimensions = tuning.METHODS[name]
+    start = STARTS[name]
+    print(f"\n## {name.capitalize()}, d = {', '.join(map(str, dimensions))}")
+    header("Constant", "Start", "Fitted")
+    for constant in fitted:
+        row(f"`{constant}`", start[constant], fitted[constant])
+
+    gains = {}
+    for kind in tuning_problems.KINDS:
+        cases = tuning_problems.cases([kind], dimensions, range(FIRST_SEED))
+        before, after = tuning.scores(method, [start, fitted], cases)
+        gains[kind] = before - after
+    gains["all"] = np.concatenate(list(gains.values()))
+    header("Kind of problem", "Runs", *[f"Gain at {budget}·d" for budget in tuning.BUDGETS])
+    for kind, found in gains.items():
+        row(kind, len(found), *map(tuning.mean_and_error, found.T))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("method", choices=STARTS)
+    chosen = parser.parse_args().method
+    print_comparison(chosen, fit(chosen))

@@ -1,0 +1,170 @@
+"""What each rule of `auto` gains: `python -m benchmarks.rules [--methods ...]`.
+
+A rule is taken out by values of its constants at which it does nothing. The runs with and without
+it are on the same cases of `tuning_problems`, of the kinds that the rule is there for.
+"""
+
+import argparse
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks import tuning, tuning_problems
+from benchmarks.report import header, row
+from spsa_jax._auto._constants import STEP
+
+# Larger than anything that it is compared with, and with a square that is finite.
+NEVER = 1e30
+
+
+class Rule(NamedTuple):
+    """A rule, the constants that take it out, and the kinds of problem that it is there for."""
+
+    name: str
+    off: tuning.Constants
+    kinds: tuple[str, ...]
+
+
+EXACT = ("smooth", "valleys", "bad scale")
+STEADY = ("weak noise", "strong noise", "coins", "costs")
+UNSTEADY = ("relative noise", "long tail", "glitches")
+HIDDEN = ("noisy bad scale", "strong noise", "coins")
+SHARED = ("shared seed", "seed partly shared")
+
+LEAD = [
+    Rule(
+        "Trials and probes can use up the credit",
+        {"CREDIT": NEVER},
+        ("rough", "relative noise", "costs"),
+    ),
+    Rule("A broken promise costs", {"MISS_COST": 0}, ("rough",)),
+    Rule("An idle probe costs", {"PROBE_COST": 0}, ("rough", *UNSTEADY)),
+    Rule("So does one of a refuted model", {"REFUTATION": NEVER}, (*HIDDEN, "costs")),
+    Rule("Late gains earn less", {"PATIENCE": NEVER}, ("rough",)),
+    Rule("A drift is paid by its result", {"NOISY_CREDIT": NEVER}, (*STEADY, *UNSTEADY)),
+    Rule("And by its promise", {"DRIFT_SHARE": 0}, (*STEADY, *UNSTEADY)),
+    Rule("Past gains soften that", {"GAINED_SHARE": 0}, ("weak noise", *UNSTEADY)),
+    Rule("One change has a limit", {"LARGEST_CHANGE": NEVER}, (*STEADY, *UNSTEADY)),
+    Rule("A blind probe costs", {"GROPING_COST": 0}, HIDDEN),
+    Rule("Other probes earn", {"PROBE_REWARD": 0}, STEADY),
+    Rule("A proven loss ends a search", {"DISPROOF": NEVER}, (*HIDDEN, "costs")),
+    Rule("The model comes back", {"WAIT": NEVER}, ("valleys", "rough")),
+    Rule("After a minimum, start anew", {"DEAD_END": NEVER, "LEVEL_ROUNDINGS": 0}, ("rough",)),
+    Rule("After a kink, narrow", {"KINK_NARROWING": 0}, ("rough",)),
+    Rule("A long tail is not steady", {"LONG_TAIL": NEVER}, UNSTEADY),
+    Rule("Nor is a fading tail", {"FADING": NEVER}, UNSTEADY),
+]
+MODEL = [
+    Rule("Near points count alike", {"NEAR": 0.01}, (*EXACT, "rough")),
+    Rule("Outliers weigh less", {"OUTLIER": NEVER}, ("long tail", "glitches", "valleys")),
+    Rule("Cubic terms", {"CUBIC": 0}, STEADY),
+    Rule("The misfit has a floor", {"LEAST_MISFIT": 0}, HIDDEN),
+    Rule("Sizes change slowly", {"SIZE_CHANGE": NEVER}, (*EXACT, "rough")),
+    Rule("Errors count up to a limit", {"LARGEST_ERROR": NEVER}, (*EXACT, "long tail")),
+    Rule("Far errors count less", {"ERROR_RANGE": NEVER}, (*EXACT, "rough")),
+    Rule("Repeats cap the noise", {"NOISE_DOUBT": NEVER}, STEADY),
+    Rule("Steps are damped", {"DAMPING": 1e-9}, (*EXACT, "rough")),
+    Rule("More so where chance may lead", {"CHANCE": 0}, STEADY),
+    Rule("A doubtful trial is not made", {"DOUBT": 0}, (*EXACT, "rough")),
+    Rule("A short trial narrows the region", {"SHORT_SHRINK": 1}, EXACT),
+    Rule("θ does not jump to an outlier", {"PLAUSIBLE": NEVER}, ("long tail", "glitches")),
+    Rule("θ drifts", {"DRIFT": 0}, STEADY),
+    Rule("Probes vary in length", {"PROBE_SPREAD": 0}, STEADY),
+    Rule("Few steps in flight are trials", {"CROWD": NEVER}, ("in flight",)),
+    Rule("Under noise the radius is slow", {"NOISY_RESIZING": 1}, STEADY),
+    Rule("The region takes a shape", {"ALIGNMENT": 0}, EXACT),
+    Rule("A slope limits the shape", {"FLATTEST": 0}, (*EXACT, "rough")),
+    Rule("An idle coordinate widens", {"IDLE": 0}, (*EXACT, "rough")),
+    Rule("The region has a limit", {"WIDEST_REGION": 1e6}, (*HIDDEN, "weak noise")),
+    Rule("The limit grows with θ", {"REGION_TRAVEL": 0}, ("bad scale", "noisy bad scale")),
+    Rule("Only where θ matters", {"EVIDENT_EFFECT": 0}, (*HIDDEN, "weak noise")),
+    Rule("A hidden slope widens the region", {"HIDDEN_FADE": 1}, HIDDEN),
+    Rule("And lifts its limit", {"LIFTING": 0}, HIDDEN),
+    Rule("The limit sinks back", {"SINKING": 0}, HIDDEN),
+]
+RANKS = [
+    Rule("Probes lie near a sphere", {"LENGTH_SPREAD": 1}, (*STEADY, *UNSTEADY)),
+    Rule("Good ranks pull more", {"SKEW": 0}, ("failures", "corner", "in flight")),
+    Rule("A success among failures pulls", {"SURVIVAL": 0}, ("corner", "failures")),
+    Rule("Probes shorten after failures", {"SHORTENING": 1}, ("corner", "failures")),
+    Rule("Steps in flight share a step", {"DELAY": NEVER}, ("in flight",)),
+    Rule("Noise shortens the step", {"NOISY_STEP": STEP}, STEADY),
+    Rule("The opening", {"MOST_DEFEATS": 0}, EXACT),
+    Rule("The pace falls", {"AGEING": 0}, STEADY),
+    Rule("Travel restores it", {"REFRESHING": 0}, EXACT),
+    Rule("Narrowing counts as travel", {"NARROWING": 0}, EXACT),
+    Rule("An alarm restores it at once", {"ALARM": NEVER}, ("moving", *EXACT)),
+    Rule("Curvature narrows the probes", {"CURVATURE": 0}, EXACT),
+    Rule("Noise widens them", {"TARGET": 0}, (*STEADY, "noisy bad scale")),
+    Rule("Less so beyond what has served", {"WIDE_TARGET": 1}, (*EXACT, *UNSTEADY)),
+    Rule("What has served can grow", {"PROVEN_SHARE": 0}, ("noisy bad scale",)),
+    Rule("A long path widens them", {"SLOPE": 0}, EXACT),
+    Rule("A short path counts more", {"SHORT_PATH": 1}, EXACT),
+    Rule("Except where ranks tie", {"SOME_TIES": NEVER}, ("coins",)),
+    Rule("A long path counts up to a limit", {"LONGEST_PATH": NEVER}, EXACT),
+    Rule("Ties widen the probes", {"PLATEAU": 0}, ("rough", "bad scale", "coins")),
+    Rule("Unless noise explains them", {"CHANCE_TIES": 0}, ("coins",)),
+    Rule("A plateau lifts their limit", {"PLATEAU_REACH": 0}, ("bad scale",)),
+    Rule("Each width learns", {"WIDTHS": 0}, ("bad scale", "noisy bad scale")),
+    Rule("C learns along a probe", {"MATRIX": 0}, EXACT),
+    Rule("C learns along the path", {"ALONG_PATH": 0}, EXACT),
+    Rule("Up to a limit", {"PATH_LIMIT": NEVER}, EXACT),
+    Rule("Probes have a limit", {"WIDEST": 1e6}, (*HIDDEN, "weak noise")),
+    Rule("The limit grows with θ", {"TRAVEL": 0}, ("bad scale", "noisy bad scale")),
+]
+DIAGONAL = [
+    Rule("Improving ranks widen the probes", {"IMPROVING": 0}, EXACT),
+    Rule("Curvature narrows them", {"DIAGONAL_CURVATURE": 0}, EXACT),
+    Rule("Noise widens them", {"DIAGONAL_TARGET": 0}, STEADY),
+    Rule("Their common gain slows", {"QUICK_STEPS": NEVER}, (*EXACT, "weak noise")),
+]
+PAIRED_MODEL = [
+    Rule("Less misfit is allowed", {"SHARED_MISFIT": 0.3}, SHARED),
+]
+PAIRED_RANKS = [
+    Rule("Noise widens the probes less", {"SHARED_TARGET": 1}, SHARED),
+    Rule("A pair's pull has a limit", {"PAIR_PULL": NEVER}, (*EXACT, "long tail")),
+    Rule("So has its effect on the unit", {"PAIR_OUTLIER": NEVER}, (*EXACT, "long tail")),
+]
+
+# For each of `tuning.METHODS`: its rules, and about how many runs score each.
+STUDIES = {
+    "model": (LEAD + MODEL, 100),
+    "ranks": (RANKS, 400),
+    "diagonal": (DIAGONAL, 100),
+    "paired model": (PAIRED_MODEL, 48),
+    "paired ranks": (PAIRED_RANKS, 200),
+}
+
+
+def print_study(name: str) -> None:
+    """Print the table of one method's rules."""
+    method, dimensions = tuning.METHODS[name]
+    rules, runs = STUDIES[name]
+    kept = tuning.present({constant for rule in rules for constant in rule.off})
+
+    @functools.cache
+    def scores(kind: str, seed: int, *off: tuple[str, float]) -> np.ndarray:
+        variant = kept | {constant: float(value) for constant, value in off}
+        cases = tuning_problems.cases([kind], dimensions, [seed])
+        return tuning.scores(method, [variant], cases)[0]
+
+    print(f"\n## {name.capitalize()}, d = {', '.join(map(str, dimensions))}")
+    budgets = [f"Gain at {budget}·d" for budget in tuning.BUDGETS]
+    header("Rule", "Constants", "Kinds of problem", "Runs", *budgets)
+    for rule in rules:
+        seeds = range(math.ceil(runs / len(tuning_problems.cases(rule.kinds, dimensions, [0]))))
+        batches = [(kind, seed) for kind in rule.kinds for seed in seeds]
+        without = np.concatenate([scores(*batch, *rule.off.items()) for batch in batches])
+        gains = without - np.concatenate([scores(*batch) for batch in batches])
+        labels = rule.name, ", ".join(f"`{name}`" for name in rule.off), ", ".join(rule.kinds)
+        row(*labels, len(gains), *map(tuning.mean_and_error, gains.T))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--methods", nargs="+", choices=STUDIES, default=list(STUDIES))
+    for study in parser.parse_args().methods:
+        print_study(study)
