@@ -31,7 +31,6 @@ STARTS: dict[str, tuning.Constants] = {
         "PROVEN_SHARE": 0.3,
         "SLOPE": 0.055,
         "SHORT_PATH": 2.7,
-        "LONGEST_PATH": 3.0,
         "PLATEAU": 0.13,
         "WIDTHS": 0.043,
         "MATRIX": 0.25,
@@ -46,11 +45,16 @@ STARTS: dict[str, tuning.Constants] = {
         "QUICK_STEPS": 100.0,
     },
 }
-GENERATIONS = {"ranks": 60, "diagonal": 12}
+GENERATIONS = {"ranks": 48, "diagonal": 12}
+# Above 20 parameters the rank search has no model beside it, so the fit must reach there.
+DIMENSIONS = {"ranks": (2, 4, 8, 24), "diagonal": (40,)}
 POPULATION = 16
-# A generation has one case of each kind, and so many of these. Without noise the model does most of
-# the work, and under steady noise a score says less.
-REPEATS = dict.fromkeys(["noisy bad scale", "strong noise", "heavy noise", "long tail", "coins"], 3)
+# A generation has one case of each kind, and three of these. On the first three the model gives way
+# to the rank search, and on the others one score says little.
+REPEATED = [
+    *("valleys", "rough", "rugged"),
+    *("noisy bad scale", "strong noise", "heavy noise", "long tail", "coins"),
+]
 FIRST_STEP = 0.2
 # The price of a factor of e on one constant, as a share of the decades gained. It holds those
 # constants that the scores do not.
@@ -65,13 +69,15 @@ def draw_cases(dimensions: tuple[int, ...], seed: int) -> list[tuning_problems.C
     drawn = []
     for kind in tuning_problems.KINDS:
         cases = tuning_problems.cases([kind], dimensions, [seed])
-        drawn += [cases[i] for i in rng.permutation(len(cases))[: REPEATS.get(kind, 1)]]
+        count = 3 if kind in REPEATED else 1
+        drawn += [cases[i] for i in rng.permutation(len(cases))[:count]]
     return drawn
 
 
 def fit(name: str) -> tuning.Constants:
     """Return the fitted constants, to two digits."""
-    method, dimensions = tuning.METHODS[name]
+    method, _ = tuning.METHODS[name]
+    dimensions = DIMENSIONS[name]
     start = STARTS[name]
 
     def constants(logs: np.ndarray) -> tuning.Constants:
@@ -83,6 +89,8 @@ def fit(name: str) -> tuning.Constants:
     for seed in range(FIRST_SEED, FIRST_SEED + GENERATIONS[name]):
         members = strategy.ask()
         scores = tuning.scores(method, list(map(constants, members)), draw_cases(dimensions, seed))
+        # The first budget is left out, since the model has led for most of it.
+        scores = scores[..., 1:]
         # Noise allows few decades, so each score counts as a share of what the population gains.
         shares = scores / np.maximum(abs(scores.mean(axis=0)), 1)
         strategy.tell(members, shares.mean(axis=(1, 2)) + PRIOR * np.sum(np.square(members), 1))
@@ -94,7 +102,8 @@ def fit(name: str) -> tuning.Constants:
 
 def print_comparison(name: str, fitted: tuning.Constants) -> None:
     """Print the fitted constants, and what they gain on each kind of problem."""
-    method, dimensions = tuning.METHODS[name]
+    method, _ = tuning.METHODS[name]
+    dimensions = DIMENSIONS[name]
     start = STARTS[name]
     print(f"\n## {name.capitalize()}, d = {', '.join(map(str, dimensions))}")
     header("Constant", "Start", "Fitted")

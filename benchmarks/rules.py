@@ -31,6 +31,7 @@ EXACT = ("smooth", "valleys", "bad scale")
 STEADY = ("weak noise", "strong noise", "coins", "costs")
 UNSTEADY = ("relative noise", "long tail", "glitches")
 HIDDEN = ("noisy bad scale", "strong noise", "coins")
+ROUGH = ("rough", "rugged")
 SHARED = ("shared seed", "seed partly shared")
 
 LEAD = [
@@ -46,37 +47,31 @@ LEAD = [
     Rule("A drift is paid by its result", {"NOISY_CREDIT": NEVER}, (*STEADY, *UNSTEADY)),
     Rule("And by its promise", {"DRIFT_SHARE": 0}, (*STEADY, *UNSTEADY)),
     Rule("Past gains soften that", {"GAINED_SHARE": 0}, ("weak noise", *UNSTEADY)),
-    Rule("One change has a limit", {"LARGEST_CHANGE": NEVER}, (*STEADY, *UNSTEADY)),
     Rule("A blind probe costs", {"GROPING_COST": 0}, HIDDEN),
-    Rule("Other probes earn", {"PROBE_REWARD": 0}, STEADY),
     Rule("A proven loss ends a search", {"DISPROOF": NEVER}, (*HIDDEN, "costs")),
-    Rule("The model comes back", {"WAIT": NEVER}, ("valleys", "rough")),
-    Rule("After a minimum, start anew", {"DEAD_END": NEVER, "LEVEL_ROUNDINGS": 0}, ("rough",)),
-    Rule("After a kink, narrow", {"KINK_NARROWING": 0}, ("rough",)),
+    Rule("The model comes back", {"WAIT": NEVER}, ("rugged",)),
+    Rule("After a minimum, start anew", {"DEAD_END": NEVER, "LEVEL_ROUNDINGS": 0}, ("rugged",)),
     Rule("A long tail is not steady", {"LONG_TAIL": NEVER}, UNSTEADY),
     Rule("Nor is a fading tail", {"FADING": NEVER}, UNSTEADY),
 ]
 MODEL = [
-    Rule("Near points count alike", {"NEAR": 0.01}, (*EXACT, "rough")),
+    Rule("Near points count alike", {"NEAR": 0.01}, ROUGH),
     Rule("Outliers weigh less", {"OUTLIER": NEVER}, ("long tail", "glitches", "valleys")),
     Rule("Cubic terms", {"CUBIC": 0}, STEADY),
     Rule("The misfit has a floor", {"LEAST_MISFIT": 0}, HIDDEN),
-    Rule("Sizes change slowly", {"SIZE_CHANGE": NEVER}, (*EXACT, "rough")),
     Rule("Errors count up to a limit", {"LARGEST_ERROR": NEVER}, (*EXACT, "long tail")),
-    Rule("Far errors count less", {"ERROR_RANGE": NEVER}, (*EXACT, "rough")),
+    Rule("Far errors count less", {"ERROR_RANGE": NEVER}, ROUGH),
     Rule("Repeats cap the noise", {"NOISE_DOUBT": NEVER}, STEADY),
-    Rule("Steps are damped", {"DAMPING": 1e-9}, (*EXACT, "rough")),
+    Rule("Steps are damped", {"DAMPING": 1e-9}, ROUGH),
     Rule("More so where chance may lead", {"CHANCE": 0}, STEADY),
     Rule("A doubtful trial is not made", {"DOUBT": 0}, (*EXACT, "rough")),
     Rule("A short trial narrows the region", {"SHORT_SHRINK": 1}, EXACT),
-    Rule("θ does not jump to an outlier", {"PLAUSIBLE": NEVER}, ("long tail", "glitches")),
     Rule("θ drifts", {"DRIFT": 0}, STEADY),
     Rule("Probes vary in length", {"PROBE_SPREAD": 0}, STEADY),
     Rule("Few steps in flight are trials", {"CROWD": NEVER}, ("in flight",)),
     Rule("Under noise the radius is slow", {"NOISY_RESIZING": 1}, STEADY),
     Rule("The region takes a shape", {"ALIGNMENT": 0}, EXACT),
-    Rule("A slope limits the shape", {"FLATTEST": 0}, (*EXACT, "rough")),
-    Rule("An idle coordinate widens", {"IDLE": 0}, (*EXACT, "rough")),
+    Rule("An idle coordinate widens", {"IDLE": 0}, ROUGH),
     Rule("The region has a limit", {"WIDEST_REGION": 1e6}, (*HIDDEN, "weak noise")),
     Rule("The limit grows with θ", {"REGION_TRAVEL": 0}, ("bad scale", "noisy bad scale")),
     Rule("Only where θ matters", {"EVIDENT_EFFECT": 0}, (*HIDDEN, "weak noise")),
@@ -103,7 +98,6 @@ RANKS = [
     Rule("A long path widens them", {"SLOPE": 0}, EXACT),
     Rule("A short path counts more", {"SHORT_PATH": 1}, EXACT),
     Rule("Except where ranks tie", {"SOME_TIES": NEVER}, ("coins",)),
-    Rule("A long path counts up to a limit", {"LONGEST_PATH": NEVER}, EXACT),
     Rule("Ties widen the probes", {"PLATEAU": 0}, ("rough", "bad scale", "coins")),
     Rule("Unless noise explains them", {"CHANCE_TIES": 0}, ("coins",)),
     Rule("A plateau lifts their limit", {"PLATEAU_REACH": 0}, ("bad scale",)),

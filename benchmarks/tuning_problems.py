@@ -111,6 +111,11 @@ ROUGH = {
         20 * -jnp.expm1(-0.2 * jnp.mean(u**2) ** 0.5) + jnp.mean(jnp.sin(3 * u) ** 2)
     ),
 }
+RUGGED = {
+    "Alpine": lambda u: jnp.sum(abs(3 * u * jnp.sin(3 * u) + 0.3 * u)) + u @ u,
+    "ripples": lambda u: jnp.sum(_mixed(u) ** 2 / len(u) + jnp.sin(4 * _mixed(u)) ** 2),
+    "corrugated": lambda u: _ramp(u, 1) @ (u**2 * (1.2 + jnp.cos(9 * jnp.sqrt(abs(u))))),
+}
 # For these, u is x / best − 1, and x is positive.
 COSTS = {
     "lot sizes": lambda u: jnp.sum(u**2 / (1 + u)),
@@ -158,9 +163,8 @@ def _misfit(curve: Callable, x: jax.Array, case: Case) -> jax.Array:
 
 def shapes(d: int) -> dict[str, Callable]:
     """Return each function of x and a case that there is in d dimensions."""
-    surfaces = {
-        name: partial(_on_surface, f) for name, f in (SMOOTH | VALLEYS | ROUGH | COSTS).items()
-    }
+    functions = SMOOTH | VALLEYS | ROUGH | RUGGED | COSTS
+    surfaces = {name: partial(_on_surface, f) for name, f in functions.items()}
     fits = {name: partial(_misfit, f) for name, (f, best, _) in CURVES.items() if len(best) == d}
     return surfaces | fits
 
@@ -241,6 +245,7 @@ KINDS = {
     "smooth": Kind(_SMOOTH),
     "valleys": Kind(tuple(VALLEYS)),
     "rough": Kind(tuple(ROUGH)),
+    "rugged": Kind(tuple(RUGGED)),
     "bad scale": Kind(("round", "hyperbolic", "running sums", "terraces"), misleading=True),
     "noisy bad scale": Kind(("round", "saturating"), "normal", 0.03, misleading=True),
     "failures": Kind(("round", "bent"), "failures", 0.4),

@@ -118,22 +118,15 @@ NOISY_CREDIT = 2.5
 # That deviation counts as larger by this share of the gain since the start. A model that has come
 # down a thousand of them has earned the right to be off by a few. Tuned.
 GAINED_SHARE = 0.05
-# One change counts as at most so many deviations, so that an outlier cannot use it up.
-LARGEST_CHANGE = 1.0
 # A drift must gain this share of its promise to break even, as a trial must gain TRUE_SHARE.
 DRIFT_SHARE = 0.5
 # What a probe costs while no gain is proven and noise hides everything, although the region is at
 # its limit. The credit then lasts for 200 n steps, in which the limit can rise as far as it may.
 GROPING_COST = 0.1
-# What any other probe earns under noise. It pays for the drift that chance gives a good model.
-PROBE_REWARD = 0.02
 # Without noise, the model comes back after so many times all the steps before, with this share of
 # its credit. If it fails again, that has cost the rank search less than a tenth of its steps.
 WAIT = 4.0
 RETURN_CREDIT = 0.3
-# The rank search goes on from a kink with its first probes, times the model's gain to this power.
-# It is quicker to narrow them than to widen them. Tuned.
-KINK_NARROWING = 0.3
 
 # ---- Whether the model is at a minimum ----
 
@@ -155,18 +148,18 @@ RECENT = 32
 # large problems, and a step of 1/√d would crawl.
 NOMINAL_DIMENSION = 20
 # ‖u‖²/d is (‖ξ‖²/d) to this power, so that ranks tell of direction more than of length. Fitted.
-LENGTH_SPREAD = 0.59
+LENGTH_SPREAD = 0.34
 # A point that was not asked for counts as at most so many standard deviations long or short, as
 # in Hansen's injection of solutions into CMA-ES.
 FOREIGN_LENGTH = 3.0
 # · √n, the mean age of the observations that a rank is taken among. Fitted.
-MEMORY = 5.1
+MEMORY = 2.1
 # The pull of a pair is cut off at so many typical differences, about the largest pull of a rank.
 PAIR_PULL = 2.0
 # A pair raises the typical difference as if it were at most so many of them, against outliers.
 PAIR_OUTLIER = 3.0
 # / √n, the centre's step as a share of the probe. Fitted.
-STEP = 0.72
+STEP = 0.54
 # The same under noise. At 0.7 chance carries one run in 130 out of a shallow well for good, which
 # is too seldom for a fit to see. At this value it is fewer than one in 500.
 NOISY_STEP = 0.44
@@ -177,9 +170,9 @@ DIAGONAL_MEMORY = 4.0
 DIAGONAL_STEP = 0.44
 DIAGONAL_SKEW = 1.1
 # How much more a good rank pulls than a bad one pushes. Fitted.
-SKEW = 1.3
+SKEW = 1.1
 # The pull of a success for each share of evaluations that fail. Fitted.
-SURVIVAL = 1.9
+SURVIVAL = 2.8
 # Its limit, about the largest pull of a rank.
 MOST_SURVIVAL = 2.0
 # · n. All the steps in flight together count as about so many in turn. At twice that they overshoot
@@ -193,56 +186,55 @@ FREE_DEFEATS = 3
 MOST_DEFEATS = 32
 
 # · n, the least T. Fitted.
-HORIZON = 11.0
+HORIZON = 14.0
 # T grows by AGEING in a step, less REFRESHING times the ratio of travel to chance. Fitted.
-AGEING = 0.72
-REFRESHING = 0.6
+AGEING = 0.61
+REFRESHING = 0.39
 # The power by which a shrinking gain counts as travel. Fitted.
-NARROWING = 1.7
+NARROWING = 0.75
 # A ratio so many standard deviations above twice chance means that the optimum has moved.
 ALARM = 6.0
 
 # / √n, the response of the log gain to the correlation of rank and probe length. Fitted.
-CURVATURE = 0.071
+CURVATURE = 0.03
 # / √n, the correlation at which that response is zero. Fitted.
-TARGET = 0.66
+TARGET = 0.61
 # The same two without a matrix. Tuned.
 DIAGONAL_CURVATURE = 0.096
 DIAGONAL_TARGET = 0.35
 # The share of the target that is left for probes wider than any that have served. Fitted.
-WIDE_TARGET = 0.22
+WIDE_TARGET = 0.14
 # This share of the widest gain so far is taken to have served. Fitted.
-PROVEN_SHARE = 0.38
+PROVEN_SHARE = 0.28
 # The factor on the target for pairs of noisy counts, which only wide probes tell apart. Tuned.
 COUNT_TARGET = 4.0
 # The factor on it for pairs that share a seed. Their noise falls as they narrow, so that width buys
 # little but bias.
 SHARED_TARGET = 0.2
 # / n, the response of the log gain to a long path. Fitted.
-SLOPE = 0.062
-# How much more a short path counts, and the most that a long one does. Fitted.
+SLOPE = 0.098
+# How much more a short path counts. Fitted.
 SHORT_PATH = 3.0
-LONGEST_PATH = 3.7
 # / n, its response to improving ranks, which stand in for a path without a matrix. Tuned.
 IMPROVING = 1.25
 # After so many steps a large problem's gain slows, for its coordinates' own to keep up. Tuned.
 QUICK_STEPS = 100.0
 # / √n, the growth of the log gain while observations tie. Fitted.
-PLATEAU = 0.092
+PLATEAU = 0.12
 # Under noise, fewer ties than this share are no sign of a plateau. Even games tie half the time.
 CHANCE_TIES = 0.75
 # More ties than this share shorten the path noticeably.
 SOME_TIES = 0.1
 
 # / √n, the rate at which each coordinate learns its own gain. Fitted.
-WIDTHS = 0.052
+WIDTHS = 0.038
 # / n^1.5, the rate at which the matrix learns along a probe. Fitted.
-MATRIX = 0.2
+MATRIX = 0.29
 # / n², the rate at which it learns along the path, and the most of ‖p‖²/d that counts. Fitted.
 ALONG_PATH = 0.14
-PATH_LIMIT = 0.61
+PATH_LIMIT = 0.71
 # / n, the rate at which the path forgets. Fitted.
-PATH = 0.33
+PATH = 0.36
 
 # The widest probe, in scales. Wider ones would fling θ along directions of no effect.
 WIDEST = 2.0
@@ -283,8 +275,6 @@ FLAT_PRIOR = 32.0
 CUBIC = 32.0
 # The misfit is at least this share of the noise, or it could never be seen to grow again.
 LEAST_MISFIT = 1e-3
-# A fit changes a size by at most this factor, so that one bad observation does little harm.
-SIZE_CHANGE = 2.0
 # For the sizes, an error counts as at most so many standard deviations. Tuned.
 LARGEST_ERROR = 4.0
 # Errors beyond this distance say little about the sizes near the centre. Tuned.
@@ -316,8 +306,6 @@ NEAR_TRIAL = 0.6
 # The factor on the radius after a poor trial, and the least after a short one. Tuned.
 SHRINK = 0.7
 SHORT_SHRINK = 0.5
-# A gain of so many times all that the model accounts for is an outlier. Tuned.
-PLAUSIBLE = 3.0
 # / d, the share of the way to the model's minimum that θ drifts in a step under noise. Tuned.
 DRIFT = 2.0
 # At rest under noise one more observation changes little. The steps between two fits grow by one
@@ -343,8 +331,6 @@ MISFIT = 0.3
 SHARED_MISFIT = 0.03
 # / d, the rate at which the region takes the shape of the Hessian. Tuned.
 ALIGNMENT = 0.5
-# For the shape, curvature counts as at least this share of the slope. Tuned.
-FLATTEST = 0.03
 # A coordinate with less than IDLE of the whole effect widens by IDLE_WIDENING in a fit. Tuned.
 IDLE = 1e-3
 IDLE_WIDENING = 4.0

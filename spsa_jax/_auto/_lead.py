@@ -47,10 +47,10 @@ def after_step(local: Local, step: Step, evidence: Evidence) -> Local:
 
 
 def after_fit(local: Local, before: Local, evidence: Evidence, groping: jax.Array) -> Local:
-    """Return a state that was just fitted, with what its drift and probes under noise earned."""
+    """Return a state that was just fitted, with its drift and its blind probes paid for."""
     gain = before.model.level - local.model.level
     is_lost = groping & ~evidence.improved()
-    for_probes = before.period() * jnp.where(is_lost, c.GROPING_COST, -c.PROBE_REWARD)
+    for_probes = jnp.where(is_lost, before.period() * c.GROPING_COST, 0)
     drifted = evidence.noisy & (before.rest > 0) & before.model.has_slope()
     return _paid(local, jnp.where(drifted, for_probes - _price(local, gain, evidence), 0))
 
@@ -75,7 +75,6 @@ def _price(local: Local, change: jax.Array, evidence: Evidence) -> jax.Array:
     gained = jnp.maximum(evidence.at_start.mean - local.model.level, 0)
     error = hypot(sizes.noise, sizes.misfit) + c.GAINED_SHARE * gained
     in_errors = change / jnp.maximum(error, tiny(change))
-    in_errors = jnp.clip(in_errors, -c.LARGEST_CHANGE, c.LARGEST_CHANGE)
     # Until the window is full the model is still learning, and a drift may go either way.
     return jnp.where(local.model.window.is_full(), _credit(local) * in_errors / c.NOISY_CREDIT, 0)
 
@@ -112,11 +111,8 @@ def give_way(
     """
     was_gaining = jnp.where(evidence.noisy, evidence.suggests_gain(), was_moving)
     inherits = was_gaining & (search.age == 0)
-    heir = _tree.select(
-        evidence.noisy,
-        _shaped_like(search, local.model, scale),
-        _narrowed(search, local.model, scale),
-    )
+    # Without noise the model stops at a kink, where its region has collapsed and would mislead.
+    heir = _tree.select(evidence.noisy, _shaped_like(search, local.model, scale), search)
     no = jnp.zeros_like(local.leads)
     local = local._replace(
         scout=jnp.where(inherits, center, local.scout),
@@ -166,9 +162,3 @@ def _shaped_like(search: Search, model: Model, scale: jax.Array) -> Search:
         shape = shape._replace(factors=jnp.stack([matrix, inverse_transposed]))
     narrowing = jnp.maximum(model.gain(scale), math.sqrt(model.d))
     return search._replace(widths=widths / narrowing, shape=shape)
-
-
-def _narrowed(search: Search, model: Model, scale: jax.Array) -> Search:
-    """Return the rank search a little narrower. At a kink the region has collapsed and misleads."""
-    factor = jnp.minimum(model.gain(scale) ** c.KINK_NARROWING, 1)
-    return search._replace(widths=factor * search.widths)

@@ -73,7 +73,8 @@ class Local(NamedTuple):
         level = local._level_at(step, before, noisy)
         model = local.model.observe(center, step.points, step.values)
 
-        jumps = jnp.where(noisy, _is_lower(model, step, level), after.observed < before.observed)
+        looks_lower = (step.kind == TRIAL) & (step.values[0] < level)
+        jumps = jnp.where(noisy, looks_lower, after.observed < before.observed)
         drifted = domain.space.project(center + product(model.frame, local._drift()))
         moved = jnp.where(noisy, jnp.where(jumps, step.points[0], drifted), after.point)
         model = model._replace(level=jnp.where(jumps, jnp.min(step.values), level))
@@ -181,13 +182,6 @@ class Local(NamedTuple):
             (is_current & (factor != 1), remaining),
             otherwise=1,
         )
-
-
-def _is_lower(model: Model, step: Step, level: jax.Array) -> jax.Array:
-    """Tell whether a noisy value shows a trial to be lower than θ."""
-    gain = level - step.values[0]
-    plausible = c.PLAUSIBLE * (sum(model.sizes) + model.sizes.noise + model.decrease)
-    return (step.kind == TRIAL) & (gain > 0) & (gain < plausible)
 
 
 def _after_trial(step: Step) -> jax.Array:

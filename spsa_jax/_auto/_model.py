@@ -164,7 +164,7 @@ class Model(NamedTuple):
         trial = self._trial(quadratic, center, noisy, domain.space)
         at_rest = noisy & (trial.promise == 0)
 
-        frame, inverse = self._aligned(quadratic, trial)
+        frame, inverse = self._aligned(quadratic)
         wanted = _row_lengths(frame)
         widest = self._widest(quadratic, center, noisy, domain)
         widths = jnp.minimum(wanted * self._idle_widening(quadratic, trial, at_rest), widest)
@@ -214,9 +214,9 @@ class Model(NamedTuple):
         promise = quadratic.promise(product(self.inverse, offset))
         return _Trial(offset, jnp.where(self.has_slope(), promise, 0), free_slope)
 
-    def _aligned(self, quadratic: Quadratic, trial: _Trial) -> tuple[jax.Array, jax.Array]:
+    def _aligned(self, quadratic: Quadratic) -> tuple[jax.Array, jax.Array]:
         """Return the frame and its inverse, a step nearer to making the Hessian round."""
-        stretch = jnp.exp(c.ALIGNMENT / self.d * quadratic.roundness_steps(trial.free_slope))
+        stretch = jnp.exp(c.ALIGNMENT / self.d * quadratic.roundness_steps())
         axes = quadratic.axes
         frame = product(self.frame, product(axes * stretch[None], axes.T))
         inverse = product(product(axes / stretch[None], axes.T), self.inverse)

@@ -85,9 +85,9 @@ class Quadratic(NamedTuple):
         error = jnp.linalg.norm(self._nonzero(product(self.root[:, 1:], changes)))
         return jnp.where(decrease > jnp.maximum(c.DOUBT * error, self.noise), decrease, 0)
 
-    def roundness_steps(self, free_slope: jax.Array) -> jax.Array:
+    def roundness_steps(self) -> jax.Array:
         """Return the log stretch of each axis that would make the Hessian round, up to ±1."""
-        logs = jnp.log(abs(self.curvatures) + c.FLATTEST * free_slope + self.curvature_error)
+        logs = jnp.log(abs(self.curvatures) + self.curvature_error)
         return jnp.clip((jnp.mean(logs) - logs) / 2, -1, 1)
 
     def effects(self, moves: jax.Array) -> jax.Array:

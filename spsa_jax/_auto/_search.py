@@ -28,6 +28,17 @@ class _Ranks(NamedTuple):
     ties: jax.Array
 
 
+class _Rates(NamedTuple):
+    """The constants that have one value with a matrix and another without."""
+
+    length_spread: float
+    memory: float
+    step: float
+    skew: float
+    curvature: float
+    target: float
+
+
 class Search(NamedTuple):
     """What the rank search has learned. Its centre is kept elsewhere.
 
@@ -86,8 +97,17 @@ class Search(NamedTuple):
         return 2 + (self.d if is_full else min(self.d, c.NOMINAL_DIMENSION))
 
     @property
-    def _length_spread(self) -> float:
-        return c.LENGTH_SPREAD if isinstance(self.shape, Correlated) else c.DIAGONAL_LENGTH_SPREAD
+    def _rates(self) -> _Rates:
+        if isinstance(self.shape, Correlated):
+            return _Rates(c.LENGTH_SPREAD, c.MEMORY, c.STEP, c.SKEW, c.CURVATURE, c.TARGET)
+        return _Rates(
+            c.DIAGONAL_LENGTH_SPREAD,
+            c.DIAGONAL_MEMORY,
+            c.DIAGONAL_STEP,
+            c.DIAGONAL_SKEW,
+            c.DIAGONAL_CURVATURE,
+            c.DIAGONAL_TARGET,
+        )
 
     def gain(self, scale: PyTree) -> jax.Array:
         """Return the mean width in units of the scale."""
@@ -99,7 +119,7 @@ class Search(NamedTuple):
         d = self.d
         excess = jax.vmap(lambda row: _tree.total(jax.tree.map(lambda x: x**2 - 1, row)))(xi)
         square = jnp.maximum(1 + excess / d, epsilon(excess))
-        wanted = square ** (self._length_spread * math.sqrt(d / (self.n - 2)))
+        wanted = square ** (self._rates.length_spread * math.sqrt(d / (self.n - 2)))
         u = jax.vmap(scaled)(jnp.sqrt(wanted / square), xi)
         return Directions(u, d * wanted, excess / math.sqrt(2 * d))
 
@@ -107,7 +127,7 @@ class Search(NamedTuple):
         """Return the direction of a point that was not asked for, cut to a probe's length."""
         u = self.shape.whiten(jax.tree.map(lambda x, m, w: (x - m) / w, point, center, self.widths))
         square = squared_norm(u) / self.d
-        deviation = self._length_spread * math.sqrt(2 / (self.n - 2))
+        deviation = self._rates.length_spread * math.sqrt(2 / (self.n - 2))
         wanted = jnp.minimum(square, 1 + c.FOREIGN_LENGTH * deviation)
         u = scaled(jnp.sqrt(wanted / jnp.maximum(square, tiny(square))), u)
         radius = jnp.maximum((wanted - 1) / deviation, -c.FOREIGN_LENGTH)
@@ -199,13 +219,11 @@ class Search(NamedTuple):
 
     def _ranked(self, values: jax.Array) -> tuple[Search, _Ranks]:
         """Return the search with `values` remembered, and their ranks."""
-        is_full = isinstance(self.shape, Correlated)
-        memory = (c.MEMORY if is_full else c.DIAGONAL_MEMORY) * math.sqrt(self.n)
+        memory = self._rates.memory * math.sqrt(self.n)
         fade = memory / (1 + memory)
         if len(values) == 1:
             rank, ties = jax.vmap(self.recent.rank)(values)
-            skew = c.SKEW if is_full else c.DIAGONAL_SKEW
-            pull = math.sqrt(3) * rank - skew * (rank**2 - 1 / 3) * (1 - ties)
+            pull = math.sqrt(3) * rank - self._rates.skew * (rank**2 - 1 / 3) * (1 - ties)
             return self._replace(recent=self.recent.add(values, fade)), _Ranks(pull, rank, ties)
 
         # The two sides of u share their noise, and so do the pairs of one step.
@@ -226,8 +244,8 @@ class Search(NamedTuple):
 
     def _step_size(self, noisy: jax.Array) -> jax.Array:
         """Return the centre's step at full pace, as a share of the probe."""
-        step = c.STEP if isinstance(self.shape, Correlated) else c.DIAGONAL_STEP
-        return jnp.where(noisy, c.NOISY_STEP, step).astype(self.age.dtype) / math.sqrt(self.n)
+        step = jnp.where(noisy, c.NOISY_STEP, self._rates.step)
+        return step.astype(self.age.dtype) / math.sqrt(self.n)
 
     def _utilities(
         self,
@@ -264,14 +282,12 @@ class Search(NamedTuple):
         Under noise, the target widens the probes until they see the curvature.
         """
         gain = self.gain(domain.scale)
-        target = jnp.where(gain < self.proven, jnp.ones_like(gain), c.WIDE_TARGET)
-        if isinstance(self.shape, Correlated):
-            target *= c.TARGET
-        elif step.is_paired:
+        target = self._rates.target * jnp.where(
+            gain < self.proven, jnp.ones_like(gain), c.WIDE_TARGET
+        )
+        if step.is_paired and isinstance(self.shape, Diagonal):
             has_counts = noisy & self.recent.has_ties()
-            target *= c.DIAGONAL_TARGET * jnp.where(has_counts, c.COUNT_TARGET, jnp.ones_like(gain))
-        else:
-            target *= c.DIAGONAL_TARGET
+            target *= jnp.where(has_counts, c.COUNT_TARGET, jnp.ones_like(gain))
         if step.shares_seed:
             target *= c.SHARED_TARGET
         correlations = utilities.squeeze * step.proposal.directions.radius
@@ -280,11 +296,11 @@ class Search(NamedTuple):
     def _growth(self, slope: jax.Array, curvature: jax.Array) -> jax.Array:
         """Return the change of the log gain at full pace: up on a slope, down with curvature."""
         n = self.n
+        fall = self._rates.curvature / math.sqrt(n) * curvature
         if isinstance(self.shape, Correlated):
-            rise = c.SLOPE / n * jnp.minimum(slope, c.LONGEST_PATH)
-            return rise - c.CURVATURE / math.sqrt(n) * curvature
+            return c.SLOPE / n * slope - fall
         slowing = jax.lax.rsqrt(jnp.clip(self.age / c.QUICK_STEPS, 1, (self.d + 2) / n))
-        return slowing * (c.IMPROVING / n * slope - c.DIAGONAL_CURVATURE / math.sqrt(n) * curvature)
+        return slowing * (c.IMPROVING / n * slope - fall)
 
     def _ties(self, step: Step, ranks: _Ranks, noisy: jax.Array) -> jax.Array:
         """Return the growth of the log gain that leads off a plateau."""
