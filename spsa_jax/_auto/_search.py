@@ -180,7 +180,8 @@ class Search(NamedTuple):
         growth = weight * (
             jnp.sqrt(pace) * self._growth(slope, curvature) + self._ties(step, ranks, noisy)
         )
-        reach, searched = self._reach(center, ranks, slope, noisy, domain)
+        travels = self._travels(center, slope, rate * pace)
+        reach, searched = self._reach(center, ranks, travels, noisy, domain)
         stretched = _stretched(self.widths, stretch, turned)
         headroom = jnp.log(reach / _widest(stretched, domain))
         common = jnp.minimum(jnp.where(opening, weight * self._narrowing(), growth), headroom)
@@ -308,8 +309,17 @@ class Search(NamedTuple):
         by_chance = noisy & (ties < c.CHANCE_TIES) & (not step.is_paired)
         return jnp.where(by_chance, 0, c.PLATEAU / math.sqrt(self.n) * ties**2)
 
+    def _travels(self, center: PyTree, slope: jax.Array, rate: jax.Array) -> jax.Array:
+        """Tell whether θ is evidently going down a slope, in steps of `rate` times the probe."""
+        if isinstance(self.shape, Diagonal):
+            return slope > 0
+        # Where steps round away, θ stays beside the minimum and the path grows without end.
+        is_stuck = rate * abs(self.widths) < epsilon(center) * abs(center)
+        in_vain = jnp.where(is_stuck, self.shape.displace(self.shape.path), 0)
+        return slope - jnp.mean(in_vain**2) > c.EVIDENT_SLOPE
+
     def _reach(
-        self, center: PyTree, ranks: _Ranks, slope: jax.Array, noisy: jax.Array, domain: Domain
+        self, center: PyTree, ranks: _Ranks, travels: jax.Array, noisy: jax.Array, domain: Domain
     ) -> tuple[jax.Array, jax.Array]:
         """Return the limit of the widest probe in scales, and the next `searched`."""
         units = domain.room()
@@ -321,8 +331,7 @@ class Search(NamedTuple):
         searched = jnp.maximum(self.searched, jnp.where(on_plateau, 2 * widest, 0))
         travelling = c.WIDEST + c.TRAVEL * largest(optax.tree.div(center, units))
         resting = jnp.clip(widest, c.WIDEST, travelling)
-        evident = c.EVIDENT_SLOPE if isinstance(self.shape, Correlated) else 0
-        reach = jnp.where(slope > evident, travelling, resting)
+        reach = jnp.where(travels, travelling, resting)
         return jnp.maximum(reach, searched), searched
 
 
