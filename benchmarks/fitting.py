@@ -45,7 +45,7 @@ STARTS: dict[str, tuning.Constants] = {
         "QUICK_STEPS": 100.0,
     },
 }
-GENERATIONS = {"ranks": 48, "diagonal": 12}
+GENERATIONS = {"ranks": 40, "diagonal": 12}
 # Above 20 parameters the rank search has no model beside it, so the fit must reach there.
 DIMENSIONS = {"ranks": (2, 4, 8, 24), "diagonal": (40,)}
 POPULATION = 16
@@ -55,10 +55,10 @@ REPEATED = [
     *("valleys", "rough", "rugged"),
     *("noisy bad scale", "strong noise", "heavy noise", "long tail", "coins"),
 ]
-FIRST_STEP = 0.2
+FIRST_STEP = 0.1
 # The price of a factor of e on one constant, as a share of the decades gained. It holds those
 # constants that the scores do not.
-PRIOR = 0.01
+PRIOR = 0.05
 # The fit starts at this seed, and the comparison has those below it.
 FIRST_SEED = 3
 
