@@ -59,6 +59,7 @@ MODEL = [
     Rule("Outliers weigh less", {"OUTLIER": NEVER}, ("long tail", "glitches", "valleys")),
     Rule("Cubic terms", {"CUBIC": 0}, STEADY),
     Rule("The misfit has a floor", {"LEAST_MISFIT": 0}, HIDDEN),
+    Rule("Sizes change slowly", {"SIZE_CHANGE": NEVER}, ("long tail", "glitches")),
     Rule("Errors count up to a limit", {"LARGEST_ERROR": NEVER}, (*EXACT, "long tail")),
     Rule("Far errors count less", {"ERROR_RANGE": NEVER}, ROUGH),
     Rule("Repeats cap the noise", {"NOISE_DOUBT": NEVER}, STEADY),

@@ -275,6 +275,8 @@ FLAT_PRIOR = 32.0
 CUBIC = 32.0
 # The misfit is at least this share of the noise, or it could never be seen to grow again.
 LEAST_MISFIT = 1e-3
+# A fit changes a size by at most this factor, so that one bad observation does little harm.
+SIZE_CHANGE = 2.0
 # For the sizes, an error counts as at most so many standard deviations. Tuned.
 LARGEST_ERROR = 4.0
 # Errors beyond this distance say little about the sizes near the centre. Tuned.

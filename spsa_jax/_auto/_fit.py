@@ -216,7 +216,8 @@ def _next_sizes(rows: Rows, sizes: Sizes, posterior: _Posterior, d: int) -> Size
     """Scale each size by the ratio of the squares that it explains to those that it should."""
 
     def renewed(size: jax.Array, found: jax.Array, expected: jax.Array) -> jax.Array:
-        return size * jnp.sqrt((jnp.sum(found) + 1) / (jnp.sum(expected) + 1))
+        ratio = jnp.sqrt((jnp.sum(found) + 1) / (jnp.sum(expected) + 1))
+        return size * jnp.clip(ratio, 1 / c.SIZE_CHANGE, c.SIZE_CHANGE)
 
     terms = Terms.of(d)
     explained = posterior.prior * posterior.mean**2
