@@ -116,12 +116,12 @@ def test_a_step_of_the_rank_search_follows_its_equations(x64):
     step = Step(proposal, gain=None, points=None, values=jnp.array([value]), shares_seed=False)
     moved, after = jax.jit(lambda: search.update(ones, step, np.inf, jnp.array(False), domain))()
 
-    u, r = xi * np.mean(xi**2) ** ((0.34 - 1) / 2), np.mean(np.sign(value - earlier))
-    pull = np.sqrt(3) * r - 1.1 * (r**2 - 1 / 3)
-    np.testing.assert_allclose(moved, 1 - 0.54 / np.sqrt(n) * pull * D**-0.25 * u)
-    np.testing.assert_allclose(after.shape.path, -np.sqrt(0.36 / n * (2 - 0.36 / n)) * pull * u)
+    u, r = xi * np.mean(xi**2) ** ((0.37 - 1) / 2), np.mean(np.sign(value - earlier))
+    pull = np.sqrt(3) * r - 1.2 * (r**2 - 1 / 3)
+    np.testing.assert_allclose(moved, 1 - 0.55 / np.sqrt(n) * pull * D**-0.25 * u)
+    np.testing.assert_allclose(after.shape.path, -np.sqrt(0.25 / n * (2 - 0.25 / n)) * pull * u)
     slope = 3 * (np.mean(after.shape.path**2) - 1)
     length = np.sum(xi**2 - 1) / np.sqrt(2 * D)
-    growth = 0.098 / n * slope - 0.03 / np.sqrt(n) * (np.sqrt(3) * r * length - 0.61 / np.sqrt(n))
+    growth = 0.062 / n * slope - 0.04 / np.sqrt(n) * (np.sqrt(3) * r * length - 0.54 / np.sqrt(n))
     volume = np.linalg.slogdet(after.widths[:, None] * after.shape.factors[0])[1] / D
     np.testing.assert_allclose(volume, np.log(D**-0.25) + growth, atol=1e-3 * abs(growth) + 1e-4)

@@ -148,18 +148,18 @@ RECENT = 32
 # large problems, and a step of 1/√d would crawl.
 NOMINAL_DIMENSION = 20
 # ‖u‖²/d is (‖ξ‖²/d) to this power, so that ranks tell of direction more than of length. Fitted.
-LENGTH_SPREAD = 0.34
+LENGTH_SPREAD = 0.37
 # A point that was not asked for counts as at most so many standard deviations long or short, as
 # in Hansen's injection of solutions into CMA-ES.
 FOREIGN_LENGTH = 3.0
 # · √n, the mean age of the observations that a rank is taken among. Fitted.
-MEMORY = 2.1
+MEMORY = 3.7
 # The pull of a pair is cut off at so many typical differences, about the largest pull of a rank.
 PAIR_PULL = 2.0
 # A pair raises the typical difference as if it were at most so many of them, against outliers.
 PAIR_OUTLIER = 3.0
 # / √n, the centre's step as a share of the probe. Fitted.
-STEP = 0.54
+STEP = 0.55
 # The same under noise. At 0.7 chance carries one run in 130 out of a shallow well for good, which
 # is too seldom for a fit to see. At this value it is fewer than one in 500.
 NOISY_STEP = 0.44
@@ -170,9 +170,9 @@ DIAGONAL_MEMORY = 4.0
 DIAGONAL_STEP = 0.44
 DIAGONAL_SKEW = 1.1
 # How much more a good rank pulls than a bad one pushes. Fitted.
-SKEW = 1.1
+SKEW = 1.2
 # The pull of a success for each share of evaluations that fail. Fitted.
-SURVIVAL = 2.8
+SURVIVAL = 2.6
 # Its limit, about the largest pull of a rank.
 MOST_SURVIVAL = 2.0
 # · n. All the steps in flight together count as about so many in turn. At twice that they overshoot
@@ -186,24 +186,24 @@ FREE_DEFEATS = 3
 MOST_DEFEATS = 32
 
 # · n, the least T. Fitted.
-HORIZON = 14.0
+HORIZON = 9.6
 # T grows by AGEING in a step, less REFRESHING times the ratio of travel to chance. Fitted.
-AGEING = 0.61
-REFRESHING = 0.39
+AGEING = 0.49
+REFRESHING = 0.36
 # The power by which a shrinking gain counts as travel. Fitted.
-NARROWING = 0.75
+NARROWING = 1.7
 # A ratio so many standard deviations above twice chance means that the optimum has moved.
 ALARM = 6.0
 
 # / √n, the response of the log gain to the correlation of rank and probe length. Fitted.
-CURVATURE = 0.03
+CURVATURE = 0.04
 # / √n, the correlation at which that response is zero. Fitted.
-TARGET = 0.61
+TARGET = 0.54
 # The same two without a matrix. Tuned.
 DIAGONAL_CURVATURE = 0.096
 DIAGONAL_TARGET = 0.35
 # The share of the target that is left for probes wider than any that have served. Fitted.
-WIDE_TARGET = 0.14
+WIDE_TARGET = 0.17
 # This share of the widest gain so far is taken to have served. Fitted.
 PROVEN_SHARE = 0.28
 # The factor on the target for pairs of noisy counts, which only wide probes tell apart. Tuned.
@@ -212,7 +212,7 @@ COUNT_TARGET = 4.0
 # little but bias.
 SHARED_TARGET = 0.2
 # / n, the response of the log gain to a long path. Fitted.
-SLOPE = 0.098
+SLOPE = 0.062
 # How much more a short path counts. Fitted.
 SHORT_PATH = 3.0
 # / n, its response to improving ranks, which stand in for a path without a matrix. Tuned.
@@ -220,21 +220,21 @@ IMPROVING = 1.25
 # After so many steps a large problem's gain slows, for its coordinates' own to keep up. Tuned.
 QUICK_STEPS = 100.0
 # / √n, the growth of the log gain while observations tie. Fitted.
-PLATEAU = 0.12
+PLATEAU = 0.13
 # Under noise, fewer ties than this share are no sign of a plateau. Even games tie half the time.
 CHANCE_TIES = 0.75
 # More ties than this share shorten the path noticeably.
 SOME_TIES = 0.1
 
 # / √n, the rate at which each coordinate learns its own gain. Fitted.
-WIDTHS = 0.038
+WIDTHS = 0.045
 # / n^1.5, the rate at which the matrix learns along a probe. Fitted.
-MATRIX = 0.29
+MATRIX = 0.25
 # / n², the rate at which it learns along the path, and the most of ‖p‖²/d that counts. Fitted.
-ALONG_PATH = 0.14
-PATH_LIMIT = 0.71
+ALONG_PATH = 0.097
+PATH_LIMIT = 0.69
 # / n, the rate at which the path forgets. Fitted.
-PATH = 0.36
+PATH = 0.25
 
 # The widest probe, in scales. Wider ones would fling θ along directions of no effect.
 WIDEST = 2.0
