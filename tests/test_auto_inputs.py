@@ -120,7 +120,7 @@ def test_a_step_of_the_rank_search_follows_its_equations(x64):
     pull = np.sqrt(3) * r - 1.2 * (r**2 - 1 / 3)
     np.testing.assert_allclose(moved, 1 - 0.55 / np.sqrt(n) * pull * D**-0.25 * u)
     np.testing.assert_allclose(after.shape.path, -np.sqrt(0.25 / n * (2 - 0.25 / n)) * pull * u)
-    slope = 3 * (np.mean(after.shape.path**2) - 1)
+    slope = 2.7 * (np.mean(after.shape.path**2) - 1)
     length = np.sum(xi**2 - 1) / np.sqrt(2 * D)
     growth = 0.062 / n * slope - 0.04 / np.sqrt(n) * (np.sqrt(3) * r * length - 0.54 / np.sqrt(n))
     volume = np.linalg.slogdet(after.widths[:, None] * after.shape.factors[0])[1] / D

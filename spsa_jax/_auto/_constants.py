@@ -213,8 +213,8 @@ COUNT_TARGET = 4.0
 SHARED_TARGET = 0.2
 # / n, the response of the log gain to a long path. Fitted.
 SLOPE = 0.062
-# How much more a short path counts. Fitted.
-SHORT_PATH = 3.0
+# How much more a short path counts. The fit gives 3, which averages noise away a fifth more slowly.
+SHORT_PATH = 2.7
 # / n, its response to improving ranks, which stand in for a path without a matrix. Tuned.
 IMPROVING = 1.25
 # After so many steps a large problem's gain slows, for its coordinates' own to keep up. Tuned.
