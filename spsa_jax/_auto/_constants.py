@@ -163,12 +163,13 @@ STEP = 0.55
 # The same under noise. At 0.7 chance carries one run in 130 out of a shallow well for good, which
 # is too seldom for a fit to see. At this value it is fewer than one in 500.
 NOISY_STEP = 0.44
-# Without a matrix, these stand for LENGTH_SPREAD, MEMORY, STEP, and SKEW below. Stored states of
+# Without a matrix, these stand for LENGTH_SPREAD, MEMORY, STEP, SKEW and HORIZON. Stored states of
 # large models go on by them. Tuned.
 DIAGONAL_LENGTH_SPREAD = 0.35
 DIAGONAL_MEMORY = 4.0
 DIAGONAL_STEP = 0.44
 DIAGONAL_SKEW = 1.1
+DIAGONAL_HORIZON = 10.0
 # How much more a good rank pulls than a bad one pushes. Fitted.
 SKEW = 1.2
 # The pull of a success for each share of evaluations that fail. Fitted.

@@ -35,8 +35,23 @@ class _Rates(NamedTuple):
     memory: float
     step: float
     skew: float
+    horizon: float
     curvature: float
     target: float
+
+    @classmethod
+    def of(cls, full: bool) -> _Rates:
+        if full:
+            return cls(c.LENGTH_SPREAD, c.MEMORY, c.STEP, c.SKEW, c.HORIZON, c.CURVATURE, c.TARGET)
+        return cls(
+            c.DIAGONAL_LENGTH_SPREAD,
+            c.DIAGONAL_MEMORY,
+            c.DIAGONAL_STEP,
+            c.DIAGONAL_SKEW,
+            c.DIAGONAL_HORIZON,
+            c.DIAGONAL_CURVATURE,
+            c.DIAGONAL_TARGET,
+        )
 
 
 class Search(NamedTuple):
@@ -72,12 +87,13 @@ class Search(NamedTuple):
         d = _tree.size(params)
         zero = jnp.zeros((), _tree.working_dtype(params))
         widths = scaled(zero + d ** (-1 / 4 if full else -1 / 2), domain.scale)
+        horizon = zero + _Rates.of(full).horizon
         return cls(
             widths=limit_widths(widths, params, domain.space, c.WIDEST_SHARE),
             shape=Correlated.identity(d, zero.dtype) if full else Diagonal(),
             recent=Recent.empty(zero.dtype),
             contrast=zero,
-            progress=Progress(zero + c.HORIZON, jax.tree.map(jnp.zeros_like, params), zero),
+            progress=Progress(horizon, jax.tree.map(jnp.zeros_like, params), zero),
             proven=zero + 1,
             searched=zero,
             age=zero,
@@ -98,16 +114,7 @@ class Search(NamedTuple):
 
     @property
     def _rates(self) -> _Rates:
-        if isinstance(self.shape, Correlated):
-            return _Rates(c.LENGTH_SPREAD, c.MEMORY, c.STEP, c.SKEW, c.CURVATURE, c.TARGET)
-        return _Rates(
-            c.DIAGONAL_LENGTH_SPREAD,
-            c.DIAGONAL_MEMORY,
-            c.DIAGONAL_STEP,
-            c.DIAGONAL_SKEW,
-            c.DIAGONAL_CURVATURE,
-            c.DIAGONAL_TARGET,
-        )
+        return _Rates.of(isinstance(self.shape, Correlated))
 
     def gain(self, scale: PyTree) -> jax.Array:
         """Return the mean width in units of the scale."""
@@ -144,7 +151,7 @@ class Search(NamedTuple):
 
     def at_full_pace(self) -> Search:
         """Return the search with its horizon as at the start."""
-        horizon = jnp.full_like(self.age, c.HORIZON)
+        horizon = jnp.full_like(self.age, self._rates.horizon)
         return self._replace(progress=self.progress._replace(horizon=horizon))
 
     def past_opening(self) -> Search:
@@ -205,7 +212,7 @@ class Search(NamedTuple):
 
     def _least_horizon(self, noisy: Any) -> jax.Array:
         """Return T at full pace. Under noise, d steps at full pace would be a random walk."""
-        return c.HORIZON * jnp.where(noisy, self.n, self.d + 2).astype(self.age.dtype)
+        return self._rates.horizon * jnp.where(noisy, self.n, self.d + 2).astype(self.age.dtype)
 
     def _is_opening(self, values: jax.Array, ceiling: jax.Array) -> jax.Array:
         """Tell whether every probe so far was worse than the start. θ waits until one is not."""
