@@ -20,11 +20,15 @@ NEVER = 1e30
 
 
 class Rule(NamedTuple):
-    """A rule, the constants that take it out, and the kinds of problem that it is there for."""
+    """A rule, the constants that take it out, and the kinds of problem that it is there for.
+
+    Where the gain is small beside the scatter, it gets `effort` times the usual number of runs.
+    """
 
     name: str
     off: tuning.Constants
     kinds: tuple[str, ...]
+    effort: int = 1
 
 
 EXACT = ("smooth", "valleys", "bad scale")
@@ -50,7 +54,7 @@ LEAD = [
     Rule("A blind probe costs", {"GROPING_COST": 0}, HIDDEN),
     Rule("A proven loss ends a search", {"DISPROOF": NEVER}, (*HIDDEN, "costs")),
     Rule("The model comes back", {"WAIT": NEVER}, ("rugged",)),
-    Rule("After a minimum, start anew", {"DEAD_END": NEVER, "LEVEL_ROUNDINGS": 0}, ("rugged",)),
+    Rule("After an exact fit, start anew", {"LEVEL_ROUNDINGS": 0}, ("rugged",)),
     Rule("A long tail is not steady", {"LONG_TAIL": NEVER}, UNSTEADY),
     Rule("Nor is a fading tail", {"FADING": NEVER}, UNSTEADY),
 ]
@@ -61,7 +65,7 @@ MODEL = [
     Rule("The misfit has a floor", {"LEAST_MISFIT": 0}, HIDDEN),
     Rule("Sizes change slowly", {"SIZE_CHANGE": NEVER}, ("long tail", "glitches")),
     Rule("Errors count up to a limit", {"LARGEST_ERROR": NEVER}, (*EXACT, "long tail")),
-    Rule("Far errors count less", {"ERROR_RANGE": NEVER}, ROUGH),
+    Rule("Far errors count less", {"ERROR_RANGE": NEVER}, ROUGH, effort=6),
     Rule("Repeats cap the noise", {"NOISE_DOUBT": NEVER}, STEADY),
     Rule("Steps are damped", {"DAMPING": 1e-9}, ROUGH),
     Rule("More so where chance may lead", {"CHANCE": 0}, STEADY),
@@ -121,7 +125,7 @@ PAIRED_MODEL = [
 PAIRED_RANKS = [
     Rule("Noise widens the probes less", {"SHARED_TARGET": 1}, SHARED),
     Rule("A pair's pull has a limit", {"PAIR_PULL": NEVER}, (*EXACT, "long tail")),
-    Rule("So has its effect on the unit", {"PAIR_OUTLIER": NEVER}, (*EXACT, "long tail")),
+    Rule("So has its effect on the unit", {"PAIR_OUTLIER": NEVER}, ("long tail", "glitches")),
 ]
 
 # For each of `tuning.METHODS`: its rules, and about how many runs score each.
@@ -150,7 +154,8 @@ def print_study(name: str) -> None:
     budgets = [f"Gain at {budget}·d" for budget in tuning.BUDGETS]
     header("Rule", "Constants", "Kinds of problem", "Runs", *budgets)
     for rule in rules:
-        seeds = range(math.ceil(runs / len(tuning_problems.cases(rule.kinds, dimensions, [0]))))
+        runs_per_seed = len(tuning_problems.cases(rule.kinds, dimensions, [0]))
+        seeds = range(math.ceil(rule.effort * runs / runs_per_seed))
         batches = [(kind, seed) for kind in rule.kinds for seed in seeds]
         without = np.concatenate([scores(*batch, *rule.off.items()) for batch in batches])
         gains = without - np.concatenate([scores(*batch) for batch in batches])

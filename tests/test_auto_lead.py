@@ -122,6 +122,18 @@ def test_without_evidence_of_a_gain_the_answer_is_the_start():
     assert np.sum(deficit(result.x) > 5) < 8
 
 
+def narrow_well(x):
+    """0.39 at the start, 0 at best, and 1 on the plateau that the first probes fall on."""
+    return 1 - jnp.exp(-jnp.sum((10 * x - 0.5) ** 2, axis=-1))
+
+
+def test_a_run_that_is_proven_worse_than_its_start_returns_to_a_narrow_well():
+    noisy = lambda x, key: narrow_well(x) + 0.1 * jax.random.normal(key)
+    result = sj.run(noisy, np.zeros(2), sj.auto(), steps=4000, runs=16, has_key=True)
+    # If one run in 20 is lost, 5 of 16 are with a chance of 0.001.
+    assert np.sum(narrow_well(result.x) > 0.2) < 5
+
+
 @pytest.mark.usefixtures("x64")
 def test_kinks_end_about_as_near_as_with_the_rank_search_alone():
     rng = np.random.default_rng(0)

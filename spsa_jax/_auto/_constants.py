@@ -130,8 +130,6 @@ RETURN_CREDIT = 0.3
 
 # ---- Whether the model is at a minimum ----
 
-# · n. So many steps with no better point, a quarter of the credit, are a dead end.
-DEAD_END = 5.0
 # Values within so many roundings leave a search nothing to gain: long sums lose that many digits.
 LEVEL_ROUNDINGS = 1e4
 # The objective is smooth in the region if the misfit is at most this share of what the quadratic
@@ -260,7 +258,7 @@ LEAST_ROWS = 1.6
 LONGEST_WINDOW = 1000
 # Points beyond this distance are left out. Its sixth power still fits in float32.
 FARTHEST = 1e4
-# Points closer than this count as this close. Tuned.
+# Points closer than this count as this close, or the centre's weight would be infinite. Tuned.
 NEAR = 0.3
 # An observation so many standard deviations off has half its weight. Mild, so that skewed noise
 # keeps its mean. Tuned.
@@ -290,7 +288,7 @@ LATE_NOISE = 32
 
 # ---- The model's steps ----
 
-# Curvature counts as at least this share of the slope's error, which damps the step. Tuned.
+# Curvature counts as at least this share of the slope's error, so that no step divides by 0.
 DAMPING = 0.03
 # Under noise, a slope and a curvature within CHANCE errors of 0 get CHANCE_DAMPING instead, so
 # that chance does not carry θ along a direction of no effect. Tuned.
@@ -306,8 +304,9 @@ GROWTH = 2.0
 # A point that was not asked for counts as the trial if it has this share of its promise. It may
 # be the trial as an instrument rounded it.
 NEAR_TRIAL = 0.6
-# The factor on the radius after a poor trial, and the least after a short one. Tuned.
+# The factor on the radius after a poor trial. Tuned.
 SHRINK = 0.7
+# The least factor after a trial that was good but short, as in NEWUOA.
 SHORT_SHRINK = 0.5
 # / d, the share of the way to the model's minimum that θ drifts in a step under noise. Tuned.
 DRIFT = 2.0

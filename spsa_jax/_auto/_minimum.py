@@ -18,11 +18,10 @@ from spsa_jax._auto._search import Search
 from spsa_jax._util import _tree
 
 
-def is_dead_end(local: Local, share: jax.Array, scale: jax.Array) -> jax.Array:
-    """Tell whether the model has stopped gaining. Each of its steps counts as `share` of one."""
-    has_stopped = share * local.rest >= c.DEAD_END * local.n
-    fits_exactly = local.model.sizes.misfit <= c.LEVEL_ROUNDINGS * _rounding(local.model.level)
-    return has_stopped | fits_exactly | _has_collapsed(local.model, scale)
+def is_dead_end(model: Model, scale: jax.Array) -> jax.Array:
+    """Tell whether rounding leaves the model nothing more to gain."""
+    fits_exactly = model.sizes.misfit <= c.LEVEL_ROUNDINGS * _rounding(model.level)
+    return fits_exactly | _has_collapsed(model, scale)
 
 
 def doubt(local: Local, search: Search, evidence: Evidence, scale: jax.Array) -> jax.Array:

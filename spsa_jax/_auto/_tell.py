@@ -113,7 +113,7 @@ class Telling(NamedTuple):
         state = move.state
         evidence = state.evidence
         scale = self.domain.scale
-        was_moving = ~_minimum.is_dead_end(local, self.step.proposal.share, scale)
+        was_moving = ~_minimum.is_dead_end(local.model, scale)
         local, search = _lead.give_way(
             move.center, local, state.search, evidence, was_moving, self.steps, scale
         )
