@@ -8,6 +8,7 @@ import numpy as np
 import optax
 import pytest
 from black_boxes import X0, Recorded, bowl, paired, single
+from optax_loops import trace
 from seeds import mostly
 
 import spsa_jax as sj
@@ -242,3 +243,22 @@ def test_the_loss_on_minibatches_falls(probes, ceiling):
     start, batches = jnp.zeros(300), rng.integers(4000, size=(5000, 32))
     (weights, _), _ = jax.lax.scan(step, (start, tx.init(start)), batches)
     assert loss(weights, slice(None)) < ceiling
+
+
+def test_a_large_classifier_learns_from_the_error_rate_of_minibatches():
+    rng = np.random.default_rng(0)
+    inputs = jnp.float32(rng.normal(size=(2000, 20)))
+    labels = jnp.argmax(inputs @ jnp.float32(rng.normal(size=(20, 10))), axis=1)
+    start = jnp.float32(rng.normal(size=(20, 10)) / np.sqrt(20))
+
+    def error_rate(weights, rows):
+        return jnp.mean(jnp.argmax(inputs[rows] @ weights, axis=1) != labels[rows])
+
+    def final_error(seed):
+        batches = jax.random.randint(jax.random.key(seed), (10_000, 32), 0, len(inputs))
+        weights, _ = trace(sj.spsa(key=seed), error_rate, start, batches)
+        return error_rate(weights[-1], slice(None))
+
+    errors = jax.lax.map(final_error, jnp.arange(16))
+    # The mean is 0.36, with a standard error of 0.005. It is 0.41 if ties do not widen the probes.
+    assert errors.mean() < 0.36 + 4.5 * 0.005

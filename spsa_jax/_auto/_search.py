@@ -313,7 +313,9 @@ class Search(NamedTuple):
     def _ties(self, step: Step, ranks: _Ranks, noisy: jax.Array) -> jax.Array:
         """Return the growth of the log gain that leads off a plateau."""
         ties = jnp.mean(ranks.ties)
-        by_chance = noisy & (ties < c.CHANCE_TIES) & (not step.is_paired)
+        # Pairs, and the many weights of a network, need wide probes to tell noisy counts apart.
+        may_ignore = isinstance(self.shape, Correlated) and not step.is_paired
+        by_chance = noisy & (ties < c.CHANCE_TIES) & may_ignore
         return jnp.where(by_chance, 0, c.PLATEAU / math.sqrt(self.n) * ties**2)
 
     def _travels(self, center: PyTree, slope: jax.Array, rate: jax.Array) -> jax.Array:
