@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 import jax
 from jax.experimental import topologies
 
+MISSING = 'This section needs `pip install ".[gpu]"`, and without CUDA also JAX_PLATFORMS=cpu.'
+
 # NVIDIA's figures for the A100 with 80 GB, under the names of XLA's `GpuDeviceInfoProto`.
 _CHIP = {
     "core_count": 108,

@@ -54,7 +54,7 @@ def direct(cell: Cell, steps: int) -> Program:
 def counts() -> None:
     """Launches and waits for each step of 4096 runs in float32, compiled for an A100."""
     if a100.device() is None:
-        return print('This section needs `pip install ".[gpu]"`.')
+        return print(a100.MISSING)
     a100.compile(lambda x: x + 1, np.ones(2, np.float32))
     header("Method", "d", "Program", "Launches", "Waits", "Scratch, MB", "Compiling, s", "÷ plain")
     for cell in CELLS:

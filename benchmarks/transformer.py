@@ -120,7 +120,7 @@ def in_run() -> None:
 def gpu() -> None:
     """The programs that XLA compiles for an A100. They are not run."""
     if a100.device() is None:
-        return print('This section needs `pip install ".[gpu]"`.')
+        return print(a100.MISSING)
     for task in SMALL, LARGE, Distilgpt2():
         makers, forward = list(language_model.contenders(task).items())[:CHIEF], None
         for name, make in makers:
