@@ -178,7 +178,10 @@ def dense_layer(width: int = 64, outputs: int = 256, rows: int = 4096) -> Loop:
     """A jitted step of `spsa` on one layer, by default with a large batch."""
     params, inputs = (jnp.ones((width, outputs)), jnp.ones(outputs)), jnp.ones((rows, width))
     tx = sj.spsa(0.1)
-    loss = lambda layer: jnp.argmax(jnp.tanh(inputs @ layer[0] + layer[1]) @ layer[0].T, 1).mean()
+
+    def loss(layer):
+        return jnp.argmax(jnp.tanh(inputs @ layer[0] + layer[1]) @ layer[0].T, 1).mean()
+
     step, state = (
         jax.jit(lambda state: tx.update(None, state, params, value_fn=loss)),
         tx.init(params),

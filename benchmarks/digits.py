@@ -114,7 +114,10 @@ def accuracies(name, batch_size, rate, seed):
 
 def study(name, batch_size, seeds):
     """Return the chosen rate and each seed's held-out accuracy against evaluations."""
-    on_training = lambda rate: accuracies(name, batch_size, rate, PILOT_SEED)[0, -10:].mean()
+
+    def on_training(rate):
+        return accuracies(name, batch_size, rate, PILOT_SEED)[0, -10:].mean()
+
     rate = None if name in (UNTUNED, PAIRED) else max(RATES, key=on_training)
     return rate, 100 * np.array([accuracies(name, batch_size, rate, s)[1] for s in range(seeds)])
 

@@ -23,7 +23,10 @@ OBJECTIVES = {
 
 def measure(fun, method, steps, truth):
     """Return the share of intervals given, the share of those that cover, and their width."""
-    noisy = lambda x, key: fun(x) + NOISE * jax.random.normal(key)
+
+    def noisy(x, key):
+        return fun(x) + NOISE * jax.random.normal(key)
+
     result = sj.run(noisy, X0, method, steps=steps, runs=RUNS, has_key=True, progress=False)
     with warnings.catch_warnings(action="ignore"):
         low, high = map(np.asarray, result.interval(0.95))

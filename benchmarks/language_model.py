@@ -104,7 +104,9 @@ def mezo(task: Task) -> Contender:
         keys = optax.tree.split_key_like(subkey, params)
 
         def shifted(params: Any, by: Any) -> Any:
-            shift = lambda x, key: x + by * jax.random.normal(key, x.shape, x.dtype)
+            def shift(x, key):
+                return x + by * jax.random.normal(key, x.shape, x.dtype)
+
             return jax.tree.map(shift, params, keys)
 
         plus = task.loss(params := shifted(params, MEZO_GAIN), tokens)

@@ -15,7 +15,8 @@ def paper_loop(fun: Callable[..., Any], steps: int, eps: float, cap: float) -> C
     average_from = steps * 3 // 10
 
     def one_run(key: jax.Array, x: jax.Array) -> jax.Array:
-        draw = lambda key: jax.random.uniform(key, x.shape, x.dtype, -1, 1)
+        def draw(key):
+            return jax.random.uniform(key, x.shape, x.dtype, -1, 1)
 
         def step(carry: Any, n: jax.Array) -> Any:
             x, previous, key, total = carry
@@ -44,7 +45,8 @@ def method_loop(fun: Callable[..., Any], steps: int, method: Any) -> Callable[..
     sampler = samplers[method.exploration.law.name]
 
     def one_run(key: jax.Array, x: jax.Array) -> jax.Array:
-        draw = lambda key: sampler(key, (1, *x.shape), x.dtype)
+        def draw(key):
+            return sampler(key, (1, *x.shape), x.dtype)
 
         def step(carry: Any, n: jax.Array) -> Any:
             x, state, previous, key = carry

@@ -106,7 +106,10 @@ def train(name: str, method: str, setting: Any, seed: jax.Array) -> jax.Array:
 def study(name: str, method: str) -> tuple[Any, np.ndarray]:
     """Return the chosen setting, and each seed's curve."""
     program = jax.jit(jax.vmap(functools.partial(train, name, method)))
-    curves = lambda pairs: np.asarray(program(*map(np.array, zip(*pairs, strict=True))))
+
+    def curves(pairs):
+        return np.asarray(program(*map(np.array, zip(*pairs, strict=True))))
+
     settings = SETTINGS[method]
     best = settings[0]
     if len(settings) > 1:

@@ -59,8 +59,8 @@ def compare(commit: str, folder: str) -> None:
     with start(folder) as earlier, start(ROOT) as now:
         for name, cell, steps in contenders.HEADLINE:
             full = dataclasses.replace(cell, bits=None)
-            turn = lambda: (ask(earlier, full, steps), ask(now, cell, steps))  # noqa: B023
-            times = np.array([turn() for _ in range(TURNS + 1)])[1:]
+            turns = [(ask(earlier, full, steps), ask(now, cell, steps)) for _ in range(TURNS + 1)]
+            times = np.array(turns[1:])  # The first turn compiles.
             low, middle, high = np.percentile(times[:, 0] / times[:, 1], (25, 50, 75))
             row(name, *np.median(times, axis=0), middle, f"{low:.2f} to {high:.2f}")
 

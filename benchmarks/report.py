@@ -27,7 +27,10 @@ def seconds(loop: Callable[[], Any]) -> float:
 
 def row(*cells: Any) -> None:
     """Print a table row, with numbers to three digits."""
-    show = lambda c: f"{float(f'{c:.3g}'):,g}" if isinstance(c, float) else str(c)
+
+    def show(c):
+        return f"{float(f'{c:.3g}'):,g}" if isinstance(c, float) else str(c)
+
     print("|", " | ".join("–" if c is None else show(c) for c in cells), "|", flush=True)
 
 

@@ -26,8 +26,13 @@ def simulation(
     # It is slow to find, and a problem whose scores are kept never needs it.
     lowest = functools.cache(lambda: scipy.optimize.minimize(mean, x0, bounds=bounds, tol=1e-12))
     seeds = itertools.count(instance * 10**6)
-    observe = lambda x: simulate(x, next(seeds))
-    gap = lambda x: mean(x) - lowest().fun
+
+    def observe(x):
+        return simulate(x, next(seeds))
+
+    def gap(x):
+        return mean(x) - lowest().fun
+
     return Problem(name, observe, gap, x0, bounds=bounds, seeded=simulate)
 
 
@@ -56,7 +61,9 @@ def tandem_queue(d: int, instance: int) -> Problem:
         env.run(HORIZON)
         return sum(time_spent) / HORIZON + prices @ rates
 
-    mean = lambda rates: np.sum(1 / (rates - 1)) + prices @ rates
+    def mean(rates):
+        return np.sum(1 / (rates - 1)) + prices @ rates
+
     bounds = np.tile([1.2, 8], (d, 1))
     return simulation("tandem queue", simulate, mean, np.full(d, 5.0), bounds, instance)
 
@@ -90,7 +97,9 @@ def base_stock(d: int, instance: int) -> Problem:
         return sum(costs) / HORIZON
 
     def mean(levels: np.ndarray) -> float:
-        above = lambda shape: scipy.stats.gamma.sf(levels, shape, scale=demand)
+        def above(shape):
+            return scipy.stats.gamma.sf(levels, shape, scale=demand)
+
         short = (lead + 1) * demand * above(lead + 2) - levels * above(lead + 1)
         return np.sum(levels - (lead + 1) * demand + (1 + penalty) * short)
 
@@ -111,7 +120,9 @@ def parallel_tasks(d: int, instance: int) -> Problem:
         return env.now / 5 + prices @ (1 / durations)
 
     # The mean of the largest of independent exponentials, by inclusion and exclusion.
-    mean = lambda t: -((-1.0) ** subsets.sum(1)) @ (1 / (subsets @ (1 / t))) + prices @ (1 / t)
+    def mean(t):
+        return -((-1.0) ** subsets.sum(1)) @ (1 / (subsets @ (1 / t))) + prices @ (1 / t)
+
     bounds = np.tile([0.1, 12], (d, 1))
     return simulation("parallel tasks", simulate, mean, np.full(d, 8.0), bounds, instance)
 

@@ -129,7 +129,10 @@ def scaling() -> None:
 
 def compiling(tx: Any, loss: Callable[[Any], jax.Array], params: Any) -> Loop:
     """Compile an optimizer's step, afresh each time."""
-    step = lambda state, params: tx.update(None, state, params, value_fn=loss)
+
+    def step(state, params):
+        return tx.update(None, state, params, value_fn=loss)
+
     return lambda: (jax.clear_caches(), jax.jit(step).lower(tx.init(params), params).compile())
 
 

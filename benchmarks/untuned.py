@@ -147,7 +147,10 @@ def table(tasks: dict[str, Task]) -> None:
 def supervised() -> None:
     """The held-out loss on handwritten digits: the mean of 32 seeds, and its standard error."""
     error_rate = functools.partial(on_digits, digits.start, digits.error_rate, 10_000)
-    zeros = lambda key: jnp.zeros((64, 10))
+
+    def zeros(key):
+        return jnp.zeros((64, 10))
+
     table(
         {
             "Error rate, batches of 64": error_rate(),
@@ -165,7 +168,10 @@ def control() -> None:
     def task(name: str, evaluations: int) -> Task:
         start, loss = policies.task(name)
         tests = jax.random.split(jax.random.key(1000), TEST_EPISODES)
-        score = lambda policy: jax.vmap(loss, (None, 0))(policy, tests).mean()
+
+        def score(policy):
+            return jax.vmap(loss, (None, 0))(policy, tests).mean()
+
         return Task(start, loss, score, evaluations, rate_unit=0.01)
 
     budgets = {"CartPole-v1": 512, "Acrobot-v1": 1024, "Pendulum-v1": 4096}

@@ -34,7 +34,10 @@ def objective(seed):
     """Return a rotated bowl of condition 100 that is not a quadratic, with a gap of 1 at 0."""
     rng = np.random.default_rng(seed)
     best, rotation = rng.uniform(-2, 2, D), np.linalg.qr(rng.normal(size=(D, D)))[0]
-    value = lambda x: np.logspace(0, 2, D) @ (np.hypot(1, rotation @ (x - best)) - 1)
+
+    def value(x):
+        return np.logspace(0, 2, D) @ (np.hypot(1, rotation @ (x - best)) - 1)
+
     return lambda x: value(x) / value(np.zeros(D))
 
 

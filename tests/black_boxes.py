@@ -59,5 +59,8 @@ class Recorded:
 def assert_same(result, expected):
     """Check that two results agree bit for bit, down to the method's state."""
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result.x))
-    fields = lambda r: (r.x, r.last, r.fun, r.nfev, r.nit, r.skipped, r.state.position.iterate)
+
+    def fields(r):
+        return (r.x, r.last, r.fun, r.nfev, r.nit, r.skipped, r.state.position.iterate)
+
     jax.tree.map(np.testing.assert_array_equal, fields(result), fields(expected))

@@ -11,7 +11,10 @@ def start(dtype=jnp.float32):
 
 def bowl(params):
     """The squared distance to all ones, in at least float32."""
-    wide = lambda x: x.astype(jnp.promote_types(x.dtype, jnp.float32))
+
+    def wide(x):
+        return x.astype(jnp.promote_types(x.dtype, jnp.float32))
+
     return sum(jnp.sum((wide(x) - 1) ** 2) for x in jax.tree.leaves(params))
 
 
@@ -22,7 +25,10 @@ def step(tx, loss, params, state, **keywords):
 
 def train(tx, loss, params, steps):
     """Return the last parameters and state. A scan insists on stable shapes and dtypes."""
-    body = lambda carry, _: (step(tx, loss, *carry), None)
+
+    def body(carry, _):
+        return (step(tx, loss, *carry), None)
+
     return jax.lax.scan(body, (params, tx.init(params)), length=steps)[0]
 
 

@@ -167,7 +167,9 @@ def test_an_error_that_is_due_is_raised():
 
 
 def test_sin_cos_and_log_are_jaxs_own(x64):
-    start = lambda key: jax.random.uniform(key, (), minval=1, maxval=50)
+    def start(key):
+        return jax.random.uniform(key, (), minval=1, maxval=50)
+
     method = sj.descent(sj.one_point(sj.iid(), 1e-300), optax.sgd(0.0))
     for fun in (jnp.sin, jnp.cos, jnp.log):
         seen = sj.run(lambda x: 1.0, start, method, steps=1, runs=64, observe=fun)
@@ -186,7 +188,10 @@ CALLS = {
 @pytest.mark.slow
 def test_a_callback_is_called_as_often_as_nfev_says(kind, runs, wrap):
     seen = []
-    fun = lambda x: CALLS[kind](lambda y: seen.append(y) or np.float32(y**2), x)
+
+    def fun(x):
+        return CALLS[kind](lambda y: seen.append(y) or np.float32(y**2), x)
+
     method = sj.descent(sj.two_point(sj.iid("rademacher"), 0.5), optax.sgd(0.5))
     result = jax.block_until_ready(wrap(lambda: sj.run(fun, 3.0, method, steps=5, runs=runs))())
     assert len(seen) == np.sum(result.nfev) == 10 * (runs or 1)
@@ -237,8 +242,12 @@ def test_a_batched_callback_sees_one_batch_axis(make, runs, probes, x64):
 @pytest.mark.slow
 def test_it_does_within_the_callers_vmap_too(x64):
     def ends(fun):
-        shifted = lambda x, shift: fun(x - shift)
-        end = lambda shift: sj.run(shifted, X0[:2], pairs(), steps=20, runs=2, args=shift).x
+        def shifted(x, shift):
+            return fun(x - shift)
+
+        def end(shift):
+            return sj.run(shifted, X0[:2], pairs(), steps=20, runs=2, args=shift).x
+
         return jax.vmap(end)(jnp.array([0.0, 0.5]))
 
     shapes = set()
@@ -251,7 +260,10 @@ def test_it_does_under_a_gradient_too(x64):
     shapes = set()
     fun = jax.custom_jvp(lambda x: by_callback(shapes)(x))
     fun.defjvps(lambda dot, answer, x: jax.grad(rosenbrock)(x) @ dot)
-    slope = lambda f: jax.grad(lambda x0: sj.run(f, x0, pairs(), steps=5, runs=2).x.sum())(X0[:2])
+
+    def slope(f):
+        return jax.grad(lambda x0: sj.run(f, x0, pairs(), steps=5, runs=2).x.sum())(X0[:2])
+
     np.testing.assert_allclose(slope(fun), slope(rosenbrock), rtol=1e-10)
     assert set(map(len, shapes)) == {1}
 
@@ -281,7 +293,10 @@ def test_a_mutable_array_in_args_is_read_and_one_that_is_written_is_refused(tmp_
 
 def test_a_run_that_has_stopped_calls_nothing():
     seen = []
-    fun = lambda x: io_callback(lambda y: seen.append(y) or np.float32("nan"), SCALAR, x)
+
+    def fun(x):
+        return io_callback(lambda y: seen.append(y) or np.float32("nan"), SCALAR, x)
+
     assert sj.run(fun, 3.0, METHOD, steps=500).nfev == len(seen) == 100
 
 
@@ -297,7 +312,9 @@ def test_chunks_are_sized_by_the_compilers_count(monkeypatch):
     table, scratch, compile_parts = jnp.ones(2**22), [], _chunks.Chunks._compile
 
     def fun(x):
-        read = lambda i, total: total + table[(1000 * abs(x) + i).astype(int)]
+        def read(i, total):
+            return total + table[(1000 * abs(x) + i).astype(int)]
+
         return lax.cond(x > 0, lambda: lax.fori_loop(0, 3, read, x), lambda: x)
 
     def note(parts, size):

@@ -144,7 +144,9 @@ def test_failed_evaluations_only_delay_the_diagonal_search():
 @pytest.mark.parametrize(("d", "steps", "released"), [(2, 300, -3.2), (10, 1500, -4.2)])
 def test_the_diagonal_search_ends_as_near_as_in_its_first_release(d, steps, released):
     # `released` is the median log gap at commit ba99341. That of 64 runs has an error of 0.1.
-    fun = lambda x: jnp.sum((x - 1) ** 2)
+    def fun(x):
+        return jnp.sum((x - 1) ** 2)
+
     result = sj.run(fun, np.zeros(d), METHODS["diagonal"], steps=steps, runs=64)
     assert np.median(np.log10(result.fun)) < released + 0.3
 
@@ -405,7 +407,10 @@ def test_finds_an_optimum_at_a_wall(lower, upper):
 @pytest.mark.slow
 def test_many_parameters_with_a_hundred_on_walls():
     best = np.linspace(-2, 2, 200)
-    fun = lambda x: np.sum((x - best) ** 2)
+
+    def fun(x):
+        return np.sum((x - best) ** 2)
+
     result = sj.minimize(fun, np.zeros(200), max_evals=25_000, bounds=sj.Box(0.0, 1.5))
     assert error(result, np.clip(best, 0, 1.5)) < 1e-4
 

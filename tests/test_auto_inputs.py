@@ -20,7 +20,10 @@ D = len(BEST)
 @pytest.mark.slow
 def test_scale_is_a_change_of_units():
     units = 2.0 ** np.arange(-9, 9, 3)
-    gap = lambda x: np.sum((ROTATION @ (x - BEST)) ** 4)
+
+    def gap(x):
+        return np.sum((ROTATION @ (x - BEST)) ** 4)
+
     plain = sj.minimize(gap, ZERO, max_evals=200, scale=np.ones(D))
     scaled = sj.minimize(lambda x: gap(x / units), ZERO, max_evals=200, scale=units)
     np.testing.assert_allclose(scaled.x / units, plain.x, rtol=1e-9)
@@ -39,7 +42,9 @@ def test_a_failed_evaluation_moves_neither_centre_nor_answer():
 
 def test_a_good_start_is_kept():
     # The first probes are thousands of times too wide.
-    fun = lambda x: np.sum(np.log1p((1e4 * x - BEST) ** 2))
+    def fun(x):
+        return np.sum(np.log1p((1e4 * x - BEST) ** 2))
+
     x0 = 0.9e-4 * BEST
     for budget in (20, 60, 300):
         assert fun(sj.minimize(fun, x0, max_evals=budget).x) <= fun(x0)
@@ -49,7 +54,10 @@ def test_a_good_start_is_kept():
 @pytest.mark.slow
 def test_leaves_of_mixed_precision():
     x0 = {"a": jnp.zeros(2, jnp.bfloat16), "b": jnp.zeros((), jnp.float32), "c": jnp.zeros((1, 2))}
-    fun = lambda x: sum(jnp.sum((leaf.astype(float) - 1.5) ** 2) for leaf in x.values())
+
+    def fun(x):
+        return sum(jnp.sum((leaf.astype(float) - 1.5) ** 2) for leaf in x.values())
+
     x = sj.run(fun, x0, sj.auto(), steps=3000, bounds=sj.Box(-1.0, 9.0)).x
     for name, leaf in x.items():
         assert leaf.dtype == x0[name].dtype
@@ -63,7 +71,10 @@ def test_trains_a_network_of_a_thousand_weights():
     inputs = rng.normal(size=(64, 30)).astype(np.float32)
     targets = np.sin(inputs[:, 0]) + inputs[:, 1]
     x0 = [rng.normal(size=shape).astype(np.float32) / 6 for shape in ((30, 32), (32,))]
-    loss = lambda w: jnp.mean((jnp.tanh(inputs @ w[0]) @ w[1] - targets) ** 2)
+
+    def loss(w):
+        return jnp.mean((jnp.tanh(inputs @ w[0]) @ w[1] - targets) ** 2)
+
     result = sj.run(loss, x0, sj.auto(), steps=4000, record_every=200)
     assert max(jax.vmap(loss)(result.history.x)) <= loss(x0)
     assert loss(result.x) < loss(x0) / 20
@@ -73,7 +84,9 @@ def test_trains_a_network_of_a_thousand_weights():
 @pytest.mark.slow
 def test_gradient_through_a_bounded_run_matches_a_finite_difference():
     def end(x0):
-        fun = lambda x: jnp.sum((x - BEST[:2]) ** 2)
+        def fun(x):
+            return jnp.sum((x - BEST[:2]) ** 2)
+
         return sj.run(fun, x0, sj.auto(), steps=12, bounds=sj.Box(-0.5, None)).x.sum()
 
     x0, h = jnp.array([0.3, -0.45]), jnp.array([1e-7, 2e-7])

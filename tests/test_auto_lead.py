@@ -57,7 +57,9 @@ def test_a_model_that_is_stuck_at_a_kink_has_not_converged(fun, level):
 @pytest.mark.parametrize("level", [0, 10])
 def test_a_smooth_minimum_is_not_searched_for_a_second_time(level):
     def evaluations(method):
-        fun = lambda x: rosenbrock(x) + level
+        def fun(x):
+            return rosenbrock(x) + level
+
         results = [sj.minimize(fun, VALLEY[1], 5000, method, key, tol=1e-6) for key in range(5)]
         return np.median([result.nfev for result in results])
 
@@ -110,7 +112,9 @@ def test_a_model_whose_level_the_audits_refute_gives_way():
 def test_without_evidence_of_a_gain_the_answer_is_the_start():
     # The best is 5 Elo above the start. All the games together could measure 3, at one point.
     best = 100 + 25 * (-1.0) ** np.arange(24)
-    deficit = lambda x: 5 * jnp.mean(((x - best) / 25) ** 2, axis=-1)
+
+    def deficit(x):
+        return 5 * jnp.mean(((x - best) / 25) ** 2, axis=-1)
 
     def game(x, key):
         return (jax.random.uniform(key) < 1 / (1 + 10 ** ((5 - deficit(x)) / 400))).astype(x.dtype)
@@ -128,7 +132,9 @@ def narrow_well(x):
 
 
 def test_a_run_that_is_proven_worse_than_its_start_returns_to_a_narrow_well():
-    noisy = lambda x, key: narrow_well(x) + 0.1 * jax.random.normal(key)
+    def noisy(x, key):
+        return narrow_well(x) + 0.1 * jax.random.normal(key)
+
     result = sj.run(noisy, np.zeros(2), sj.auto(), steps=4000, runs=16, has_key=True)
     # If one run in 20 is lost, 5 of 16 are with a chance of 0.001.
     assert np.sum(narrow_well(result.x) > 0.2) < 5
@@ -139,7 +145,10 @@ def test_kinks_end_about_as_near_as_with_the_rank_search_alone():
     rng = np.random.default_rng(0)
     rotation = np.linalg.qr(rng.normal(size=(10, 10)))[0]
     best = rng.choice([-1.0, 1.0], 10)
-    kinks = lambda x: jnp.sum(abs((x - best) @ rotation))
+
+    def kinks(x):
+        return jnp.sum(abs((x - best) @ rotation))
+
     result = sj.run(kinks, np.zeros(10), sj.auto(), steps=4000, runs=8)
     # The rank search alone passes 1e-12 of the first gap.
     assert np.median(result.fun) < 1e-11 * kinks(np.zeros(10))

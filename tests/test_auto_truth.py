@@ -66,14 +66,20 @@ def test_win_or_loss_leaves_the_rank_search_no_worse_than_its_start():
 
 @pytest.mark.parametrize("model", [None, False])
 def test_one_noisy_parameter_keeps_improving(model):
-    fun = lambda x, key: 10 * (x - 0.2) ** 2 + 0.3 * jax.random.normal(key)
-    solve = lambda n: sj.run(fun, 1.0, sj.auto(model=model), steps=n, runs=8, has_key=True).x
+    def fun(x, key):
+        return 10 * (x - 0.2) ** 2 + 0.3 * jax.random.normal(key)
+
+    def solve(n):
+        return sj.run(fun, 1.0, sj.auto(model=model), steps=n, runs=8, has_key=True).x
+
     short, long = (np.mean((solve(steps) - 0.2) ** 2) for steps in (500, 8000))
     assert long < short / 3 and long < 1e-4
 
 
 def test_bounds_give_the_scale():
-    fun = lambda x: 0.2 * ((x[0] - 5.6e9) / 6e8) ** 2 + bowl(x[1:])
+    def fun(x):
+        return 0.2 * ((x[0] - 5.6e9) / 6e8) ** 2 + bowl(x[1:])
+
     bounds = [(4e9, 6e9), (None, None), (None, None)]
     for result in each_seed(noisy(fun, 0.01), [5e9, 0, 0], 1200, bounds=bounds):
         assert abs(result.x[0] - 5.6e9) < 2e7
@@ -81,7 +87,9 @@ def test_bounds_give_the_scale():
 
 @pytest.mark.parametrize("start", [600, 0])
 def test_probes_widen_until_they_see_through_the_noise(start):
-    cost = lambda x: 600 + 1e-3 * np.sum((x - start - 200) ** 2)
+    def cost(x):
+        return 600 + 1e-3 * np.sum((x - start - 200) ** 2)
+
     results = each_seed(noisy(cost, 20), np.full(3, start), 1200)
     # N observations leave a mean gap of the order of d/√N times the noise. The start's gap is 120.
     assert np.mean([cost(result.x) - 600 for result in results]) < 20 * 3 / np.sqrt(1200)
@@ -89,8 +97,13 @@ def test_probes_widen_until_they_see_through_the_noise(start):
 
 def test_each_coordinate_finds_its_own_scale():
     t = np.linspace(70, 760, 14)
-    curve = lambda p: p[0] * (1 - np.exp(-p[1] * t))
-    fun = lambda p: np.sum((curve(p) - curve([239, 5.5e-4])) ** 2) + (p[2] - 1) ** 2
+
+    def curve(p):
+        return p[0] * (1 - np.exp(-p[1] * t))
+
+    def fun(p):
+        return np.sum((curve(p) - curve([239, 5.5e-4])) ** 2) + (p[2] - 1) ** 2
+
     result = sj.minimize(fun, [500, 1e-4, 1e-3], 1200)
     np.testing.assert_allclose(result.x, [239, 5.5e-4, 1], rtol=1e-3)
 
@@ -98,8 +111,13 @@ def test_each_coordinate_finds_its_own_scale():
 @pytest.mark.parametrize("scale", [None, 1.0])
 def test_a_plateau_is_not_for_good(scale):
     t = np.linspace(1, 200, 20)
-    curve = lambda p: p[0] * np.exp(np.minimum(-p[1] * t**2 + p[2] * t, 50))
-    fun = lambda p: np.sum(np.minimum(abs(curve(p) - curve([2.5, 5e-5, -2e-2])), 3) ** 2)
+
+    def curve(p):
+        return p[0] * np.exp(np.minimum(-p[1] * t**2 + p[2] * t, 50))
+
+    def fun(p):
+        return np.sum(np.minimum(abs(curve(p) - curve([2.5, 5e-5, -2e-2])), 3) ** 2)
+
     x0 = [2, 1e-4, -1e-2]
     assert sj.minimize(fun, x0, 1200, scale=scale).fun < 1e-3 * fun(x0)
 
@@ -124,7 +142,9 @@ def chance(x):
 
 @functools.cache
 def tossed(model):
-    coin = lambda rng: lambda x: rng.random() < chance(x)
+    def coin(rng):
+        return lambda x: rng.random() < chance(x)
+
     return each_seed(coin, X0, TOSSES, seeds=24, method=sj.auto(model=model))
 
 
@@ -168,7 +188,9 @@ def test_improved_takes_evidence_and_the_message_says_when_there_is_none():
 
 
 def test_a_start_at_the_optimum_is_not_lost_to_noise():
-    well = lambda x: 1 - np.exp(-1e4 * bowl(x))
+    def well(x):
+        return 1 - np.exp(-1e4 * bowl(x))
+
     # No run may lose as much as a single observation would show.
     for result in each_seed(noisy(well, 0.1), np.ones(3), 600):
         assert well(result.x) < 0.1
@@ -211,7 +233,9 @@ def test_a_shared_seed_cancels_and_the_answer_is_that_of_the_mean(method, points
 
 
 def test_a_seeded_run_keeps_its_seeds_across_a_checkpoint(tmp_path):
-    go = lambda n, **how: sj.minimize(shifted, X0, n, has_seed=True, **how)
+    def go(n, **how):
+        return sj.minimize(shifted, X0, n, has_seed=True, **how)
+
     go(20, checkpoint=tmp_path / "run")
     np.testing.assert_array_equal(go(60, checkpoint=tmp_path / "run").x, go(60).x)
     assert sj.Optimizer.load(tmp_path / "run").result.nfev == 60
@@ -221,7 +245,9 @@ def test_a_seeded_run_keeps_its_seeds_across_a_checkpoint(tmp_path):
 
 @pytest.mark.parametrize("method", [sj.auto(model=False), paired(rate=0.02)])
 def test_common_noise_in_a_compiled_run(method):
-    fun = lambda x, key: bowl(x) + 1e2 * jax.random.normal(key)
+    def fun(x, key):
+        return bowl(x) + 1e2 * jax.random.normal(key)
+
     result = sj.run(fun, X0, method, steps=2000, runs=4, has_key=True, common_noise=True)
     assert np.all(result.nfev >= 4000) and np.max(abs(result.x - 1)) < 0.2
     with pytest.raises(ValueError, match="`has_key=True`"):
@@ -233,7 +259,10 @@ def test_the_loss_on_minibatches_falls(probes, ceiling):
     rng = np.random.default_rng(0)
     inputs = jnp.asarray(rng.normal(size=(4000, 300)))
     signs = jnp.sign(inputs @ rng.normal(size=300))
-    loss = lambda w, rows: jnp.mean(jax.nn.softplus(-signs[rows] * (inputs[rows] @ w)))
+
+    def loss(w, rows):
+        return jnp.mean(jax.nn.softplus(-signs[rows] * (inputs[rows] @ w)))
+
     tx = sj.spsa(method=sj.auto(probes=probes))
 
     def step(carry, rows):

@@ -48,7 +48,10 @@ def test_every_spelling_means_the_same():
 
 def test_a_box_may_be_a_prefix_of_the_tree():
     x0 = {"w": {"a": np.ones(2), "b": 1.0}, "free": 1.0}
-    fun = lambda x: jnp.sum((x["w"]["a"] + 1) ** 2) + (x["w"]["b"] + 1) ** 2 + (x["free"] + 1) ** 2
+
+    def fun(x):
+        return jnp.sum((x["w"]["a"] + 1) ** 2) + (x["w"]["b"] + 1) ** 2 + (x["free"] + 1) ** 2
+
     method = sj.descent(METHODS["two"], optax.sgd(sj.power_law(0.6, cap=0.02)), 5000)
     x = sj.run(fun, x0, method, steps=10_000, bounds=sj.Box({"w": 0, "free": None})).x
     np.testing.assert_allclose([*x["w"]["a"], x["w"]["b"], x["free"]], [0, 0, 0, -1], atol=0.03)

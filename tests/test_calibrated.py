@@ -41,7 +41,9 @@ def on_batches(loss, steps, x0, seeds=8, size=32):
 
 def test_other_units_give_the_same_steps():
     def end(unit, value_unit):
-        loss = lambda x, unit, value_unit: value_unit * ellipsoid(x / unit)
+        def loss(x, unit, value_unit):
+            return value_unit * ellipsoid(x / unit)
+
         x0 = np.float32(unit * np.arange(10))
         return sj.run(loss, x0, METHOD, steps=40, args=(unit, value_unit)).x / unit
 
@@ -55,7 +57,10 @@ def test_other_units_give_the_same_steps():
 @pytest.mark.parametrize("start", [0, 1e-6])
 def test_it_finds_the_units_from_a_start_that_hides_them(loss, start):
     for unit in 1e-5, 1.0, 1e5:
-        scaled = lambda x, unit: loss(x / unit)
+
+        def scaled(x, unit):
+            return loss(x / unit)
+
         x0 = np.full(10, start * unit, np.float32)
         result = sj.run(scaled, x0, METHOD, steps=600, runs=16, args=unit)
         assert result.success.all()
@@ -64,19 +69,25 @@ def test_it_finds_the_units_from_a_start_that_hides_them(loss, start):
 
 def test_without_noise_the_gain_keeps_up_with_the_error():
     # A gain that narrowed only at the calm pace would lag, and leave several times this error.
-    loss = lambda x: jnp.sum(jnp.arange(1, 4) * x**2)
+    def loss(x):
+        return jnp.sum(jnp.arange(1, 4) * x**2)
+
     result = sj.run(loss, np.ones(3, np.float32), METHOD, steps=200, runs=16)
     np.testing.assert_allclose(result.x, 0, atol=2e-5)
 
 
 def test_it_passes_through_zero_on_a_noisy_loss():
-    loss = lambda x, key: (x + 1) ** 2 + 0.1 * jax.random.normal(key)
+    def loss(x, key):
+        return (x + 1) ** 2 + 0.1 * jax.random.normal(key)
+
     result = sj.run(loss, 1.0, METHOD, steps=300, runs=32, has_key=True)
     np.testing.assert_allclose(result.x, -1, atol=0.2)
 
 
 def test_it_leaves_a_plateau_wider_than_the_parameters():
-    loss = lambda x: jnp.sum(jnp.round(x / 100 - 3) ** 2)
+    def loss(x):
+        return jnp.sum(jnp.round(x / 100 - 3) ** 2)
+
     result = sj.run(loss, np.ones(3, np.float32), METHOD, steps=300, runs=16)
     np.testing.assert_array_equal(jax.vmap(loss)(result.x), 0)
 
@@ -100,8 +111,13 @@ def test_an_error_rate_gives_up_few_classes():
     labels = jnp.arange(len(INPUTS)) % classes
     centers = rng.normal(size=(classes, 30))
     inputs = jnp.float32(centers[labels] + rng.normal(size=(len(labels), 30)))
-    is_right = lambda w, rows: jnp.argmax(inputs[rows] @ w, axis=1) == labels[rows]
-    loss = lambda w, rows: 1 - is_right(w, rows).mean()
+
+    def is_right(w, rows):
+        return jnp.argmax(inputs[rows] @ w, axis=1) == labels[rows]
+
+    def loss(w, rows):
+        return 1 - is_right(w, rows).mean()
+
     ends = on_batches(loss, 500, jnp.float32(rng.normal(size=(30, classes))), seeds, 64)[:, -1]
     recalls = np.array([is_right(w, slice(None)).reshape(-1, classes).mean(0) for w in ends])
     # The count is about Poisson. It is 4 here, and 27 if ties do not widen the early probes.
@@ -112,7 +128,10 @@ def test_an_error_rate_gives_up_few_classes():
 def test_skewed_batches_lead_to_their_mean():
     # A step that each batch normalized for itself would lead to the median, 0.45.
     samples = jnp.asarray(INPUTS[:, 0] ** 2)
-    loss = lambda x, rows: jnp.mean((x - samples[rows]) ** 2)
+
+    def loss(x, rows):
+        return jnp.mean((x - samples[rows]) ** 2)
+
     ends = on_batches(loss, 4000, jnp.zeros(()), seeds=64, size=1)[:, 2000:].mean(axis=1)
     error = ends.std() / 8
     assert abs(ends.mean() - samples.mean()) < 4.5 * error < 0.05
@@ -130,7 +149,9 @@ def test_a_loss_with_no_bottom_is_no_success():
 
 
 def test_failed_batches_are_skipped():
-    loss = lambda x, is_bad: jnp.where(is_bad, jnp.nan, ellipsoid(x))
+    def loss(x, is_bad):
+        return jnp.where(is_bad, jnp.nan, ellipsoid(x))
+
     is_bad = (np.arange(500) % 4 == 3) | (np.arange(500) // 50 == 1)
     params, states = trace(sj.spsa(method=METHOD), loss, jnp.zeros(10), is_bad)
     assert states.skipped[-1] == is_bad.sum() and states.status[99] == sj.Status.NOT_FINITE
@@ -139,7 +160,9 @@ def test_failed_batches_are_skipped():
 
 
 def test_probes_that_leave_the_domain_are_narrowed():
-    loss = lambda x: jnp.sum(x - 1e-3 * jnp.log(x))
+    def loss(x):
+        return jnp.sum(x - 1e-3 * jnp.log(x))
+
     result = sj.run(loss, np.float32([2e-3, 1.0]), METHOD, steps=20, runs=8)
     assert (result.skipped >= 3).all() and (result.skipped < 20).all()
 
@@ -213,7 +236,10 @@ def test_a_run_can_be_differentiated(x64):
 def test_the_state_is_a_few_numbers_and_a_mask_holds(strict):
     params = {"frozen": jnp.ones(5), "half": jnp.ones((70, 70), jnp.bfloat16), "x": jnp.zeros(9)}
     tx = sj.spsa(method=METHOD, mask={"frozen": False, "half": True, "x": True})
-    loss = lambda p: jnp.sum(p["x"]) + jnp.sum(p["frozen"]) + jnp.sum(p["half"], dtype=jnp.float32)
+
+    def loss(p):
+        return jnp.sum(p["x"]) + jnp.sum(p["frozen"]) + jnp.sum(p["half"], dtype=jnp.float32)
+
     after, state = train(tx, loss, params, 3)
     assert optax.tree.size(state) < 30
     assert optax.tree.get(state, "gain") > 0 and optax.tree.get(state, "step_size") > 0
@@ -242,7 +268,10 @@ def test_steps_far_below_the_rounding_add_up(dtype):
 @pytest.mark.optimized
 def test_bfloat16_learns_as_float32_does():
     targets = INPUTS @ RNG.normal(size=(10, 500)).astype(np.float32) / 3
-    loss = lambda w: jnp.mean((INPUTS[:64] @ w.astype(jnp.float32) - targets[:64]) ** 2)
+
+    def loss(w):
+        return jnp.mean((INPUTS[:64] @ w.astype(jnp.float32) - targets[:64]) ** 2)
+
     start = RNG.normal(size=(10, 500)) / 3
     tx = sj.spsa(method=METHOD)
     half, single = (

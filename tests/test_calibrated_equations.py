@@ -18,15 +18,27 @@ KEY = 7
 def transcription(loss, theta, draws):
     """Yield (θ, ε, α) after each step. `draws[t]` holds the k directions of step t, from t = −1."""
     k, d = draws[0].shape
-    reach = lambda: 0.4 * min(1, (1000 / d) ** 0.25) * np.sqrt(np.mean(theta**2))
+
+    def reach():
+        return 0.4 * min(1, (1000 / d) ** 0.25) * np.sqrt(np.mean(theta**2))
+
     eps = reach() / 4 if theta.any() else 0.03
     R = max(eps, reach())
     n = S = B = N = rho = L = drop = 0
     D, has_tied = draws[0][0], False
-    weight = lambda: 4 / (max(n, 1) + 3)
-    sure = lambda: np.clip(rho - np.sqrt(weight() / (2 * (k - 1))), 0, 1)
-    share = lambda: max(sure(), 2 / np.sqrt(k * (n + 30)))
-    room = lambda: np.clip((S / 5 + 50 * N) / max(B + 2 * N, 1e-300), 1 / 50, 50)
+
+    def weight():
+        return 4 / (max(n, 1) + 3)
+
+    def sure():
+        return np.clip(rho - np.sqrt(weight() / (2 * (k - 1))), 0, 1)
+
+    def share():
+        return max(sure(), 2 / np.sqrt(k * (n + 30)))
+
+    def room():
+        return np.clip((S / 5 + 50 * N) / max(B + 2 * N, 1e-300), 1 / 50, 50)
+
     w = np.eye(k)[0]
     for t, xi in enumerate(draws[1:]):
         y0, plus, minus = (loss(theta + s * eps * D, t) for s in (0, 1, -1))

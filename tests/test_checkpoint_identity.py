@@ -58,7 +58,9 @@ def test_cheaper_draws_are_another_method(draws, tmp_path):
 
 @pytest.mark.slow
 def test_auto_with_other_args_is_refused(tmp_path):
-    fun = lambda x, t: jnp.sum((x - t) ** 2) + 1000
+    def fun(x, t):
+        return jnp.sum((x - t) ** 2) + 1000
+
     sj.run(fun, X0, sj.auto(), steps=50, args=1.0, checkpoint=tmp_path / "run")
     with pytest.raises(ValueError, match="`args`"):
         sj.run(fun, X0, sj.auto(), steps=50, args=-1.0, checkpoint=tmp_path / "run")
@@ -66,7 +68,9 @@ def test_auto_with_other_args_is_refused(tmp_path):
 
 def test_a_sweep_whose_method_differs_away_from_its_first_point_is_refused(tmp_path):
     def sweep(power):
-        make = lambda k: sj.descent(sj.two_point(sj.iid(), 0.1), optax.sgd(0.01 * k**power))
+        def make(k):
+            return sj.descent(sj.two_point(sj.iid(), 0.1), optax.sgd(0.01 * k**power))
+
         return sj.sweep(bowl, X0, make, {"k": [1.0, 2.0]}, steps=5, checkpoint=tmp_path / "run")
 
     np.testing.assert_array_equal(sweep(1).x, sweep(1).x)
@@ -98,7 +102,9 @@ def test_after_an_upgrade_functions_are_known_by_their_values(tmp_path):
 
 
 def test_after_an_upgrade_a_callback_is_taken_on_trust(tmp_path):
-    fun = lambda x: jax.pure_callback(np.square, jax.typeof(x), x)
+    def fun(x):
+        return jax.pure_callback(np.square, jax.typeof(x), x)
+
     sj.run(fun, 1.0, single(), steps=5, checkpoint=tmp_path / "run.npz")
     as_from_an_older_jax(tmp_path / "run.npz")
     with pytest.warns(UserWarning, match="another version"):
@@ -117,9 +123,11 @@ def test_after_an_upgrade_a_callback_is_taken_on_trust(tmp_path):
     ],
 )
 def test_minimize_refuses_other_args(make, tmp_path):
-    go = lambda t: sj.minimize(
-        lambda x, *_: bowl(x), X0, 5, single(), args=make(t), checkpoint=tmp_path / "run"
-    )
+    def go(t):
+        return sj.minimize(
+            lambda x, *_: bowl(x), X0, 5, single(), args=make(t), checkpoint=tmp_path / "run"
+        )
+
     assert go(1.0).nfev == go(1.0).nfev == 5
     with pytest.raises(ValueError, match="`args`"):
         go(2.0)
@@ -127,17 +135,23 @@ def test_minimize_refuses_other_args(make, tmp_path):
 
 @pytest.mark.parametrize("jit", [False, True])
 def test_minimize_refuses_another_closed_over_array(jit, tmp_path):
-    go = lambda data: sj.minimize(
-        lambda x: bowl(x - data), X0, 5, single(), jit=jit, checkpoint=tmp_path / "run"
-    )
+    def go(data):
+        return sj.minimize(
+            lambda x: bowl(x - data), X0, 5, single(), jit=jit, checkpoint=tmp_path / "run"
+        )
+
     assert go(np.ones(3)).nfev == go(np.ones(3)).nfev == 5
     with pytest.raises(ValueError, match="closes over"):
         go(np.zeros(3))
 
 
 def test_minimize_warns_of_other_code_or_another_number(tmp_path):
-    go = lambda fun: sj.minimize(fun, X0, 5, single(), checkpoint=tmp_path / "run")
-    shifted = lambda shift: lambda x: bowl(x - shift)
+    def go(fun):
+        return sj.minimize(fun, X0, 5, single(), checkpoint=tmp_path / "run")
+
+    def shifted(shift):
+        return lambda x: bowl(x - shift)
+
     go(shifted(1.0))
     with pytest.warns(UserWarning, match="`shift` changed"):
         go(shifted(2.0))
@@ -179,8 +193,13 @@ def test_minimize_carries_on_after_an_outage(how, good, make, tmp_path):
 def test_run_carries_on_after_an_outage(tmp_path):
     measure = Recorded(at=dict.fromkeys(range(51, 151), np.nan))
     scalar = jax.ShapeDtypeStruct((), np.float32)
-    fun = lambda x: io_callback(lambda y: np.float32(measure(y)), scalar, x)
-    go = lambda **how: sj.run(fun, X0, single(), steps=400, record_every=50, **how)
+
+    def fun(x):
+        return io_callback(lambda y: np.float32(measure(y)), scalar, x)
+
+    def go(**how):
+        return sj.run(fun, X0, single(), steps=400, record_every=50, **how)
+
     stopped = go(checkpoint=tmp_path / "run")
     assert (stopped.status, stopped.nit) == (sj.Status.NOT_FINITE, 150)
     result = go(checkpoint=tmp_path / "run")

@@ -131,7 +131,9 @@ def test_another_path_function_or_object_in_args_does_not_pass_in_silence(first,
 
 @pytest.mark.parametrize("wrap", [jax.jit, eqx.filter_jit, jax.checkpoint])
 def test_a_wrapped_objective_is_seen_through(wrap, solve):
-    fitted = lambda y: wrap(lambda x: bowl(x - y))
+    def fitted(y):
+        return wrap(lambda x: bowl(x - y))
+
     solve(fitted(np.ones(3)))
     solve(fitted(np.ones(3)))
     with pytest.raises(ValueError, match="closes over differs, in `y`"):
@@ -181,7 +183,10 @@ def test_a_module_of_the_users_is_followed_as_far_as_it_is_used(solve, tmp_path,
     monkeypatch.syspath_prepend(tmp_path)
     measured = importlib.import_module("measured")
     del sys.modules["measured"]
-    fun = lambda x: bowl(x - measured.y)
+
+    def fun(x):
+        return bowl(x - measured.y)
+
     solve(fun)
     measured.other[0] = 5
     solve(fun)
@@ -260,7 +265,9 @@ def through_python(function):
 
 
 def test_run_knows_the_python_behind_a_callback(run):
-    fitted = lambda y: through_python(lambda x: np.float32(bowl(x - y)))
+    def fitted(y):
+        return through_python(lambda x: np.float32(bowl(x - y)))
+
     run(fitted(np.ones(3)))
     run(fitted(np.ones(3)))
     with pytest.raises(ValueError, match=r"differs, in `callbacks\[0\]\.y`"):
@@ -306,7 +313,9 @@ def test_a_checkpoint_takes_a_few_times_the_state_in_memory(tmp_path):
 
 def test_a_changed_chain_is_named(run):
     def chained(rho):
-        step = lambda xi, key: 2 * (rho * xi + jax.random.normal(key, xi.shape),)
+        def step(xi, key):
+            return 2 * (rho * xi + jax.random.normal(key, xi.shape),)
+
         chain = sj.markov(lambda key, params: params, step)
         return sj.descent(sj.two_point(chain, 0.1), optax.sgd(0.01))
 

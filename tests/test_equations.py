@@ -29,7 +29,9 @@ def draws(run, probes):
 
 
 def transcription(w, zigzag, gain, two_point, baseline, fails=lambda point: False):
-    gamma = lambda point: np.nan if fails(point) else objective(point, np)
+    def gamma(point):
+        return np.nan if fails(point) else objective(point, np)
+
     chain = w.reshape(-1, X0.size)
     xis = np.diff(chain, axis=0, prepend=0).reshape(w.shape) / np.sqrt(2) if zigzag else w
     thetas, level = [X0], None
@@ -112,7 +114,9 @@ def test_run_follows_the_equations(gain, kind, zigzag, x64):
 
 
 def test_a_failed_step_reaches_no_baseline_average_or_step_count(x64):
-    fails = lambda x: (x[0] * 1000) % 4 < 1
+    def fails(x):
+        return (x[0] * 1000) % 4 < 1
+
     result = run(lambda x: jnp.where(fails(x), jnp.nan, objective(x)), "distance", "baseline", True)
     thetas = transcription(draws(0, 1), True, GAINS["distance"][1], False, 0.25, fails)
     failed = np.isnan(result.history.value[0])

@@ -54,13 +54,19 @@ def test_they_carry_across_a_resume_and_cost_nothing_when_off(tmp_path):
     whole, resumed = run(make()), run(make(), checkpoint=tmp_path / "run")
     np.testing.assert_array_equal(resumed.interval(), whole.interval())
     plain = run(make(error_bars=False), steps=1)
-    size = lambda result: sum(leaf.size for leaf in jax.tree.leaves(result.state))
+
+    def size(result):
+        return sum(leaf.size for leaf in jax.tree.leaves(result.state))
+
     assert size(whole) - size(plain) == 3 * BEST.size * RUNS
 
 
 def test_minimize_gives_them_in_the_form_of_x0():
     rng = np.random.default_rng(0)
-    fun = lambda p: (p["b"] - 1) ** 2 + p["a"] ** 2 + NOISE * rng.normal()
+
+    def fun(p):
+        return (p["b"] - 1) ** 2 + p["a"] ** 2 + NOISE * rng.normal()
+
     low, high = sj.minimize(fun, {"b": 0.5, "a": 0.5}, 9000, make(rate=0.03)).interval(0.99)
     assert list(low) == ["b", "a"] and 0.9 < low["b"] < 1 < high["b"] < 1.1
 

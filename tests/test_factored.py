@@ -119,7 +119,10 @@ def losses(draw, shape, depth=4):
         return lambda w: rest(first(w))
     if kind == "layers" and len(shape) > 1:
         layer, reverse = draw(losses(shape[1:], depth - 1)), draw(st.booleans())
-        step = lambda total, w: (total / 2 + layer(w), total)
+
+        def step(total, w):
+            return (total / 2 + layer(w), total)
+
         return lambda w: sum(map(jnp.sum, lax.scan(step, 0.0, w, reverse=reverse)))
     rest = draw(losses(shape, depth - 1))
     if kind == "tied":
@@ -140,7 +143,12 @@ def test_generated_losses(data, shape, rank):
 
 
 X, TOKENS = numbers(2, 3, 24), np.array([[1, 5, 5], [23, 0, -2]])
-LAYER = lambda x, w: (jnp.tanh(x @ w), None)
+
+
+def LAYER(x, w):
+    return (jnp.tanh(x @ w), None)
+
+
 # What models do with a weight: its shape, and the use.
 USES = {
     "right": ((24, 30), lambda w: X @ w),
@@ -180,7 +188,10 @@ def test_what_models_do_makes_no_more_than_activations(name, sums, x64):
 @pytest.mark.optimized
 def test_logits_are_held_once():
     table, _ = perturbed((5000, 64), rank=1, dtype=np.float32)
-    loss = lambda w, x: jnp.sum(jax.nn.logsumexp(x @ w.T, axis=-1))
+
+    def loss(w, x):
+        return jnp.sum(jax.nn.logsumexp(x @ w.T, axis=-1))
+
     x = np.float32(numbers(4, 16, 64))
     ours = jax.jit(lambda w, x: _factored.with_factors(lambda w: loss(w, x), w)).lower(table, x)
     programs = ours.compile(), jax.jit(loss).lower(table.base, x).compile()
@@ -191,7 +202,10 @@ def test_logits_are_held_once():
 
 def test_any_other_use_makes_the_sum_once(sums, x64):
     parts, whole = perturbed((24, 30))
-    loss = lambda w: jnp.sum(jnp.cos(w)) + jnp.sum(X @ w) + jnp.max(w)
+
+    def loss(w):
+        return jnp.sum(jnp.cos(w)) + jnp.sum(X @ w) + jnp.max(w)
+
     np.testing.assert_allclose(_factored.with_factors(loss, parts), loss(whole), 1e-9)
     assert sums == [whole.size]
 
@@ -201,7 +215,10 @@ def test_in_bfloat16_an_offset_below_the_rounding_still_shows(kept_as, sums):
     # The offset moves an output by about 1/20 of the spacing of bfloat16 there.
     parts, whole = perturbed((64, 512), rank=1, dtype=kept_as, size=3e-4)
     x = jnp.asarray(numbers(256, 64), jnp.bfloat16)
-    product = lambda w: x @ w.astype(jnp.bfloat16)
+
+    def product(w):
+        return x @ w.astype(jnp.bfloat16)
+
     still = Perturbed(parts.base, parts.offset.times(0), parts.dtype)
     found, before = (_factored.with_factors(product, point) for point in (parts, still))
     assert found.dtype == jnp.bfloat16 and not sums
@@ -214,8 +231,13 @@ def test_in_bfloat16_an_offset_below_the_rounding_still_shows(kept_as, sums):
 
 def test_derivatives_pass_through_the_factors(x64):
     parts, whole = perturbed((24, 30))
-    loss = lambda w: jnp.sum(jnp.sin(w[TOKENS] @ lax.stop_gradient(w).T))
-    scaled = lambda s: Perturbed(parts.base, parts.offset.times(s), parts.dtype)
+
+    def loss(w):
+        return jnp.sum(jnp.sin(w[TOKENS] @ lax.stop_gradient(w).T))
+
+    def scaled(s):
+        return Perturbed(parts.base, parts.offset.times(s), parts.dtype)
+
     found = jax.grad(lambda s: _factored.with_factors(loss, scaled(s)))(1.0)
     expected = jax.grad(lambda s: loss(parts.base + s * (whole - parts.base)))(1.0)
     np.testing.assert_allclose(found, expected, 1e-9)

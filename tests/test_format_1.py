@@ -23,17 +23,22 @@ import spsa_jax as sj
 
 FOLDER = Path(__file__).parent / "checkpoints"
 START = X0.astype(float)
-OBJECTIVE = lambda x: np.sum((x - 1) ** 2)
+
+
+def numpy_bowl(x):
+    return np.sum((x - 1) ** 2)
+
+
 CALLS = {
     "run_descent": lambda count, fun=bowl, **more: sj.run(
         fun, START, paper_method(average_from=9), steps=count, runs=2, record_every=20, **more
     ),
     "minimize_descent": lambda count, **more: sj.minimize(
-        OBJECTIVE, START, count, centered(), **more
+        numpy_bowl, START, count, centered(), **more
     ),
     "run_auto": lambda count, fun=bowl, **more: sj.run(fun, START, sj.auto(), steps=count, **more),
     "minimize_auto": lambda count, **more: sj.minimize(
-        OBJECTIVE, START, count, bounds=(-3, 3), **more
+        numpy_bowl, START, count, bounds=(-3, 3), **more
     ),
 }
 
@@ -78,7 +83,7 @@ def test_another_objective_is_still_refused(name, tmp_path, x64):
 
 def test_a_point_that_was_out_can_still_be_told():
     optimizer = sj.Optimizer.load(FOLDER / "v1_optimizer_auto.npz")
-    result, fun = optimizer.result, Recorded(lambda p: OBJECTIVE(p["b"]) + OBJECTIVE(p["a"]))
+    result, fun = optimizer.result, Recorded(lambda p: numpy_bowl(p["b"]) + numpy_bowl(p["a"]))
     np.testing.assert_allclose(result.x["b"], [1.0016652718015, 0.9972312411046, 1.0039563484456])
     assert (result.nfev, result.fun) == (300, pytest.approx(0.001695048162))
     for _ in range(100):
@@ -117,7 +122,10 @@ def test_the_upgrade_keeps_all_that_the_search_had_learned(name):
     kept = {"mixing": search.shape, "lag": new.lag, "misses": new.misses}
     same_name = ("widths", "recent", "progress", "proven", "searched", "miss_rate")
     kept |= {field: getattr(search, field) for field in same_name}
-    numbers = lambda tree: [x for leaf in jax.tree.leaves(tree) for x in np.ravel(leaf)]
+
+    def numbers(tree):
+        return [x for leaf in jax.tree.leaves(tree) for x in np.ravel(leaf)]
+
     for field, found in kept.items():
         found, expected = serialization.to_state_dict(found), old["state"]["inner"][field]
         np.testing.assert_array_equal(numbers(found), numbers(expected), err_msg=field)

@@ -85,7 +85,10 @@ def test_keys_keep_their_order(solve, container):
 
 def test_a_result_of_run_and_its_args_keep_their_order():
     x0, target = {"width": 0.0, "angle": 0.0}, {"width": 1.0, "angle": 2.0}
-    fun = lambda p, t: sum((a - b) ** 2 for a, b in zip(p.values(), t.values(), strict=True))
+
+    def fun(p, t):
+        return sum((a - b) ** 2 for a, b in zip(p.values(), t.values(), strict=True))
+
     result = sj.run(fun, x0, paired(), steps=150, args=(target,), record_every=50)
     assert list(result.x) == list(result.last) == list(result.history.x) == list(x0)
     np.testing.assert_allclose(list(result.x.values()), [1, 2], atol=1e-3)

@@ -76,7 +76,10 @@ def test_a_file_that_was_edited_is_read_afresh(tmp_path, monkeypatch):
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "a new inner jit"])
 def test_a_change_in_place_is_noticed(wrap):
     config = types.SimpleNamespace(target=1.0, shift=np.zeros(2, np.float32))
-    fun = lambda x: wrap(lambda y: (y - config.target - jnp.sum(config.shift)) ** 2)(x)
+
+    def fun(x):
+        return wrap(lambda y: (y - config.target - jnp.sum(config.shift)) ** 2)(x)
+
     assert solve(fun).x == 1
     config.target = 3.0
     assert solve(fun).x == 3
@@ -86,7 +89,10 @@ def test_a_change_in_place_is_noticed(wrap):
 
 def test_observe_and_a_random_start_are_read_afresh(monkeypatch):
     observe, start = lambda x: MODEL.loss(0 * x), lambda key: MODEL.loss(0.0)
-    run = lambda: sj.run(jnp.square, start, NEWTON, steps=0, observe=observe)
+
+    def run():
+        return sj.run(jnp.square, start, NEWTON, steps=0, observe=observe)
+
     assert (run().x, run().observed) == (1, 1)
     monkeypatch.setitem(globals(), "TARGET", 2.0)
     assert (run().x, run().observed) == (4, 4)
@@ -99,7 +105,9 @@ def test_observe_and_a_random_start_are_read_afresh(monkeypatch):
     ids=["run", "minimize"],
 )
 def test_a_reused_method_reads_its_schedule_and_sampler_afresh(last, name, monkeypatch):
-    sampler = lambda key, shape, dtype: SPREAD**0.5 * jax.random.rademacher(key, shape, dtype)
+    def sampler(key, shape, dtype):
+        return SPREAD**0.5 * jax.random.rademacher(key, shape, dtype)
+
     method = sj.descent(sj.two_point(sj.iid(sampler), 0.5), optax.sgd(lambda count: RATE))
     assert last(method) == -1
     monkeypatch.setitem(globals(), name, 4.0)
@@ -116,7 +124,9 @@ def test_a_reused_method_reads_its_schedule_and_sampler_afresh(last, name, monke
     ids=["run", "jit", "minimize"],
 )
 def test_a_new_injected_rate_takes_effect(go):
-    inject = lambda rate: optax.chain(optax.clip(9), optax.inject_hyperparams(optax.sgd)(rate))
+    def inject(rate):
+        return optax.chain(optax.clip(9), optax.inject_hyperparams(optax.sgd)(rate))
+
     first = go(sj.descent(ESTIMATOR, inject(1.0)), None)
     assert (first.x, go(sj.descent(ESTIMATOR, inject(4.0)), first.state).x) == (-1, -5)
 

@@ -45,14 +45,21 @@ def test_lanewise_is_vmap(axis):
 
 
 def test_the_objective_is_compiled_once():
-    solve = lambda x0: sj.run(lambda x: x**2 + jnp.sin(x), x0, paper_method(), steps=99, runs=64)
+    def solve(x0):
+        return sj.run(lambda x: x**2 + jnp.sin(x), x0, paper_method(), steps=99, runs=64)
+
     assert jax.jit(solve).lower(1.0).compile().as_text().count(" sine(") == 1
 
 
 def test_staged_functions_are_equal_only_if_they_compute_the_same():
     x = np.ones(3, np.float32)
-    structure = lambda f, **options: jax.tree.structure(_staging.stage(f, x, **options))
-    nested = lambda c: lambda x: jax.lax.scan(lambda s, v: (s + c * v, None), 0.0, x)[0]
+
+    def structure(f, **options):
+        return jax.tree.structure(_staging.stage(f, x, **options))
+
+    def nested(c):
+        return lambda x: jax.lax.scan(lambda s, v: (s + c * v, None), 0.0, x)[0]
+
     assert structure(lambda x: 2 * x) == structure(lambda x: 2 * x) != structure(lambda x: 3 * x)
     assert structure(lambda x: x - x[::-1]) != structure(lambda x: x[::-1] - x)
     assert structure(lambda x: {"a": x}) != structure(lambda x: {"b": x})
@@ -67,8 +74,12 @@ def test_the_switch_turns_every_workaround_off(monkeypatch):
     tx, x0 = sj.spsa(0.1), jnp.ones(3)
 
     def outcomes():
-        solve = lambda: sj.run(jnp.linalg.norm, x0, paper_method(), steps=9, runs=64).x
-        update = lambda: tx.update(None, tx.init(x0), x0, value_fn=jnp.sum)
+        def solve():
+            return sj.run(jnp.linalg.norm, x0, paper_method(), steps=9, runs=64).x
+
+        def update():
+            return tx.update(None, tx.init(x0), x0, value_fn=jnp.sum)
+
         texts = [jax.jit(function).lower().as_text() for function in (solve, update)]
         found = solve(), sj.minimize(np.linalg.norm, x0, 9, paper_method()).x
         return ["optimization_barrier" in text for text in texts], np.vstack(found)

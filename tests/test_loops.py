@@ -47,7 +47,9 @@ def troubled(x, key, rate, low):
 
 
 def run_troubled(rate=0.0, low=0.0, spread=0.3, steps=150, **options):
-    start = lambda key: spread * jax.random.normal(key, (2,))
+    def start(key):
+        return spread * jax.random.normal(key, (2,))
+
     method = sj.descent(sj.one_point(sj.zigzag(), sj.objective_gain(0.1, -1)), optax.sgd(0.01), 40)
     return sj.run(
         troubled, start, method, steps=steps, runs=8, has_key=True, args=(rate, low),
@@ -75,7 +77,9 @@ def test_the_loops_agree_whatever_the_runs_meet(loop, trouble, statuses, using, 
 
 @pytest.mark.parametrize("loop", [ACCELERATOR, UNGUARDED])
 def test_a_run_in_two_parts_is_the_same_to_the_bit(loop, using, x64):
-    run = lambda **options: using(loop, run_troubled, rate=0.003, **options)
+    def run(**options):
+        return using(loop, run_troubled, rate=0.003, **options)
+
     whole, rest = run(), run(steps=97, state=run(steps=53).state)
     assert_identical(
         (rest.x, rest.skipped, rest.observed), (whole.x, whole.skipped, whole.observed)
@@ -95,8 +99,12 @@ def test_an_overflow_leaves_the_last_finite_iterate(loop, using):
 
 
 def test_guards_are_compiled_only_for_a_run_that_needs_them(compilations):
-    fun = lambda x, limit: jnp.where(x[0] < limit, jnp.nan, bowl(x) + 7)
-    run = lambda limit: sj.run(fun, X0, paper_method(eps=1.0), steps=300, args=limit)
+    def fun(x, limit):
+        return jnp.where(x[0] < limit, jnp.nan, bowl(x) + 7)
+
+    def run(limit):
+        return sj.run(fun, X0, paper_method(eps=1.0), steps=300, args=limit)
+
     assert int(run(-99.0).skipped) == 0
     compilations.clear()
     assert int(run(0.0).skipped) > 0 and compilations == ["jit(advance)"]
@@ -120,7 +128,9 @@ def chain():
     ],
 )
 def test_the_accelerators_loop_takes_any_method(make, using, x64):
-    run = lambda: sj.run(bowl, X0.astype(float), make(), steps=30, runs=3, record_every=4)
+    def run():
+        return sj.run(bowl, X0.astype(float), make(), steps=30, runs=3, record_every=4)
+
     found, expected = using(ACCELERATOR, run), using(GUARDED, run)
     assert_close(
         (found.x, found.history, found.nit), (expected.x, expected.history, expected.nit), 1e-5
@@ -128,12 +138,16 @@ def test_the_accelerators_loop_takes_any_method(make, using, x64):
 
 
 def test_jit_takes_the_accelerators_loop_too(using, x64):
-    jitted = lambda: jax.jit(lambda rate: run_troubled(rate, steps=301))(0.003)
+    def jitted():
+        return jax.jit(lambda rate: run_troubled(rate, steps=301))(0.003)
+
     assert_close(using(ACCELERATOR, jitted), using(GUARDED, run_troubled, 0.003, steps=301))
 
 
 def test_a_new_length_compiles_nothing_for_an_accelerator(using, compilations, tmp_path):
-    run = lambda steps, **options: sj.run(bowl, X0, paper_method(), steps=steps, **options)
+    def run(steps, **options):
+        return sj.run(bowl, X0, paper_method(), steps=steps, **options)
+
     expected = using(ACCELERATOR, run, 1001)
     compilations.clear()
     assert int(using(ACCELERATOR, run, 5).nit) == 5 and not compilations
@@ -144,7 +158,10 @@ def test_a_new_length_compiles_nothing_for_an_accelerator(using, compilations, t
 
 def optax_step(transformation):
     params = [jnp.ones((40, 30 + i)) for i in range(20)]
-    loss = lambda leaves: sum(map(jnp.sum, leaves))
+
+    def loss(leaves):
+        return sum(map(jnp.sum, leaves))
+
     return lambda: transformation.update(None, transformation.init(params), params, value_fn=loss)
 
 

@@ -60,7 +60,9 @@ def test_float64_stays_float64_and_the_flag_stays_off():
         flags.add(jax.config.jax_enable_x64)
         return bowl(x - 1e-10)
 
-    watch = lambda report: flags.add(jax.config.jax_enable_x64)
+    def watch(report):
+        return flags.add(jax.config.jax_enable_x64)
+
     result = sj.minimize(fun, X0, 4000, paired(), callback=watch)
     np.testing.assert_allclose(result.x, 1 + 1e-10, rtol=1e-14)
     assert flags == {False} and not jax.config.jax_enable_x64
@@ -108,7 +110,9 @@ def test_the_objective_may_keep_or_ruin_its_argument():
 
 @pytest.mark.parametrize("jit", [False, True])
 def test_a_second_problem_of_the_same_shapes_does_not_compile(jit, compilations):
-    fun = lambda x, shift: bowl(x - shift)
+    def fun(x, shift):
+        return bowl(x - shift)
+
     sj.minimize(fun, X0, 10, single(), args=(1.0,), bounds=(-9, 9), jit=jit)
     compilations.clear()
     sj.minimize(fun, X0 + 1, 25, single(0.3, 0.01), key=9, args=(2.0,), bounds=(-5, 7), jit=jit)

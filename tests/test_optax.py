@@ -59,7 +59,10 @@ def test_takes_the_steps_of_run(tx, method, x64):
 def test_default_follows_its_documented_equations(x64):
     """The probes give away ξ; everything else is recomputed in NumPy."""
     seen, rate = [], 0.005
-    loss = lambda x: float(np.sum((x - 1) ** 2))
+
+    def loss(x):
+        return float(np.sum((x - 1) ** 2))
+
     tx = sj.spsa(rate)
     params = np.array([2.0, -1.0, 0.5])
     state, level, limited = tx.init(params), None, []
@@ -81,7 +84,10 @@ def test_default_follows_its_documented_equations(x64):
 def test_default_estimate_has_the_gradient_as_its_mean():
     slope, steps = np.array([3.0, -1.0, 0.0], np.float32), 40_000
     init, value_and_grad = sj.value_and_grad(lambda x: 100 + x @ slope)
-    body = lambda state, _: value_and_grad(state, jnp.zeros(3))[:0:-1]
+
+    def body(state, _):
+        return value_and_grad(state, jnp.zeros(3))[:0:-1]
+
     grads = np.asarray(jax.lax.scan(body, init(jnp.zeros(3), 1), length=steps)[1])
     means = grads.reshape(100, -1, 3).mean(axis=1)
     assert np.all(abs(means.mean(axis=0) - slope) < 4 * means.std(axis=0) / 10)
@@ -90,7 +96,10 @@ def test_default_estimate_has_the_gradient_as_its_mean():
 @both_forms
 def test_constant_in_the_loss_does_no_harm(make, x64):
     offsets = jnp.array([0.0, 1e4])
-    run = lambda offset: train(make(), lambda p: bowl(p) / 4 + offset, start(jnp.float64), 300)[0]
+
+    def run(offset):
+        return train(make(), lambda p: bowl(p) / 4 + offset, start(jnp.float64), 300)[0]
+
     params = jax.vmap(run)(offsets)
     chex.assert_trees_all_close(at(params, 0), at(params, 1), atol=1e-6)
     assert bowl(at(params, 1)) < 0.2 * bowl(start())
@@ -108,7 +117,10 @@ def test_default_gain_does_not_grow_with_the_dimension(size, level, gain):
 
 def test_default_trains_whatever_the_scale_of_the_loss():
     """Plain steps at this rate diverge on all but the first."""
-    run = lambda scale: train(sj.spsa(1e-2), lambda p: scale * bowl(p), start(), 3000)[0]
+
+    def run(scale):
+        return train(sj.spsa(1e-2), lambda p: scale * bowl(p), start(), 3000)[0]
+
     params = jax.vmap(run)(jnp.array([1.0, 1e2, 1e4, 1e8]))
     assert np.all(jax.vmap(bowl)(params) < 0.01 * bowl(start()))
 
@@ -122,7 +134,10 @@ def test_default_comes_in_from_far_away():
 def test_numpy_loss_is_really_called(estimator, calls):
     seen = []
     tx = sj.spsa(1e-2, estimator)
-    loss = lambda x: seen.append(np.array(x)) or float(np.sum(seen[-1] ** 2))
+
+    def loss(x):
+        return seen.append(np.array(x)) or float(np.sum(seen[-1] ** 2))
+
     _, state = step(tx, loss, jnp.ones(2), tx.init(jnp.ones(2)))
     assert len(np.unique(seen, axis=0)) == len(seen) == calls
     probes = seen[estimator is OBJECTIVE_GAIN :]
@@ -132,8 +147,13 @@ def test_numpy_loss_is_really_called(estimator, calls):
 @pytest.mark.parametrize(("estimator", "calls"), [(None, 1), (TWO_POINT, 2)])
 def test_callback_runs_once_for_each_point_under_jit(estimator, calls):
     seen = []
-    simulate = lambda x: seen.append(x) or np.sum(np.square(x))
-    loss = lambda x: jax.pure_callback(simulate, jax.ShapeDtypeStruct((), jnp.float32), x)
+
+    def simulate(x):
+        return seen.append(x) or np.sum(np.square(x))
+
+    def loss(x):
+        return jax.pure_callback(simulate, jax.ShapeDtypeStruct((), jnp.float32), x)
+
     jax.block_until_ready(train(sj.spsa(1e-2, estimator), loss, jnp.ones(2), 5))
     assert len(seen) == 5 * calls
 
@@ -141,7 +161,10 @@ def test_callback_runs_once_for_each_point_under_jit(estimator, calls):
 @both_forms
 def test_keywords_reach_a_loss_that_names_them(make):
     tx = make()
-    loss = lambda params, shift, *, scale=1.0: scale * shift
+
+    def loss(params, shift, *, scale=1.0):
+        return scale * shift
+
     keywords = {"shift": 3.0, "scale": 2.0, "unknown": "ignored", "value": 0.0}
     for value_fn in (loss, jax.jit(loss)):
         _, state = step(tx, value_fn, jnp.ones(2), tx.init(jnp.ones(2)), **keywords)
@@ -158,7 +181,9 @@ def with_a_default(params, target=1.0):
 
 
 def test_keywords_reach_a_loss_that_takes_any():
-    forwarding = lambda params, **kwargs: with_a_default(params, **kwargs)
+    def forwarding(params, **kwargs):
+        return with_a_default(params, **kwargs)
+
     for value_fn in (forwarding, jax.jit(forwarding), lambda *a, **k: with_a_default(*a, **k)):
         assert loss_seen(value_fn, target=3.0, value=0.0, grad=None) == 3
     with pytest.raises(TypeError, match=r"takes `\*\*kwargs`"):
@@ -173,7 +198,9 @@ def test_a_keyword_that_cannot_arrive_is_pointed_out():
 
 
 def test_a_loss_that_returns_more_is_led_to_has_aux():
-    loss = lambda params: (params.sum(), {"accuracy": 1.0})
+    def loss(params):
+        return (params.sum(), {"accuracy": 1.0})
+
     with pytest.raises(TypeError, match="has_aux"):
         loss_seen(loss)
     init, value_and_grad = sj.value_and_grad(loss)
@@ -250,7 +277,10 @@ def test_float16_stops_short_of_overflow():
 def test_probe_is_not_drawn_again_for_each_row_of_a_batch():
     """No kernel both draws (shifts bits) and works on the batch."""
     tx, bias = sj.spsa(1e-2), jnp.ones(16)
-    update = lambda state, rows: step(tx, lambda b: jnp.tanh(rows + b).sum(), bias, state)
+
+    def update(state, rows):
+        return step(tx, lambda b: jnp.tanh(rows + b).sum(), bias, state)
+
     program = jax.jit(update).lower(tx.init(bias), jnp.ones((500, 16))).compile().as_text()
     drawing = [kernel for kernel in program.split("\n\n") if "shift-left(" in kernel]
     assert drawing and not any("tanh(" in kernel for kernel in drawing)
@@ -258,7 +288,10 @@ def test_probe_is_not_drawn_again_for_each_row_of_a_batch():
 
 def test_chain_reports_half_precision_leaves_that_stall():
     params = {"large": jnp.full(3, 4, jnp.bfloat16), "small": jnp.zeros(3, jnp.bfloat16)}
-    run = lambda rate: train(with_adam(rate=rate.astype(jnp.bfloat16)), bowl, params, 120)
+
+    def run(rate):
+        return train(with_adam(rate=rate.astype(jnp.bfloat16)), bowl, params, 120)
+
     ends, states = jax.vmap(run)(jnp.array([1e-3, 1e-1]))
     assert read(states, "status").tolist() == [sj.Status.STALLED, sj.Status.OK]
     assert np.all(ends["large"][0] == 4) and np.any(abs(ends["small"][0]) > 0)
@@ -294,7 +327,9 @@ def test_fixed_leaves_are_neither_perturbed_nor_updated(make, mask):
 
 
 def test_complex_and_python_parameters_train():
-    loss = lambda p: abs(p[0] - (1 - 1j)) ** 2 + (p[1] - 1) ** 2
+    def loss(p):
+        return abs(p[0] - (1 - 1j)) ** 2 + (p[1] - 1) ** 2
+
     tx = sj.spsa(2e-2)
     params = (0j, 0.0)
     state, update = tx.init(params), jax.jit(functools.partial(step, tx, loss))
@@ -305,13 +340,17 @@ def test_complex_and_python_parameters_train():
 
 @pytest.mark.parametrize("estimator", [ONE_POINT, TWO_POINT, OBJECTIVE_GAIN])
 def test_value_and_grad_matches_estimate_gradient(estimator):
-    loss = lambda p, shift, *, scale: (scale * bowl(p) + shift, {"plain": bowl(p)})
+    def loss(p, shift, *, scale):
+        return (scale * bowl(p) + shift, {"plain": bowl(p)})
+
     init, value_and_grad = sj.value_and_grad(loss, estimator, has_aux=True)
     tx, params = sj.estimate_gradient(estimator, key=5), start()
 
     @jax.jit
     def both(ours, theirs):
-        value_fn = lambda p: 2 * bowl(p) + 1
+        def value_fn(p):
+            return 2 * bowl(p) + 1
+
         return (
             value_and_grad(ours, params, 1.0, scale=2.0),
             tx.update(None, theirs, params, value_fn=value_fn),

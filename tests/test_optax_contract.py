@@ -84,7 +84,10 @@ def test_types_are_stable(make, dtype, enable_x64):
             params = {"b": params["b"].astype(jnp.bfloat16), "w": params["w"].astype(float)}
         tx = make()
         state = jax.eval_shape(tx.init, params)
-        loss = lambda p: bowl(p).astype(jnp.float16)
+
+        def loss(p):
+            return bowl(p).astype(jnp.float16)
+
         after = jax.eval_shape(functools.partial(tx.update, value_fn=loss), None, state, params)
         assert types(after) == types((params, state))
 
@@ -93,7 +96,10 @@ def test_types_are_stable(make, dtype, enable_x64):
 def test_needs_no_implicit_promotion(make, strict):
     tx = make(0.02)
     params = {"b": jnp.ones(2, jnp.bfloat16), "w": jnp.ones((2, 3))}
-    loss = lambda p: jnp.sum(p["w"])
+
+    def loss(p):
+        return jnp.sum(p["w"])
+
     moved, _ = jax.eval_shape(lambda: step(tx, loss, params, tx.init(params)))
     assert types(moved) == types(params)
 
@@ -135,13 +141,17 @@ def test_schedule_and_injected_rate_give_the_same_steps(make):
 
 
 def test_gain_can_be_injected():
-    make = lambda gain: sj.spsa(0.01, sj.two_point(sj.iid(), gain))
+    def make(gain):
+        return sj.spsa(0.01, sj.two_point(sj.iid(), gain))
+
     tx = optax.inject_hyperparams(make)(gain=optax.linear_schedule(0.5, 0.1, 4))
     assert train(tx, bowl, start(), 3)[1].inner_state.gain == pytest.approx(0.3)
 
 
 def test_injected_mask_function_must_be_static():
-    mask = lambda params: jax.tree.map(lambda x: x.ndim > 1, params)
+    def mask(params):
+        return jax.tree.map(lambda x: x.ndim > 1, params)
+
     with pytest.raises((TypeError, ValueError), match="static_args='mask'"):
         optax.inject_hyperparams(sj.spsa)(0.02, mask=mask).init(start())
     tx = optax.inject_hyperparams(sj.spsa, static_args="mask")(0.02, mask=mask)

@@ -131,8 +131,11 @@ def test_no_large_leaf_is_copied(model, name):
 @pytest.mark.optimized
 def test_bfloat16_leaves_get_no_float32_copy():
     params = [jax.ShapeDtypeStruct((4096, 512), jnp.bfloat16)] * 6
+
     # Look-ups, since a processor may have to widen a matrix for each product in any case.
-    loss = lambda tables: sum(jnp.sum(x[TOKENS], dtype=jnp.float32) for x in tables)
+    def loss(tables):
+        return sum(jnp.sum(x[TOKENS], dtype=jnp.float32) for x in tables)
+
     tx = OPTIMIZERS["calibrated"]
     update = jax.jit(functools.partial(step, tx, loss), donate_argnums=0)
     program = update.lower(params, jax.eval_shape(tx.init, params)).compile()
@@ -147,7 +150,10 @@ def test_turned_off_it_holds_a_copy(monkeypatch):
 
 def test_aux_comes_from_the_first_point(x64):
     params, inputs = jnp.zeros((130, 130)), np.ones((2, 130))
-    loss = lambda w: (jnp.sum(inputs @ w), {"outputs": inputs @ w, "point": w, "name": "train"})
+
+    def loss(w):
+        return (jnp.sum(inputs @ w), {"outputs": inputs @ w, "point": w, "name": "train"})
+
     init, value_and_grad = sj.value_and_grad(loss, has_aux=True)
 
     @jax.jit
@@ -175,7 +181,10 @@ def test_an_nnx_model_with_dropout_and_batch_statistics(name, monkeypatch):
         @nnx.jit
         def update(model, optimizer):
             graph, params, rest = nnx.split(model, nnx.Param, ...)
-            loss = lambda params: jnp.mean(jnp.sin(nnx.merge(graph, params, rest)(inputs)))
+
+            def loss(params):
+                return jnp.mean(jnp.sin(nnx.merge(graph, params, rest)(inputs)))
+
             optimizer.update(model, params, value_fn=loss)
 
         for _ in range(3):
@@ -216,7 +225,10 @@ def test_a_callback_is_called_once_for_each_point():
         return np.float32(np.sum(outputs**2))
 
     shape = jax.ShapeDtypeStruct((), jnp.float32)
-    loss = lambda w: jax.pure_callback(on_host, shape, jnp.ones(130) @ w)
+
+    def loss(w):
+        return jax.pure_callback(on_host, shape, jnp.ones(130) @ w)
+
     jax.block_until_ready(three_steps(OPTIMIZERS["calibrated"], jnp.ones((130, 130)), loss))
     assert len(calls) == 3 * sj.calibrated().points_per_step
 

@@ -33,7 +33,10 @@ class TrainState(train_state.TrainState):
 def test_flax_train_state():
     model = nn.Dense(1)
     params = model.init(jax.random.key(0), INPUTS)
-    loss = lambda params, inputs: rounded_error(model.apply(params, inputs))
+
+    def loss(params, inputs):
+        return rounded_error(model.apply(params, inputs))
+
     init, value_and_grad = sj.value_and_grad(loss)
     create = functools.partial(TrainState.create, apply_fn=model.apply, params=params)
     state = create(tx=optax.adam(1e-2), estimator=init(params, 0))
@@ -59,7 +62,10 @@ def test_flax_nnx(rate):
     @nnx.jit
     def update(model, optimizer):
         graph, params, rest = nnx.split(model, nnx.Param, ...)
-        loss = lambda params, inputs: rounded_error(nnx.merge(graph, params, rest)(inputs))
+
+        def loss(params, inputs):
+            return rounded_error(nnx.merge(graph, params, rest)(inputs))
+
         optimizer.update(model, params, value_fn=loss, inputs=INPUTS)
 
     for _ in range(600):
@@ -83,8 +89,10 @@ def test_the_points_of_a_step_share_the_state_of_an_nnx_model(probes, wrap):
     model, twin = Stateful(nnx.Rngs(0)), Stateful(nnx.Rngs(0))
     tx = sj.spsa(0.1, sj.two_point(sj.iid(), 0.1, probes))
     optimizer = nnx.Optimizer(model, tx, wrt=nnx.Param)
+
     # The loss tells the mask, and does not depend on the parameters.
-    loss = lambda model: model(INPUTS)[1] @ jnp.arange(64.0)
+    def loss(model):
+        return model(INPUTS)[1] @ jnp.arange(64.0)
 
     @wrap
     def update(model, optimizer):
@@ -105,7 +113,9 @@ def test_equinox(tmp_path):
     params, static = eqx.partition(model, eqx.is_array)
     mask = eqx.tree_at(lambda m: m.layers[1].bias, jax.tree.map(lambda _: True, params), False)
     tx = sj.spsa(1e-2, mask=mask)
-    loss = lambda params: rounded_error(jax.vmap(eqx.combine(params, static))(INPUTS))
+
+    def loss(params):
+        return rounded_error(jax.vmap(eqx.combine(params, static))(INPUTS))
 
     @eqx.filter_jit
     def update(model, state):
@@ -125,7 +135,10 @@ def test_equinox(tmp_path):
 
 def test_equinox_model_with_its_functions_left_in():
     model = eqx.nn.MLP(3, 1, 4, 1, jnp.tanh, key=jax.random.key(0))
-    loss = lambda model: rounded_error(jax.vmap(model)(INPUTS))
+
+    def loss(model):
+        return rounded_error(jax.vmap(model)(INPUTS))
+
     init, value_and_grad = sj.value_and_grad(loss, sj.two_point(sj.iid(), 0.5))
     _, grads, _ = eqx.filter_jit(value_and_grad)(init(model), model)
     assert jax.tree.structure(grads) == jax.tree.structure(eqx.filter(model, eqx.is_array))

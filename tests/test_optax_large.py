@@ -52,7 +52,10 @@ def test_the_default_estimates_the_gradient_of_each_leaf():
     params = optax.tree.zeros_like(model(shapes))
     params["f"] = params["f"].astype(jnp.bfloat16)
     slopes = {name: 3.0 * (i - 3) if name != "wide" else 0.02 for i, name in enumerate(shapes)}
-    loss = lambda p: sum(slopes[name] * jnp.sum(x, dtype=jnp.float32) for name, x in p.items())
+
+    def loss(p):
+        return sum(slopes[name] * jnp.sum(x, dtype=jnp.float32) for name, x in p.items())
+
     init, value_and_grad = sj.value_and_grad(loss)
 
     def one_step(state, _):
@@ -69,7 +72,10 @@ def scratch_in_leaves(estimator, layers):
     """Return a step's scratch memory, in units of the one trained leaf that each layer has."""
     params = [model({"first": (512, 2048), "second": (2048, 512)})] * layers
     tx = sj.spsa(1e-3, estimator, mask=[{"first": False, "second": True}] * layers)
-    loss = lambda layers: sum(map(two_layers, layers))
+
+    def loss(layers):
+        return sum(map(two_layers, layers))
+
     update = jax.jit(functools.partial(step, tx, loss), donate_argnums=0)
     program = update.lower(params, jax.eval_shape(tx.init, params)).compile()
     return program.memory_analysis().temp_size_in_bytes / (4 * 2048 * 512)

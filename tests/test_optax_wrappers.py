@@ -41,7 +41,10 @@ def test_multi_steps_after_the_estimator_uses_every_evaluation():
 
 def test_momentum_coasts_through_a_skipped_step_unless_it_is_part_of_the_method():
     momentum, slopes = optax.sgd(1.0, momentum=0.5), jnp.array([1.0, jnp.nan, 1.0])
-    path = lambda tx: trace(tx, jnp.multiply, jnp.zeros(()), slopes)[0]
+
+    def path(tx):
+        return trace(tx, jnp.multiply, jnp.zeros(()), slopes)[0]
+
     chained = optax.chain(sj.estimate_gradient(ESTIMATOR), momentum)
     np.testing.assert_allclose(path(chained), [-1, -1.5, -2.75], rtol=1e-4)
     whole = sj.spsa(method=sj.descent(ESTIMATOR, momentum))
@@ -123,7 +126,10 @@ def test_schedule_free_around_spsa_trains():
 @pytest.mark.parametrize("rule", [optax.polyak_sgd(0.02), optax.contrib.momo(0.02)])
 def test_rule_that_needs_the_value_trains_given_a_true_one(rule):
     tx = optax.chain(sj.estimate_gradient(ESTIMATOR), rule)
-    body = lambda carry, _: (step(tx, bowl, *carry, value=bowl(carry[0])), None)
+
+    def body(carry, _):
+        return (step(tx, bowl, *carry, value=bowl(carry[0])), None)
+
     (params, _), _ = jax.lax.scan(body, (start(), tx.init(start())), length=1000)
     assert bowl(params) < 0.01 * bowl(start())
 

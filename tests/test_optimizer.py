@@ -137,7 +137,10 @@ def test_a_failed_evaluation_changes_nothing(value):
     optimizer = advance(sj.Optimizer(X0, single()), 30)
     before = optimizer.result
     after = advance(optimizer, 1, lambda x: value).result
-    held = lambda result: result.state.position.iterate[:2]
+
+    def held(result):
+        return result.state.position.iterate[:2]
+
     jax.tree.map(np.testing.assert_array_equal, held(after), held(before))
     assert (after.skipped, after.nfev, after.fun, after.success) == (1, 31, before.fun, True)
 
@@ -189,7 +192,9 @@ def test_it_points_to_run_inside_jit():
 
 
 def test_an_optimizer_with_a_random_state_resumes(tmp_path):
-    make = lambda: sj.descent(sj.two_point(sj.iid(), 0.1), optax.noisy_sgd(0.1, key=1))
+    def make():
+        return sj.descent(sj.two_point(sj.iid(), 0.1), optax.noisy_sgd(0.1, key=1))
+
     optimizer = advance(sj.Optimizer(X0, make()), 10)
     optimizer.save(tmp_path / "run")
     loaded = sj.Optimizer.load(tmp_path / "run", make())
@@ -233,7 +238,10 @@ Pair = collections.namedtuple("Pair", "first second")
 @pytest.mark.parametrize("container", [lambda *items: items, Pair], ids=["tuple", "namedtuple"])
 def test_a_pytree_comes_back_with_its_containers_and_dtypes(container, tmp_path):
     x0 = {"a": container(np.ones((2, 2)), {7: jnp.ones(2, jnp.bfloat16)}), "b": None, "c": 0.5}
-    fun = lambda x: sum(bowl(leaf.astype(float) + 1) for leaf in jax.tree.leaves(x))
+
+    def fun(x):
+        return sum(bowl(leaf.astype(float) + 1) for leaf in jax.tree.leaves(x))
+
     bounds = sj.Box(lower={"a": 0.75, "b": None, "c": None})
     optimizer = advance(sj.Optimizer(x0, paired(), bounds=bounds, scale=2), 9, fun)
     optimizer.save(tmp_path / "run")

@@ -97,15 +97,21 @@ def test_every_front_end_takes_the_same_steps(make, tmp_path):
 @pytest.mark.parametrize("name", ["state_gain", "sinusoids", "markov"])
 @pytest.mark.slow
 def test_gradients_match_finite_differences(name):
-    fails = lambda x, key: bowl(x) + jnp.where(jax.random.uniform(key) < 0.1, jnp.nan, 0)
-    end = lambda v: sj.run(fails, X0, METHODS[name](v), steps=16, has_key=True).x.sum()
+    def fails(x, key):
+        return bowl(x) + jnp.where(jax.random.uniform(key) < 0.1, jnp.nan, 0)
+
+    def end(v):
+        return sj.run(fails, X0, METHODS[name](v), steps=16, has_key=True).x.sum()
+
     both = jax.jit(jax.value_and_grad(end))
     expected = (both(0.25 + 1e-6)[0] - both(0.25 - 1e-6)[0]) / 2e-6
     assert float(both(0.25)[1]) == pytest.approx(float(expected), rel=1e-5) and abs(expected) > 1e-3
 
 
 def test_the_general_parts_repeat_the_papers():
-    run = lambda *parts: sj.run(bowl, X0, descent(*parts), steps=200, runs=3).x
+    def run(*parts):
+        return sj.run(bowl, X0, descent(*parts), steps=200, runs=3).x
+
     general = run(sj.moving_average([2**-0.5, -(2**-0.5)]), growing())
     np.testing.assert_allclose(general, run(sj.zigzag(), sj.distance_gain(0.1)), rtol=1e-11)
 
@@ -158,7 +164,10 @@ def test_the_default_frequencies_do_not_resonate(d):
 
 def test_a_method_need_not_know_of_bounds_scale_or_precision():
     seen, units = [], np.float32([1e3, 1, 1e-3])
-    fun = lambda x: seen.append(x) or bowl(x / units)
+
+    def fun(x):
+        return seen.append(x) or bowl(x / units)
+
     box = sj.Box(units * [1.5, -9, -9], None)
     result = sj.minimize(fun, np.float32(X0 * units), 1500, BestOfSome(), bounds=box, scale=units)
     assert result.x.dtype == np.float32 and np.min(seen, axis=0)[0] >= 1500
@@ -179,7 +188,8 @@ def altered(base, **changes):
     return type("Mine", (base,), changes)
 
 
-ZEROS = lambda key, params: 0.0
+def ZEROS(key, params):
+    return 0.0
 
 
 @pytest.mark.parametrize(

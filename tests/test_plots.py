@@ -101,7 +101,10 @@ def test_a_single_run_a_numpy_measure_and_no_axes(ax):
 def test_paths_over_contours(ax):
     x = np.concatenate([np.full((3, 4, 1), 7.0), decaying(3) * [1, -1]], axis=-1)
     x[0, 1:, 1] = 1e30
-    fun = lambda x: x[1] ** 2 + x[2] ** 2 + 10 * x[0]
+
+    def fun(x):
+        return x[1] ** 2 + x[2] ** 2 + 10 * x[0]
+
     assert plots.paths(made_up(x, np.arange(3) == 0), fun, coordinates=(1, 2), ax=ax) is ax
     contours, healthy, lost = ax.collections
     assert_allclose(healthy.get_segments(), x[1:, :, 1:])
@@ -216,7 +219,9 @@ def test_the_spectrum_of_any_exploration():
         x = 0.5 * x + jax.random.normal(key, (2,))
         return x, x
 
-    drawn = lambda exploration: plots.spectrum(exploration).lines[0].get_data()
+    def drawn(exploration):
+        return plots.spectrum(exploration).lines[0].get_data()
+
     frequency, power = drawn(sj.markov(lambda key, params: np.zeros(2), step))
     np.testing.assert_allclose(power, 1 / (1.25 - np.cos(2 * np.pi * frequency)), rtol=0.1)
     frequency, power = drawn(sj.sinusoids([0.125, 0.25]))

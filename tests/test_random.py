@@ -20,7 +20,10 @@ COUNT = 40_000
 
 def sequence(exploration, like=None):
     like = np.zeros((), np.float32) if like is None else like
-    sample = lambda step: exploration.sample(None, KEY, step, like, 1)[0][0]
+
+    def sample(step):
+        return exploration.sample(None, KEY, step, like, 1)[0][0]
+
     return np.asarray(jax.jit(jax.vmap(sample))(np.arange(COUNT, dtype=np.int32)), float)
 
 
@@ -82,7 +85,10 @@ def test_draws_ignore_precision_and_how_a_tree_is_split(bits, room, x64):
     @jax.jit
     def draws(probe):
         draw = functools.partial(_sampling.draw, "uniform", KEY, 5, like, 3, bits=bits, room=room)
-        flat = lambda leaves: jnp.hstack([x.reshape(len(x), -1) for x in leaves])
+
+        def flat(leaves):
+            return jnp.hstack([x.reshape(len(x), -1) for x in leaves])
+
         return flat(draw()), flat(draw(only=probe))
 
     every, last = draws(2)

@@ -97,9 +97,15 @@ def test_another_objective_is_noticed_before_the_iterate_has_moved(tmp_path):
 
 def test_an_objective_with_noise_of_its_own_can_resume(tmp_path):
     rng = np.random.default_rng(0)
-    measure = lambda x: np.float32(np.sum(x**2) + rng.normal())
+
+    def measure(x):
+        return np.float32(np.sum(x**2) + rng.normal())
+
     scalar = jax.ShapeDtypeStruct((), np.float32)
-    fun = lambda x: jax.pure_callback(measure, scalar, x, vmap_method="sequential")
+
+    def fun(x):
+        return jax.pure_callback(measure, scalar, x, vmap_method="sequential")
+
     first, second = (run(steps, fun=fun, checkpoint=tmp_path / "run.npz") for steps in (30, 60))
     assert_identical(second.history.x[:, :1], first.history.x)
 

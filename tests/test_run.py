@@ -16,9 +16,15 @@ from spsa_jax._util import _progress
 
 
 def test_the_key_alone_fixes_each_run(monkeypatch):
-    start = lambda key: jax.random.normal(key, (3,))
-    noisy = lambda x, key: bowl(x) + 0.1 * jax.random.normal(key)
-    run = lambda **options: sj.run(noisy, start, paper_method(), steps=200, has_key=True, **options)
+    def start(key):
+        return jax.random.normal(key, (3,))
+
+    def noisy(x, key):
+        return bowl(x) + 0.1 * jax.random.normal(key)
+
+    def run(**options):
+        return sj.run(noisy, start, paper_method(), steps=200, has_key=True, **options)
+
     five = run(runs=5, key=3)
     assert len(np.unique(five.x, axis=0)) == 5
     assert np.max(abs(run(runs=5, key=4).x - five.x)) > 1e-3
@@ -30,7 +36,10 @@ def test_the_key_alone_fixes_each_run(monkeypatch):
 
 def test_each_evaluation_gets_a_fresh_key():
     method = sj.descent(sj.two_point(sj.iid("rademacher"), 1.0), optax.sgd(1.0))
-    noise = lambda x, key: jax.random.normal(key)
+
+    def noise(x, key):
+        return jax.random.normal(key)
+
     result = sj.run(noise, 0.0, method, steps=2000, runs=4, has_key=True, record_every=1)
     # Each step is ±(a − b)/2 for independent normal a and b.
     moves = np.diff(result.history.x).ravel()
@@ -39,7 +48,8 @@ def test_each_evaluation_gets_a_fresh_key():
 
 
 def test_new_values_do_not_compile_again(compilations):
-    fun = lambda x, shift: bowl(x - shift)
+    def fun(x, shift):
+        return bowl(x - shift)
 
     def run(eps, lr, b1, shift, steps, key):
         gain = sj.distance_gain(lambda count: eps / (1 + count / 100), center=shift, spread=lr + 1)
@@ -59,7 +69,10 @@ def test_new_values_do_not_compile_again(compilations):
 
 def test_a_reassigned_name_is_noticed():
     target = jnp.ones(3)
-    fun = lambda x: jnp.sum((x - target) ** 2)
+
+    def fun(x):
+        return jnp.sum((x - target) ** 2)
+
     np.testing.assert_allclose(sj.run(fun, X0, paper_method(), steps=9000).x, 1, atol=0.05)
     target = -target
     np.testing.assert_allclose(sj.run(fun, X0, paper_method(), steps=9000).x, -1, atol=0.05)
@@ -67,7 +80,10 @@ def test_a_reassigned_name_is_noticed():
 
 def test_any_pytree_keeps_its_dtypes(x64, strict):
     x0 = {"a": jnp.full((2, 2), 2, jnp.bfloat16), "b": (np.float32(-1), None), "c": [0.5, 3]}
-    fun = lambda x: sum(bowl(leaf.astype(float)) for leaf in jax.tree.leaves(x))
+
+    def fun(x):
+        return sum(bowl(leaf.astype(float)) for leaf in jax.tree.leaves(x))
+
     estimator = sj.one_point(sj.zigzag(), sj.distance_gain(0.02), baseline=0.1)
     method = sj.descent(estimator, optax.sgd(sj.power_law(0.6, cap=0.01)), average_from=3000)
     result = sj.run(fun, x0, method, steps=5000, runs=2, record_every=2500)
@@ -80,7 +96,10 @@ def test_any_pytree_keeps_its_dtypes(x64, strict):
 
 def test_a_probe_below_half_precision_still_moves():
     method = sj.descent(sj.two_point(sj.iid(), 1e-4), optax.sgd(1e-3))
-    fun = lambda x: (x.astype(jnp.float32) - 90) ** 2
+
+    def fun(x):
+        return (x.astype(jnp.float32) - 90) ** 2
+
     result = sj.run(fun, jnp.bfloat16(100), method, steps=8000)
     assert result.success and abs(float(result.x) - 90) <= 1
 
@@ -102,7 +121,9 @@ def test_args_may_hold_anything():
 
 
 def test_a_thinned_history_samples_the_full_one():
-    run = lambda every: sj.run(bowl, X0, paper_method(), steps=2500, runs=3, record_every=every)
+    def run(every):
+        return sj.run(bowl, X0, paper_method(), steps=2500, runs=3, record_every=every)
+
     full, thin = run(1).history, run(7).history
     np.testing.assert_array_equal(thin.step, np.arange(7, 2501, 7))
     assert_identical(thin[1:], tuple(field[:, 6::7] for field in full[1:]))

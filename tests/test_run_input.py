@@ -92,7 +92,10 @@ def test_what_cannot_fit_is_refused_beforehand(options, message):
 
 def test_a_diverging_run_stops_and_leaves_the_others_alone():
     method = sj.descent(sj.one_point(sj.iid("rademacher"), 1.0), optax.sgd(sj.power_law(0.6)))
-    start = lambda key: jax.random.uniform(key, (), minval=-4, maxval=4)
+
+    def start(key):
+        return jax.random.uniform(key, (), minval=-4, maxval=4)
+
     batch = sj.run(jnp.square, start, method, steps=3000, runs=64, record_every=1)
     good = np.asarray(batch.success)
     assert 0 < good.sum() < 64

@@ -86,7 +86,9 @@ def test_stop_iteration_ends_the_run_as_it_ends_scipys_own():
 
 def test_tol_sets_the_accuracy():
     # A quadratic would be solved exactly before either tolerance is judged.
-    fun = lambda x: np.sum((x - 1) ** 2) ** 2
+    def fun(x):
+        return np.sum((x - 1) ** 2) ** 2
+
     loose, tight = (solve(fun, tol=tol, options={"maxfev": 20_000}) for tol in (1e-3, 1e-8))
     assert loose.success and tight.success and "tolerance" in loose.message
     assert loose.nfev < tight.nfev < 20_000

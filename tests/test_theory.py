@@ -90,7 +90,9 @@ def test_sampling_states_its_error(d, draw):
 
 
 def test_two_point_on_a_pytree_feels_only_the_noise():
-    fun = lambda p: jnp.sum((p["a"] - 1) ** 2) + 3 * (p["b"] + 2) ** 2 + 50
+    def fun(p):
+        return jnp.sum((p["a"] - 1) ** 2) + 3 * (p["b"] + 2) ** 2 + 50
+
     estimator = sj.two_point(sj.iid("rademacher"), 0.2)
     p = theory.predict(fun, estimator, {"a": np.zeros((1, 2)), "b": 0}, noise_std=0.1)
     assert p.integration == "enumeration" and p.root["a"].shape == (1, 2)
@@ -105,7 +107,10 @@ def test_a_noisy_objective_gain_against_a_frozen_iterate():
     p = theory.predict(wavy, estimator, 3.0, noise)
     rng, blocks, steps = np.random.default_rng(0), 2000, 250
     xi = np.diff(rng.uniform(-1, 1, blocks * steps * probes + 1)).reshape(-1, probes) / 2**0.5
-    observed = lambda x, shape: wavy(x, np) + noise * rng.normal(size=shape)
+
+    def observed(x, shape):
+        return wavy(x, np) + noise * rng.normal(size=shape)
+
     gain = eps * np.sqrt(1 + observed(p.root, (len(xi), 1)) - floor)
     f = -np.mean(xi * observed(p.root + gain * xi, xi.shape) / gain, axis=1)
     f += xi.mean(axis=1) * wavy(p.root, np) / gain.mean()  # any fixed multiple of ξ telescopes
@@ -117,7 +122,9 @@ def test_a_noisy_objective_gain_against_a_frozen_iterate():
 
 
 def test_an_asymmetric_sampler_has_a_bias_of_first_order():
-    skewed = lambda key, shape, dtype: jax.random.exponential(key, shape, dtype) - 1
+    def skewed(key, shape, dtype):
+        return jax.random.exponential(key, shape, dtype) - 1
+
     p = theory.predict(lambda x: x**2, sj.one_point(sj.iid(skewed), 0.1), 5.0)
     # f̄ = −(2θ E ξ² + ε E ξ³), and those moments are 1 and 2.
     assert abs(p.root + 0.1) < 4 * p.error.root < 0.01
@@ -127,7 +134,10 @@ def test_an_asymmetric_sampler_has_a_bias_of_first_order():
 @pytest.mark.slow
 def test_simulation_in_five_dimensions(exploration, x64):
     h, runs, steps, first, rate = hessian(5), 256, 24_000, 2000, 0.004
-    fun = lambda x: x @ h @ x / 2 + jnp.sum(jnp.logaddexp(0, 2 * x - 1)) / 2 - 0.4
+
+    def fun(x):
+        return x @ h @ x / 2 + jnp.sum(jnp.logaddexp(0, 2 * x - 1)) / 2 - 0.4
+
     estimator = sj.one_point(exploration, sj.distance_gain(0.5, spread=2.0))
     p = theory.predict(fun, estimator, np.full(5, 20.0), samples=2**17)
     # The step is small enough for the linear theory, and 1/(rate · A*) is short beside the window.
@@ -162,13 +172,18 @@ def test_step_bias_is_the_offset_under_a_constant_step(estimator, x64):
 @pytest.mark.parametrize("gain", [0.1, sj.distance_gain(0.1)], ids=["oblivious", "distance"])
 def test_the_root_from_far_away(gain, x0):
     estimator = sj.one_point(sj.iid("rademacher"), gain)
-    width = lambda x: 0.1 if gain == 0.1 else 0.1 * np.hypot(1, x)
+
+    def width(x):
+        return 0.1 if gain == 0.1 else 0.1 * np.hypot(1, x)
+
     exact = brentq(lambda x: wavy(x + width(x), np) - wavy(x - width(x), np), 0, 1)
     assert_allclose(theory.predict(wavy, estimator, x0).root, exact, rtol=1e-9)
 
 
 def test_the_root_of_a_curved_valley():
-    rosenbrock = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+    def rosenbrock(x):
+        return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
     p = theory.predict(rosenbrock, sj.two_point(sj.iid("rademacher"), 1e-4), [-120, 100])
     assert p.hurwitz
     assert_allclose(p.root, 1, atol=1e-5)
@@ -176,7 +191,10 @@ def test_the_root_of_a_curved_valley():
 
 def test_the_flow_leaves_a_maximum_for_the_nearby_well():
     estimator = sj.two_point(sj.iid("rademacher"), 0.1)
-    well = lambda x: (x**2 - 1) ** 2
+
+    def well(x):
+        return (x**2 - 1) ** 2
+
     for x0 in (-0.01, 0.01):
         assert_allclose(theory.predict(well, estimator, x0).root, np.sign(x0) * 0.99**0.5)
 
@@ -228,7 +246,10 @@ def test_mean_field_and_its_error(d):
 def test_mean_field_under_transformations():
     constant = jax.jit(lambda: theory.mean_field(jnp.square, ZIGZAG, 3.0, samples=64))
     assert_allclose(constant(), -2, rtol=1e-4)
-    field = lambda eps, x: theory.mean_field(quartic, sj.one_point(sj.iid(), eps), x, samples=64)
+
+    def field(eps, x):
+        return theory.mean_field(quartic, sj.one_point(sj.iid(), eps), x, samples=64)
+
     slopes = jax.jit(jax.vmap(jax.grad(field), (None, 0)))(0.5, jnp.array([1.0, 2.0]))
     assert_allclose(slopes, [-0.8, -1.6], rtol=1e-4)
 
@@ -236,7 +257,10 @@ def test_mean_field_under_transformations():
 def test_target_bias_from_a_history_and_through_observe(x64):
     estimator = sj.one_point(sj.iid(), 0.5)
     method = sj.descent(estimator, optax.sgd(0.02), average_from=20)
-    observe = lambda x: theory.mean_field(quartic, estimator, x, samples=64)
+
+    def observe(x):
+        return theory.mean_field(quartic, estimator, x, samples=64)
+
     result = sj.run(quartic, [1, -0.5], method, steps=50, runs=3, record_every=1, observe=observe)
     exact = quartic_field(np.asarray(result.history.x)[:, 19:], 0.5).mean(axis=1)
     assert_allclose(theory.target_bias(quartic, estimator, result, average_from=20), exact)

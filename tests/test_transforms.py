@@ -38,7 +38,10 @@ def test_derivatives_match_finite_differences(fun, x64):
         return jnp.sum(result.x**2) + jnp.sum(result.observed) + jnp.sum(result.history.x)
 
     assert (run(POINT, fun, record_every=30).skipped > 10).all() == (fun is failing)
-    moved = lambda name, by: loss({**POINT, name: POINT[name] + by})
+
+    def moved(name, by):
+        return loss({**POINT, name: POINT[name] + by})
+
     expected = {name: float(moved(name, 1e-6) - moved(name, -1e-6)) / 2e-6 for name in POINT}
     assert jax.grad(loss)(POINT) == pytest.approx(expected, rel=1e-6)
     _, slope = jax.jvp(loss, (POINT,), (dict.fromkeys(POINT, 1.0),))
@@ -46,14 +49,18 @@ def test_derivatives_match_finite_differences(fun, x64):
 
 
 def test_an_objective_with_a_branch_can_be_differentiated():
-    fun = lambda x: jax.lax.cond(x > 0, jnp.square, jnp.abs, x)
+    def fun(x):
+        return jax.lax.cond(x > 0, jnp.square, jnp.abs, x)
+
     method = sj.descent(sj.two_point(sj.iid("rademacher"), 0.5), optax.sgd(0.25))
     assert jax.grad(lambda x0: sj.run(fun, x0, method, steps=2, runs=3).x.sum())(3.0) == 0.75
 
 
 def test_a_diverged_run_does_not_poison_the_gradient_of_the_others():
     def loss(shift, rates):
-        make = lambda lr: sj.descent(sj.two_point(sj.iid(), 0.1), optax.sgd(lr))
+        def make(lr):
+            return sj.descent(sj.two_point(sj.iid(), 0.1), optax.sgd(lr))
+
         result = sj.sweep(lambda x, s: (x - s) ** 4, 1.0, make, {"lr": rates}, steps=40, args=shift)
         return result.x[0], result.success
 
@@ -76,7 +83,10 @@ def test_jit_and_vmap_take_the_same_steps(x64):
 def test_state_carries_through_a_scan_and_into_a_jit(x64):
     whole = run(POINT, steps=100, record_every=15)
     state = run(POINT, steps=20, record_every=15).state
-    step = lambda state, _: (run(POINT, steps=40, state=state).state, None)
+
+    def step(state, _):
+        return (run(POINT, steps=40, state=state).state, None)
+
     scanned, _ = jax.lax.scan(step, state, length=2)
     np.testing.assert_allclose(run(POINT, steps=0, state=scanned).x, whole.x, rtol=1e-9)
     rest = jax.jit(lambda: run(POINT, steps=80, state=state, record_every=15))()
@@ -86,7 +96,9 @@ def test_state_carries_through_a_scan_and_into_a_jit(x64):
 
 def test_reverse_mode_keeps_about_the_root_of_the_steps():
     def scratch(steps):
-        loss = lambda eps: sj.run(bowl, jnp.ones(500), paper_method(eps), steps=steps).x.sum()
+        def loss(eps):
+            return sj.run(bowl, jnp.ones(500), paper_method(eps), steps=steps).x.sum()
+
         return jax.jit(jax.grad(loss)).lower(0.1).compile().memory_analysis().temp_size_in_bytes
 
     assert scratch(250_000) <= 10 * scratch(2500)
@@ -107,8 +119,12 @@ FACTORIZATIONS = {"cusolver_potrf_ffi", "cusolver_syevd_ffi"}
     ids=["paper", "two_point", "ranks", "auto"],
 )
 def test_the_program_for_a_gpu_has_no_host_calls(method, libraries):
-    fun = lambda x: bowl(jnp.sin(x))
-    solve = lambda x0: sj.run(fun, x0, method, steps=100, runs=8, record_every=10).x
+    def fun(x):
+        return bowl(jnp.sin(x))
+
+    def solve(x0):
+        return sj.run(fun, x0, method, steps=100, runs=8, record_every=10).x
+
     text = jax.export.export(jax.jit(solve), platforms=["cuda"])(X0).mlir_module()
     assert "stablehlo.while" in text and "stablehlo.sine" in text
     assert "callback" not in text and "optimization_barrier" not in text
@@ -119,7 +135,9 @@ def test_the_program_for_a_gpu_has_no_host_calls(method, libraries):
 @pytest.mark.parametrize("name", ["set_mesh", "disable_jit", "debug_nans"])
 @pytest.mark.slow
 def test_the_callers_context_is_respected(name):
-    solve = lambda: sj.run(bowl, X0, paper_method(), steps=4, runs=2).x
+    def solve():
+        return sj.run(bowl, X0, paper_method(), steps=4, runs=2).x
+
     with getattr(jax, name)(jax.make_mesh((1,), ("data",)) if name == "set_mesh" else True):
         found = solve()
     np.testing.assert_allclose(found, solve(), rtol=1e-5)

@@ -73,7 +73,10 @@ def assert_fresh_uniform(values):
 @pytest.mark.parametrize("workers", [2, "dask"], indirect=True)
 def test_the_readmes_noise_is_not_one_frozen_sample(workers):
     rng = np.random.default_rng(3)
-    fun = lambda x: np.mean((x - rng.normal(1, 1, (4, 3))) ** 2)
+
+    def fun(x):
+        return np.mean((x - rng.normal(1, 1, (4, 3))) ** 2)
+
     result = sj.minimize(fun, X0, 600, paired(gain=1.0, rate=sj.power_law(1, 4.5)), workers=workers)
     # The frozen sample's minimum is 0.75 away. The estimate's noise is at most 0.8/(2·1) ξ for
     # each of 300 pairs, and its mean 2/9 (x − 1): an error of 0.4 √(1/3)/(2/9)/√300 = 0.06.
@@ -188,13 +191,18 @@ def test_a_cache_or_a_work_space_changes_nothing():
 
 
 def test_workers_load_neither_jax_nor_the_package():
-    loaded = lambda x: sum(name in sys.modules for name in ("jax", "spsa_jax"))
+    def loaded(x):
+        return sum(name in sys.modules for name in ("jax", "spsa_jax"))
+
     assert not values_of(loaded, 1, count=2).any()
 
 
 def test_our_workers_compute_in_the_callers_precision(x64):
     target = jnp.ones(3)
-    fun = lambda x: 1e8 + jnp.sum((jnp.asarray(x) - target) ** 2)
+
+    def fun(x):
+        return 1e8 + jnp.sum((jnp.asarray(x) - target) ** 2)
+
     np.testing.assert_allclose(sj.minimize(fun, X0, 800, paired(), workers=2).x, 1, atol=1e-3)
 
 

@@ -110,8 +110,13 @@ def test_ctrl_c_cancels_the_queue_and_any_number_of_workers_resume(make, workers
 def test_a_dask_worker_is_killed_in_mid_run():
     with dask_client(threads_per_worker=2) as client:
         victim = next(iter(client.run(os.getpid).values()))
-        kill = lambda report: os.kill(victim, 9) if report.nit == 30 else None
-        fun = lambda x: ((x - 1) ** 2).sum() + 1e-3 * np.random.default_rng().normal()
+
+        def kill(report):
+            return os.kill(victim, 9) if report.nit == 30 else None
+
+        def fun(x):
+            return ((x - 1) ** 2).sum() + 1e-3 * np.random.default_rng().normal()
+
         result = sj.minimize(fun, X0, 150, workers=client.get_executor(), callback=kill)
         assert victim not in client.run(os.getpid).values()
     assert result.nfev == 150 and bowl(result.x) < 0.05 and result.improved
