@@ -145,7 +145,7 @@ def test_generated_losses(data, shape, rank):
 X, TOKENS = numbers(2, 3, 24), np.array([[1, 5, 5], [23, 0, -2]])
 
 
-def LAYER(x, w):
+def stacked_layer(x, w):
     return (jnp.tanh(x @ w), None)
 
 
@@ -170,10 +170,13 @@ USES = {
     "named": ((24, 30), lambda w: X @ checkpoint_name(w, "weight")),
     "jit": ((24, 30), jax.jit(lambda w: X @ w)),
     "remat": ((24, 30), jax.checkpoint(lambda w: X @ w)),
-    "stacked": ((3, 24, 24), lambda w: lax.scan(jax.checkpoint(LAYER), X, w)[0]),
+    "stacked": ((3, 24, 24), lambda w: lax.scan(jax.checkpoint(stacked_layer), X, w)[0]),
     "unstacked": ((3, 24, 24), lambda w: sum(X @ layer for layer in w)),
-    "indexed": ((3, 24, 24), lambda w: lax.fori_loop(0, 3, lambda i, x: LAYER(x, w[i])[0], X)),
-    "recurrent": ((24, 24), lambda w: lax.scan(lambda x, _: LAYER(x, w), X, length=3)[0]),
+    "indexed": (
+        (3, 24, 24),
+        lambda w: lax.fori_loop(0, 3, lambda i, x: stacked_layer(x, w[i])[0], X),
+    ),
+    "recurrent": ((24, 24), lambda w: lax.scan(lambda x, _: stacked_layer(x, w), X, length=3)[0]),
 }
 
 

@@ -188,7 +188,7 @@ def altered(base, **changes):
     return type("Mine", (base,), changes)
 
 
-def ZEROS(key, params):
+def start_at_zero(key, params):
     return 0.0
 
 
@@ -205,9 +205,12 @@ def ZEROS(key, params):
         (lambda: sj.sinusoids([0.1, 0.1]), "`frequencies`"),
         (lambda: sj.sinusoids([0.1, 2.0]), "`frequencies`"),
         (lambda: descent(sj.sinusoids([0.1, 0.2])), "2 numbers for 3"),
-        (lambda: descent(sj.markov(ZEROS, lambda s, key: (s, s))), r"ξ.*`markov`.*\(3,\)"),
-        (lambda: descent(sj.markov(ZEROS, lambda s, key: (X0, X0))), "state.*`markov`"),
-        (lambda: descent(sj.markov(ZEROS, lambda s, key: X0)), "`markov` must return a pair"),
+        (lambda: descent(sj.markov(start_at_zero, lambda s, key: (s, s))), r"ξ.*`markov`.*\(3,\)"),
+        (lambda: descent(sj.markov(start_at_zero, lambda s, key: (X0, X0))), "state.*`markov`"),
+        (
+            lambda: descent(sj.markov(start_at_zero, lambda s, key: X0)),
+            "`markov` must return a pair",
+        ),
         (lambda: descent(sj.markov(lambda *_: 0, lambda s, key: (X0, s + 0.5))), "integers"),
         (lambda: altered(BestOfSome, ask=lambda s, _, x, xi, n: x)(), "`Mine.ask`"),
         (lambda: altered(BestOfSome, tell=lambda s, state, *_: (0.0, state))(), "`Mine.tell`"),

@@ -13,7 +13,7 @@ from spsa_jax._algorithm._calibration import Calibration, Limits, Reading
 from spsa_jax._algorithm._draws import Law
 from spsa_jax._algorithm._exploration import Exploration
 from spsa_jax._algorithm._gains import natural_unit
-from spsa_jax._algorithm._method import Center, Kernel, Method, Query
+from spsa_jax._algorithm._method import Center, Method, Query, Solver
 from spsa_jax._util import _checks, _low_rank, _tree
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree, node, static
@@ -66,7 +66,7 @@ class Directions(NamedTuple):
 
 
 @node
-class Calibrated(Kernel):
+class Calibrated(Solver):
     """The method that `calibrated` returns."""
 
     probes: int = static()

@@ -12,7 +12,7 @@ import numpy as np
 
 from spsa_jax._algorithm._error_bars import Uncertainty
 from spsa_jax._algorithm._exploration import Exploration, check_exploration
-from spsa_jax._algorithm._method import Center, Kernel, Method, Query
+from spsa_jax._algorithm._method import Center, Method, Query, Solver
 from spsa_jax._algorithm._optimizer import with_hyperparams
 from spsa_jax._algorithm._wrapping import Call, are_identical
 from spsa_jax._util import _checks, _staging, _tree
@@ -147,7 +147,7 @@ class _MethodCode(_staging.Foreign):
 
 
 @node
-class CustomMethod(Kernel):
+class CustomMethod(Solver):
     """A subclass of `Method`. It works in units of the scale, and its points are projected."""
 
     sequence: Exploration
@@ -204,10 +204,10 @@ class CustomMethod(Kernel):
         return Uncertainty(unknown, "normal", _NO_ERROR_BARS)
 
 
-def as_kernel(method: Method) -> Kernel:
+def as_solver(method: Method) -> Solver:
     """Return a method as a kernel, and refuse anything else."""
     _checks.instance("method", method, Method, "`auto()` or `descent(estimator, optimizer)`")
-    if isinstance(method, Kernel):
+    if isinstance(method, Solver):
         return method
     exploration = check_exploration(getattr(method, "exploration", None))  # type: ignore[arg-type]
     probes = _checks.whole("probes", getattr(method, "probes", 1))
@@ -215,13 +215,13 @@ def as_kernel(method: Method) -> Kernel:
     return CustomMethod(exploration, _MethodCode(method), (probes, points))
 
 
-def stage_method(method: Kernel, params: PyTree, space: Space) -> Kernel:
+def stage_method(method: Solver, params: PyTree, space: Space) -> Solver:
     """Stage the user's functions within a method, for parameters like these in this space."""
     if isinstance(method, CustomMethod) and isinstance(method.code, _MethodCode):
         method = dataclasses.replace(method, code=method.code.staged(params, space))
     return _staging.stage_parts(method, params)
 
 
-def wraps_a_built_in(staged: Kernel | Staged) -> bool:
+def wraps_a_built_in(staged: Solver | Staged) -> bool:
     """Tell whether a staged method is the user's, and calls one of ours."""
     return isinstance(staged, CustomMethod) and staged.code.wraps

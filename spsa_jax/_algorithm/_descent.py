@@ -13,7 +13,7 @@ from spsa_jax._algorithm._custom_estimator import as_estimator
 from spsa_jax._algorithm._error_bars import AverageWithErrors, Uncertainty
 from spsa_jax._algorithm._estimators import Estimator, estimate, first_state, gain_at, probe
 from spsa_jax._algorithm._exploration import Exploration
-from spsa_jax._algorithm._method import Center, Kernel, Method, Query
+from spsa_jax._algorithm._method import Center, Method, Query, Solver
 from spsa_jax._algorithm._optimizer import OptaxOptimizer, StagedOptimizer, with_hyperparams
 from spsa_jax._util import _checks, _tree
 from spsa_jax._util._space import Space
@@ -21,7 +21,7 @@ from spsa_jax._util._types import PyTree, Scalar, node, static
 
 
 @node
-class Estimation(Kernel):
+class Estimation(Solver):
     """An estimator alone: what `update` returns in place of a centre is the estimate."""
 
     estimator: Estimator

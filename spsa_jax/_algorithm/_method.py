@@ -99,7 +99,7 @@ class LearnsFromFailure(Protocol):
         """Return the state after the `streak`-th failed step in a row."""
 
 
-class Kernel(Method):
+class Solver(Method):
     """A method that knows its space. It is a pytree, with its hyperparameters as leaves."""
 
     @abc.abstractmethod
@@ -145,11 +145,11 @@ class Kernel(Method):
         """Return the state's flag for which of two phases the method is in. None if it has one."""
         return None
 
-    def in_phase(self, phase: bool) -> Kernel:
+    def in_phase(self, phase: bool) -> Solver:
         """Return a cheaper method that takes the same steps while the flag has this value."""
         return self
 
-    def paired(self) -> Kernel:
+    def paired(self) -> Solver:
         """Return the method to use when the points of a step share their noise."""
         return self
 

@@ -13,7 +13,7 @@ import numpy as np
 from spsa_jax._algorithm._error_bars import Uncertainty
 from spsa_jax._algorithm._status import Status
 from spsa_jax._util import _checks, _flat
-from spsa_jax._util._form import in_order
+from spsa_jax._util._template import in_order
 from spsa_jax._util._types import PyTree, node, static
 
 _NO_PROGRESS = (

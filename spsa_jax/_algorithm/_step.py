@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._algorithm._error_bars import Uncertainty
-from spsa_jax._algorithm._method import Center, Kernel, Query
+from spsa_jax._algorithm._method import Center, Query, Solver
 from spsa_jax._algorithm._status import Status
 from spsa_jax._util import _tree
 from spsa_jax._util._space import Space
@@ -93,7 +93,7 @@ class Iterate(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The fields of a `Result` that follow from an `Iterate`, and `Kernel.doubt`."""
+    """The fields of a `Result` that follow from an `Iterate`, and `Solver.doubt`."""
 
     x: PyTree
     last: PyTree
@@ -122,14 +122,14 @@ def observer(center: Center, objective: Objective) -> Callable[[PyTree, Any], ja
     return lambda point, number: as_scalar(objective(center.space.cast(point), number), dtype)
 
 
-def with_value(method: Kernel, center: Center, observe: Objective) -> Center:
+def with_value(method: Solver, center: Center, observe: Objective) -> Center:
     """Return the centre with Γ(θ), if the gain needs it."""
     needed = method.value_floor() is not None
     return center._replace(value=observe(center.params, np.uint32(0)) if needed else None)
 
 
 def evaluate(
-    method: Kernel, center: Center, xi: PyTree, objective: Objective, over: Callable[..., Any]
+    method: Solver, center: Center, xi: PyTree, objective: Objective, over: Callable[..., Any]
 ) -> Observation:
     """Ask for a step's points and evaluate them. `over` maps a function over several points."""
     observe = observer(center, objective)
@@ -148,7 +148,7 @@ def one_by_one(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return lambda *args: jax.lax.map(lambda row: function(*row), args)
 
 
-def evaluations_per_step(method: Kernel) -> int:
+def evaluations_per_step(method: Solver) -> int:
     """Count the calls of the objective in one step."""
     return method.points_per_step + (method.value_floor() is not None)
 
@@ -158,7 +158,7 @@ def code(condition: Any, status: Status, otherwise: Any) -> jax.Array:
     return jnp.where(condition, np.int32(status), otherwise)
 
 
-def check(method: Kernel, observation: Observation) -> tuple[jax.Array, jax.Array]:
+def check(method: Solver, observation: Observation) -> tuple[jax.Array, jax.Array]:
     """Return whether a step's observations can be used, and any `Status` that they call for."""
     values = observation.values
     fault = code(observation.query.gain <= 0, Status.BAD_GAIN, np.int32(Status.OK))
@@ -169,7 +169,7 @@ def check(method: Kernel, observation: Observation) -> tuple[jax.Array, jax.Arra
     return _tree.all_finite(values) & (fault == 0), fault
 
 
-def init(method: Kernel, x0: PyTree, space: Space, key: jax.Array) -> Iterate:
+def init(method: Solver, x0: PyTree, space: Space, key: jax.Array) -> Iterate:
     """Return the iterate before the first step."""
     params = space.project(_tree.widen(_tree.cast_like(x0, x0)))
     stats, exploration = (
@@ -179,7 +179,7 @@ def init(method: Kernel, x0: PyTree, space: Space, key: jax.Array) -> Iterate:
     return Iterate(params, method.start(params, space), stats, exploration)
 
 
-def explore(method: Kernel, iterate: Iterate, key: jax.Array, step: Any) -> tuple[PyTree, Iterate]:
+def explore(method: Solver, iterate: Iterate, key: jax.Array, step: Any) -> tuple[PyTree, Iterate]:
     """Return the ξ of a step, and the iterate with its exploration moved on."""
     xi, state = method.exploration.sample(
         iterate.exploration, key, step, iterate.params, method.probes
@@ -187,7 +187,7 @@ def explore(method: Kernel, iterate: Iterate, key: jax.Array, step: Any) -> tupl
     return xi, iterate._replace(exploration=state)
 
 
-def resume(method: Kernel, iterate: Iterate, space: Space) -> Iterate:
+def resume(method: Solver, iterate: Iterate, space: Space) -> Iterate:
     """Carry on from an earlier call. A run that stopped on failed evaluations gets a new chance."""
     params, state, stats, _ = iterate
     revived = (stats.status == Status.NOT_FINITE.value) & ~(jnp.isinf(stats.latest) & _vast(params))
@@ -204,7 +204,7 @@ def _vast(params: PyTree) -> jax.Array:
 
 
 def update(
-    method: Kernel,
+    method: Solver,
     iterate: Iterate,
     observation: Observation,
     step: jax.Array,
@@ -218,7 +218,7 @@ def update(
     """Finish a step. Return the next iterate, and whether the observations moved it.
 
     Nothing changes in a run that has stopped or is not `active`. Without `refresh`, the caller
-    must see to `Kernel.refresh`.
+    must see to `Solver.refresh`.
     """
     params, state, stats, _ = iterate
     running = (stats.status == 0) & active
@@ -238,7 +238,7 @@ def update(
 
 
 def update_unguarded(
-    method: Kernel, iterate: Iterate, observation: Observation, step: jax.Array, space: Space
+    method: Solver, iterate: Iterate, observation: Observation, step: jax.Array, space: Space
 ) -> Iterate:
     """Finish a step of descent as `update` does when all is well. `is_sound` tells if it was."""
     params, state, stats, exploration = iterate
@@ -254,7 +254,7 @@ def is_sound(iterate: Iterate) -> jax.Array:
     return _tree.all_finite((params, stats.smoothed)) & (stats.status == 0) & (stats.skipped == 0)
 
 
-def outcome(method: Kernel, iterate: Iterate, space: Space) -> Outcome:
+def outcome(method: Solver, iterate: Iterate, space: Space) -> Outcome:
     """Return a run's answer, value and status as they stand."""
     params, state, stats, _ = iterate
     blind = stats.steps == stats.skipped

@@ -12,7 +12,7 @@ import numpy as np
 
 from spsa_jax._algorithm._error_bars import Uncertainty
 from spsa_jax._algorithm._exploration import Exploration, iid
-from spsa_jax._algorithm._method import Center, Kernel, Method, Query
+from spsa_jax._algorithm._method import Center, Method, Query, Solver
 from spsa_jax._auto import _constants as c
 from spsa_jax._auto import _lead, _minimum
 from spsa_jax._auto._ask import Asking
@@ -47,7 +47,7 @@ def _unchanged(tree: PyTree) -> PyTree:
 
 
 @node
-class Auto(Kernel):
+class Auto(Solver):
     """The method that `auto` returns. With a matrix, it works on the parameters as one vector.
 
     Attributes:

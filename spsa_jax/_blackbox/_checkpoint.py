@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from spsa_jax._algorithm._custom_method import Wrapped
-from spsa_jax._algorithm._method import Kernel
+from spsa_jax._algorithm._method import Solver
 from spsa_jax._algorithm._step import Observation
 from spsa_jax._blackbox import _rounds
 from spsa_jax._blackbox._engine import Engine
@@ -22,10 +22,10 @@ from spsa_jax._blackbox._pending import Ticket
 from spsa_jax._storage import _file, _methods, _migrations
 from spsa_jax._storage._file import Checkpoint, PathLike
 from spsa_jax._storage._identity import TracedFunctions
-from spsa_jax._util import _flat, _form, _space, _staging, _tree
+from spsa_jax._util import _flat, _space, _staging, _template, _tree
 from spsa_jax._util._bounds import Box
-from spsa_jax._util._form import Form
 from spsa_jax._util._space import Space
+from spsa_jax._util._template import Template
 from spsa_jax._util._types import PyTree, node, static
 
 _KIND = "minimize"
@@ -36,10 +36,10 @@ class Setup(NamedTuple):
     """The arguments of an `Optimizer`, checked and converted."""
 
     x0: PyTree
-    method: Kernel
+    method: Solver
     key: np.ndarray
     space: Space
-    form: Form
+    template: Template
 
 
 @node
@@ -63,7 +63,7 @@ class OptimizerState:
     labels: tuple[str, ...] = static()
 
 
-def _rehearse(method: Kernel, engine: Engine) -> np.ndarray:
+def _rehearse(method: Solver, engine: Engine) -> np.ndarray:
     """Return the centre after a few rounds of made-up values, if the method holds functions.
 
     Format 1 has no digests, and tells an optax optimizer or a schedule by this.
@@ -90,8 +90,11 @@ def save(
 ) -> None:
     """Write a checkpoint."""
     space = setup.space
-    form = {"containers": _form.encode(setup.form.example), "labels of x0": setup.form.labels()}
-    settings = _settings(setup) | _methods.settings(setup.method) | form | identity
+    template = {
+        "containers": _template.encode(setup.template.example),
+        "labels of x0": setup.template.labels(),
+    }
+    settings = _settings(setup) | _methods.settings(setup.method) | template | identity
     tickets = jax.tree.map(lambda *xs: np.stack(xs), *state.tickets) if state.tickets else None
     groups = {
         "state": dataclasses.replace(state, tickets=[]),
@@ -110,20 +113,25 @@ def load(path: PathLike) -> Checkpoint:
 def arguments(saved: Checkpoint, like: PyTree) -> tuple[PyTree, np.ndarray, Box, PyTree]:
     """Return the `x0`, `key`, `bounds` and `scale` that a checkpoint was made with."""
     try:
-        skeleton = _form.decode(saved.settings["containers"]) if like is None else like
+        skeleton = _template.decode(saved.settings["containers"]) if like is None else like
     except LookupError as error:
         raise _file.refuse(
             saved.path, f"has an `x0` that holds a {error}; pass a pytree like it as `like=`"
         ) from None
-    form = _space.form_of(skeleton)
-    structure: Any = jax.tree.structure(form.example)
+    template = _space.template_of(skeleton)
+    structure: Any = jax.tree.structure(template.example)
     if structure.num_leaves != len(saved.leaves("x0")):
         raise _file.refuse(saved.path, f"has an `x0` other than `like`, {structure}")
     x0, lower, upper, scale = (
         structure.unflatten(leaves) if leaves else None
         for leaves in map(saved.leaves, ("x0", "lower", "upper", "scale"))
     )
-    return form.restored(x0), np.array(saved.settings["key"], np.uint32), Box(lower, upper), scale
+    return (
+        template.restored(x0),
+        np.array(saved.settings["key"], np.uint32),
+        Box(lower, upper),
+        scale,
+    )
 
 
 def restore(
@@ -137,7 +145,7 @@ def restore(
     saved.require(_settings(setup))
     _methods.require(saved, setup.method)
     if saved.version > 1:
-        saved.require({"labels of x0": setup.form.labels()})
+        saved.require({"labels of x0": setup.template.labels()})
         functions.require(saved)
     elif (rehearsal := _rehearse(setup.method, engine)).size:
         expected = saved.restore("rehearsal", rehearsal)

@@ -12,14 +12,14 @@ import numpy as np
 
 from spsa_jax._algorithm import _step
 from spsa_jax._algorithm._custom_method import stage_method
-from spsa_jax._algorithm._method import Center, Kernel, Query
+from spsa_jax._algorithm._method import Center, Query, Solver
 from spsa_jax._blackbox import _programs, _rounds
 from spsa_jax._blackbox._pending import Ticket
 from spsa_jax._run import _problem
 from spsa_jax._storage._identity import TracedFunctions
 from spsa_jax._util import _caches, _tree
-from spsa_jax._util._form import Form
 from spsa_jax._util._space import Space
+from spsa_jax._util._template import Template
 from spsa_jax._util._types import PyTree
 from spsa_jax._xla import _switch
 
@@ -50,8 +50,10 @@ class Cursor:
 class Engine:
     """One problem's compiled rounds. Only inside its calls does JAX's x64 flag follow `x0`."""
 
-    def __init__(self, method: Kernel, space: Space, x0: PyTree, key: Any, form: Form) -> None:
-        self._form = form
+    def __init__(
+        self, method: Solver, space: Space, x0: PyTree, key: Any, template: Template
+    ) -> None:
+        self._template = template
         self.dtype = _tree.working_dtype(x0)
         self._x64 = bool(self.dtype == np.float64)
         self._space = space
@@ -59,8 +61,8 @@ class Engine:
         self._sizes = {_rounds.PROBES: method.points_per_step, _rounds.CENTER: 1}
         with self.settings():
             self._like = _problem.shapes_of(x0)
-            self._method = stage_method(method, _problem.widened(self._like, form), space)
-            method.check_start(form.ordered(x0))
+            self._method = stage_method(method, _problem.widened(self._like, template), space)
+            method.check_start(template.ordered(x0))
             leaves, structure = jax.tree.flatten((self._method, space, x0))
             signature = _switch.turned_off(), structure, *map(jax.typeof, leaves)
             self._programs = _caches.memoized(_programs.for_signature, self._method)(*signature)
@@ -81,7 +83,7 @@ class Engine:
 
     def point(self, now: Cursor, index: int) -> PyTree:
         """Return a point of the round, in arrays that the user may keep or change."""
-        return self._form.restored(self._plain_point(now, index))
+        return self._template.restored(self._plain_point(now, index))
 
     def seed(self, now: Cursor) -> int:
         """Return the seed that the round's points share."""
@@ -148,7 +150,7 @@ class Engine:
     def outcome(self, now: Cursor) -> _step.Outcome:
         """Return the outcome as it stands, in NumPy arrays."""
         outcome = self._programs.outcome_layout.read(self._call(self._programs.outcome, now.words))
-        restored = self._form.restored
+        restored = self._template.restored
         return outcome._replace(x=restored(outcome.x), last=restored(outcome.last))
 
     def stats(self, now: Cursor) -> _step.Stats:
@@ -184,7 +186,7 @@ class Engine:
             return _problem.make_problem(
                 seeded if has_seed else fun,
                 self._like,
-                self._form,
+                self._template,
                 self._method,
                 self._space,
                 args=args,

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from typing import Any
 
-from spsa_jax._algorithm._custom_method import as_kernel
+from spsa_jax._algorithm._custom_method import as_solver
 from spsa_jax._algorithm._method import Method
 from spsa_jax._algorithm._result import Result
 from spsa_jax._auto._method import auto
@@ -85,7 +85,7 @@ def minimize(
     """
     max_evals = _checks.whole("max_evals", max_evals)
     if has_seed:
-        method = as_kernel(auto() if method is None else method).paired()
+        method = as_solver(auto() if method is None else method).paired()
     loop = Loop(x0, method, key, bounds, scale, state=state)
     if state is None and max_evals < loop.per_step:
         raise ValueError(

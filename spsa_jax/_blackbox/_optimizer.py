@@ -10,7 +10,7 @@ from typing import Any, overload
 import jax
 import numpy as np
 
-from spsa_jax._algorithm._custom_method import as_kernel
+from spsa_jax._algorithm._custom_method import as_solver
 from spsa_jax._algorithm._method import Method
 from spsa_jax._algorithm._result import Result
 from spsa_jax._algorithm._status import Status
@@ -69,12 +69,12 @@ class Optimizer:
             raise TypeError(
                 "`minimize` and `Optimizer` cannot run in jit, vmap or grad; use `run`."
             )
-        method = as_kernel(auto() if method is None else method)
-        x0, form = jax.tree.map(np.array, _space.as_params(x0)), _space.form_of(x0)
-        space = _bounds.make_space(x0, form, bounds, scale)
+        method = as_solver(auto() if method is None else method)
+        x0, template = jax.tree.map(np.array, _space.as_params(x0)), _space.template_of(x0)
+        space = _bounds.make_space(x0, template, bounds, scale)
         _bounds.check_start(space, x0)
-        self._setup = Setup(x0, method, np.array(_random.key_data(key)), space, form)
-        self._engine = Engine(method, space, x0, self._setup.key, form)
+        self._setup = Setup(x0, method, np.array(_random.key_data(key)), space, template)
+        self._engine = Engine(method, space, x0, self._setup.key, template)
         floor = method.value_floor()
         self._floor = -math.inf if floor is None else float(self._engine.dtype.type(floor))
         self._largest = float(np.finfo(self._engine.dtype).max)
@@ -193,20 +193,20 @@ class Optimizer:
             lists and tuples.
         """
         saved = _checkpoint.load(path)
-        kernel = as_kernel(auto() if method is None else method)
-        kernel = kernel.paired() if saved.settings.get("has_seed") else kernel
+        solver = as_solver(auto() if method is None else method)
+        solver = solver.paired() if saved.settings.get("has_seed") else solver
         if method is None:
-            _methods.require_default(saved, kernel)
+            _methods.require_default(saved, solver)
         x0, key, bounds, scale = _checkpoint.arguments(saved, like)
-        optimizer = cls(x0, kernel, key, bounds, scale)
+        optimizer = cls(x0, solver, key, bounds, scale)
         optimizer._resume(saved)
         return optimizer
 
     def __reduce__(self) -> tuple[Any, ...]:
-        x0, method, key, space, form = self._setup
+        x0, method, key, space, template = self._setup
         rebuild = functools.partial(type(self), state=self._state())
         return rebuild, (
-            form.restored(x0),
+            template.restored(x0),
             method,
             key,
             _bounds.Box(space.lower, space.upper),
@@ -238,7 +238,7 @@ class Optimizer:
         return self._record(number) if place is None else self._record_late(place, number)
 
     def _point(self, place: Place) -> PyTree:
-        return self._setup.form.restored(place[0].point(place[1]))
+        return self._setup.template.restored(place[0].point(place[1]))
 
     def _hand_out(self, stage: int) -> Place:
         """Return a point that nobody has had yet."""
@@ -283,9 +283,11 @@ class Optimizer:
         self._cursor.spent += 1
 
     def _read_point(self, x: PyTree) -> PyTree:
-        x0, _, _, space, form = self._setup
+        x0, _, _, space, template = self._setup
         try:
-            point = jax.tree.map(lambda _, leaf: np.array(leaf, float), x0, form.aligned("x", x))
+            point = jax.tree.map(
+                lambda _, leaf: np.array(leaf, float), x0, template.aligned("x", x)
+            )
         except (TypeError, ValueError) as error:
             raise ValueError(f"`x` must be a point like `x0`: {error}") from None
         if (found := jax.tree.map(np.shape, point)) != (wanted := jax.tree.map(np.shape, x0)):
@@ -336,7 +338,7 @@ class Optimizer:
             np.int64, (now.spent, now.told, now.spent + max(now.asked, now.told))
         )
         tickets = [jax.tree.map(np.copy, ticket) for ticket in self._pending.tickets]
-        labels = tuple(self._setup.form.labels())
+        labels = tuple(self._setup.template.labels())
         return OptimizerState(self._engine.position(now), spent, told, asked, tickets, labels)
 
     def _restore(self, state: OptimizerState) -> None:

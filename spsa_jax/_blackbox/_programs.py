@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from spsa_jax._algorithm import _step
-from spsa_jax._algorithm._method import Kernel
+from spsa_jax._algorithm._method import Solver
 from spsa_jax._blackbox import _rounds
 from spsa_jax._blackbox._packing import Layout
 from spsa_jax._run import _problem
@@ -43,14 +43,14 @@ class Programs:
         self.refresh = self._on_words(_rounds.refresh)
         self.outcome = _program(self._packed_outcome)
 
-    def begin(self, method: Kernel, space: Space, x0: PyTree, key: jax.Array) -> np.ndarray:
+    def begin(self, method: Solver, space: Space, x0: PyTree, key: jax.Array) -> np.ndarray:
         """Return the words before the first round is planned."""
         if not self._has_begun:
             self._compile_side_by_side(method, space, x0, key)
             self._has_begun = True
         return np.array(self._begin(method, space, x0, key))
 
-    def _compile_side_by_side(self, method: Kernel, *arguments: Any) -> None:
+    def _compile_side_by_side(self, method: Solver, *arguments: Any) -> None:
         """Compile each program on a thread while the next is traced. `jit` keeps the results."""
         begin = self._begin.trace(method, *arguments)
         words = jax.ShapeDtypeStruct(begin.out_info.shape, begin.out_info.dtype)
@@ -59,14 +59,14 @@ class Programs:
                 threads.submit(program.lower(words).compile)
             threads.submit(begin.lower().compile)
 
-    def _first_needed(self, method: Kernel) -> list[jax.stages.Wrapped]:
+    def _first_needed(self, method: Solver) -> list[jax.stages.Wrapped]:
         """Return the programs that every run calls, the slowest to compile first."""
         state = self.layout.slots[-1].iterate.state
         advance = self.advance[None if method.phase(state) is None else _rounds.FIRST_PHASE]
         refresh = [] if method.is_stale(state) is None else [self.refresh]
         return [advance, *refresh, self.outcome]
 
-    def _packed_start(self, method: Kernel, space: Space, x0: PyTree, key: jax.Array) -> jax.Array:
+    def _packed_start(self, method: Solver, space: Space, x0: PyTree, key: jax.Array) -> jax.Array:
         position = _rounds.begin(method, space, x0, key)
         self.layout = Layout((method, space, position))
         return self.layout.pack((method, space, position))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from spsa_jax._algorithm import _step
-from spsa_jax._algorithm._method import Center, Kernel
+from spsa_jax._algorithm._method import Center, Solver
 from spsa_jax._run import _problem
 from spsa_jax._util import _random, _tree
 from spsa_jax._util._space import Space
@@ -73,7 +73,7 @@ def seed_from(words: jax.Array) -> jax.Array:
     return (words[0] >> 1).astype(jnp.int32)
 
 
-def _plan(method: Kernel, space: Space, position: Position, center_value: Any) -> Position:
+def _plan(method: Solver, space: Space, position: Position, center_value: Any) -> Position:
     """Lay out the probes of the step that leaves the iterate."""
     key, iterate, _, _, signals = position
     params, state, stats, _ = iterate
@@ -90,7 +90,7 @@ def _plan(method: Kernel, space: Space, position: Position, center_value: Any) -
     return Position(key, iterate, upcoming.astype(jnp.int32), observation, signals)
 
 
-def begin(method: Kernel, space: Space, x0: PyTree, key: jax.Array) -> Position:
+def begin(method: Solver, space: Space, x0: PyTree, key: jax.Array) -> Position:
     """Return the position before the first round is planned."""
     key, unplanned = _random.run_key(key), jnp.int32(UNPLANNED)
     iterate = _step.init(method, x0, space, key)
@@ -104,7 +104,7 @@ def begin(method: Kernel, space: Space, x0: PyTree, key: jax.Array) -> Position:
     )
 
 
-def advance(method: Kernel, space: Space, position: Position, phase: bool | None) -> Position:
+def advance(method: Solver, space: Space, position: Position, phase: bool | None) -> Position:
     """Take in a round's values, and plan the next round, in one phase of the method."""
     method = method if phase is None else method.in_phase(phase)
     key, iterate, finished, observation, signals = position
@@ -130,14 +130,14 @@ def advance(method: Kernel, space: Space, position: Position, phase: bool | None
     return position._replace(round=jnp.where(needs_center, CENTER, position.round))
 
 
-def refresh(method: Kernel, space: Space, position: Position) -> Position:
+def refresh(method: Solver, space: Space, position: Position) -> Position:
     """Do the dear work that `advance` leaves out, so that it can be one small kernel."""
     iterate = position.iterate
     iterate = iterate._replace(state=method.refresh(iterate.state, iterate.params, space))
     return position._replace(iterate=iterate)
 
 
-def adopt(method: Kernel, space: Space, position: Position) -> Position:
+def adopt(method: Solver, space: Space, position: Position) -> Position:
     """Make a late round of the first point in the query, which Python has put there."""
     (params, state, stats, _), observation = position.iterate, position.observation
     point = jax.tree.map(lambda x: x[0], observation.query.points)
@@ -145,7 +145,7 @@ def adopt(method: Kernel, space: Space, position: Position) -> Position:
     return position._replace(round=jnp.int32(LATE), observation=observation._replace(query=query))
 
 
-def resume(method: Kernel, space: Space, position: Position) -> Position:
+def resume(method: Solver, space: Space, position: Position) -> Position:
     """Return the position of an earlier call, ready to carry on."""
     iterate = _step.resume(method, position.iterate, space)
     revived = iterate.stats.status != position.iterate.stats.status

@@ -142,7 +142,7 @@ def _read_bounds(bounds: Any, x0: np.ndarray) -> Box:
 def _clip(x0: np.ndarray, box: Box) -> np.ndarray:
     """Move a start inside the bounds, as a hop of `basinhopping` may need."""
     x0 = _space.as_params(x0)
-    space = _bounds.make_space(x0, _space.form_of(x0), box)
+    space = _bounds.make_space(x0, _space.template_of(x0), box)
     return x0 if space.lower is None else np.clip(x0, space.lower, space.upper).astype(x0.dtype)
 
 

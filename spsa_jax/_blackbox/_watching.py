@@ -12,7 +12,7 @@ from spsa_jax._algorithm._result import Answers, History
 from spsa_jax._algorithm._status import Status
 from spsa_jax._algorithm._step import Outcome
 from spsa_jax._util import _checks, _flat
-from spsa_jax._util._form import in_order
+from spsa_jax._util._template import in_order
 from spsa_jax._util._types import PyTree
 
 # `tol` judges a run over so many steps in which the method can learn from the steps before, and
@@ -62,7 +62,7 @@ class Tolerance:
         return has_steps and waves - self._waves_at_mark >= _STEPS_IN_TURN
 
     def is_met(self, now: Report, waves: int, doubt: jax.Array | None) -> bool:
-        """Judge the stretch that has ended. `doubt` is that of `Kernel.doubt`."""
+        """Judge the stretch that has ended. `doubt` is that of `Solver.doubt`."""
         mark, self._mark = self._mark, now
         self._waves_at_mark = waves
         if mark is None or (doubt is not None and doubt > self._tol):

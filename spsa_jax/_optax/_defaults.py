@@ -12,7 +12,7 @@ from spsa_jax._algorithm._descent import Descent, DescentState, Estimation
 from spsa_jax._algorithm._estimators import Estimator, OnePoint
 from spsa_jax._algorithm._exploration import zigzag
 from spsa_jax._algorithm._gains import distance_gain, natural_unit
-from spsa_jax._algorithm._method import Center, Kernel, Query
+from spsa_jax._algorithm._method import Center, Query, Solver
 from spsa_jax._algorithm._optimizer import OptaxOptimizer
 from spsa_jax._util import _tree
 from spsa_jax._util._types import PyTree, node
@@ -26,9 +26,9 @@ _BASELINE = 0.3
 _LONGEST_STEP = 1 / 3
 
 
-def is_default(kernel: Kernel) -> bool:
-    """Tell whether a kernel is one of these, which treat the parameters as one set of numbers."""
-    return isinstance(kernel, Estimation) and isinstance(kernel.estimator, _DefaultEstimator)
+def is_default(solver: Solver) -> bool:
+    """Tell whether a solver is one of these, which treat the parameters as one set of numbers."""
+    return isinstance(solver, Estimation) and isinstance(solver.estimator, _DefaultEstimator)
 
 
 @node

@@ -15,7 +15,7 @@ import optax
 from spsa_jax._algorithm import _step
 from spsa_jax._algorithm._calibrated import Calibrated, Directions, limits_at
 from spsa_jax._algorithm._descent import Estimation
-from spsa_jax._algorithm._method import Center, Kernel
+from spsa_jax._algorithm._method import Center, Solver
 from spsa_jax._algorithm._step import Observation, Stats
 from spsa_jax._optax._defaults import LimitedDescent, PlainDescent
 from spsa_jax._optax._observe import for_many_leaves
@@ -44,28 +44,28 @@ class Move(NamedTuple):
 
 
 def move(
-    kernel: Kernel, center: Center, observation: Observation, stats: Stats, are_factored: bool
+    solver: Solver, center: Center, observation: Observation, stats: Stats, are_factored: bool
 ) -> Move:
     """Finish a step. `are_factored` tells whether its probes were left as their factors."""
-    if isinstance(kernel, Calibrated):
-        rows = kernel.probes * jnp.eye(kernel.probes, dtype=observation.values.dtype)
+    if isinstance(solver, Calibrated):
+        rows = solver.probes * jnp.eye(solver.probes, dtype=observation.values.dtype)
         directions = Directions(rows, limits_at(center.params, center.space))
-        return _in_weights(kernel, center, observation, stats, directions)
-    is_linear = type(kernel) is Estimation or isinstance(kernel, PlainDescent)
+        return _in_weights(solver, center, observation, stats, directions)
+    is_linear = type(solver) is Estimation or isinstance(solver, PlainDescent)
     is_wide = all(dtype.itemsize >= 4 for dtype in center.space.dtypes)
     if are_factored and is_linear and is_wide:
-        return _of_estimator(kernel, center, observation, stats)
+        return _of_estimator(solver, center, observation, stats)
     return for_many_leaves(
-        kernel, center.params, lambda: _in_parameters(kernel, center, observation, stats)
+        solver, center.params, lambda: _in_parameters(solver, center, observation, stats)
     )
 
 
-def _start_of(kernel: Kernel, params: PyTree) -> PyTree:
+def _start_of(solver: Solver, params: PyTree) -> PyTree:
     """Return what a skipped step leaves."""
-    return optax.tree.zeros_like(params) if type(kernel) is Estimation else params
+    return optax.tree.zeros_like(params) if type(solver) is Estimation else params
 
 
-def _in_parameters(kernel: Kernel, center: Center, observation: Observation, stats: Stats) -> Move:
+def _in_parameters(solver: Solver, center: Center, observation: Observation, stats: Stats) -> Move:
     peaks: list[jax.Array] = []
 
     # One pass over the new parameters shows both whether they are finite and how large they are.
@@ -73,16 +73,16 @@ def _in_parameters(kernel: Kernel, center: Center, observation: Observation, sta
         peaks.extend(_tree.peaks(stepped))
         return _tree.all_finite(peaks)
 
-    iterate = _step.Iterate(_start_of(kernel, center.params), center.state, stats)
+    iterate = _step.Iterate(_start_of(solver, center.params), center.state, stats)
     iterate, taken = _step.update(
-        kernel, iterate, observation, center.step, center.space, patience=None, is_finite=is_finite
+        solver, iterate, observation, center.step, center.space, patience=None, is_finite=is_finite
     )
     return Move(iterate.params, iterate.state, taken, iterate.stats.status, _tree.widen(peaks))
 
 
-def _of_estimator(kernel: Kernel, center: Center, observation: Observation, stats: Stats) -> Move:
-    gain, count = observation.query.gain, kernel.probes
-    if isinstance(kernel, LimitedDescent):
+def _of_estimator(solver: Solver, center: Center, observation: Observation, stats: Stats) -> Move:
+    gain, count = observation.query.gain, solver.probes
+    if isinstance(solver, LimitedDescent):
         # Its one weight is measured so that its size is the step's root mean square.
         squares = _low_rank.squared_norm(observation.query.direction.first())
         unit = jnp.sqrt(squares / float(_tree.size(center.params)))
@@ -91,11 +91,11 @@ def _of_estimator(kernel: Kernel, center: Center, observation: Observation, stat
         unit = jnp.ones_like(gain)
         peaks = _tree.peaks(center.params)
     rows = count * unit / gain * jnp.eye(count, dtype=gain.dtype)
-    return _in_weights(kernel, center, observation, stats, rows, gain / unit, peaks)
+    return _in_weights(solver, center, observation, stats, rows, gain / unit, peaks)
 
 
 def _in_weights(
-    kernel: Kernel,
+    solver: Solver,
     center: Center,
     observation: Observation,
     stats: Stats,
@@ -105,7 +105,7 @@ def _in_weights(
 ) -> Move:
     """Let the method step in the space of the weights, where the draws are `directions`."""
     peaks = peaks or []
-    origin = jnp.zeros(kernel.probes, _tree.working_dtype(center.params))
+    origin = jnp.zeros(solver.probes, _tree.working_dtype(center.params))
 
     def is_finite(weights: jax.Array) -> jax.Array:
         longest = _LARGEST_DRAW * jnp.sum(abs(weights))
@@ -114,9 +114,9 @@ def _in_weights(
     stand_in = observation._replace(query=observation.query._replace(direction=directions))
     iterate = _step.Iterate(origin, center.state, stats)
     iterate, taken = _step.update(
-        kernel, iterate, stand_in, center.step, Space.of(origin), patience=None, is_finite=is_finite
+        solver, iterate, stand_in, center.step, Space.of(origin), patience=None, is_finite=is_finite
     )
     change = observation.query.direction.weighted_mean(factor * iterate.params)
-    start = _start_of(kernel, center.params)
+    start = _start_of(solver, center.params)
     end = _tree.select(taken, optax.tree.add(start, change), start)
     return Move(end, iterate.state, taken, iterate.stats.status, peaks)

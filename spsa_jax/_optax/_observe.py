@@ -16,7 +16,7 @@ from spsa_jax._algorithm import _calibrated, _step
 from spsa_jax._algorithm._calibrated import Calibrated
 from spsa_jax._algorithm._descent import Estimation
 from spsa_jax._algorithm._estimators import Redrawn, gain_at, probe
-from spsa_jax._algorithm._method import Center, Kernel, Query
+from spsa_jax._algorithm._method import Center, Query, Solver
 from spsa_jax._algorithm._step import Observation
 from spsa_jax._auto._method import Auto
 from spsa_jax._optax._probes import Probes
@@ -32,44 +32,44 @@ _SEPARATE_DRAWS = 8
 
 
 def observe(
-    kernel: Kernel, center: Center, seed: jax.Array, chain: PyTree, loss: Probes
+    solver: Solver, center: Center, seed: jax.Array, chain: PyTree, loss: Probes
 ) -> tuple[Observation, PyTree]:
     """Return a step's observation, and the next state of its exploration."""
-    center = _step.with_value(kernel, center, lambda point, _: loss.at(point))
-    if isinstance(kernel, Calibrated):
-        return _of_calibrated(kernel, center, seed, loss), None
-    if isinstance(kernel, Estimation) and chain is None:
-        return _of_estimator(kernel, center, seed, loss), None
-    return _of_any_method(kernel, center, seed, chain, loss)
+    center = _step.with_value(solver, center, lambda point, _: loss.at(point))
+    if isinstance(solver, Calibrated):
+        return _of_calibrated(solver, center, seed, loss), None
+    if isinstance(solver, Estimation) and chain is None:
+        return _of_estimator(solver, center, seed, loss), None
+    return _of_any_method(solver, center, seed, chain, loss)
 
 
 def _of_any_method(
-    kernel: Kernel, center: Center, seed: jax.Array, chain: PyTree, loss: Probes
+    solver: Solver, center: Center, seed: jax.Array, chain: PyTree, loss: Probes
 ) -> tuple[Observation, PyTree]:
     """Make all the points at once."""
 
     def sample(like: PyTree, exploration: Any, seed: jax.Array, step: jax.Array) -> Any:
-        return exploration.sample(chain, seed, step, like, kernel.probes)
+        return exploration.sample(chain, seed, step, like, solver.probes)
 
-    inputs = center.params, kernel.exploration, seed, center.step
+    inputs = center.params, solver.exploration, seed, center.step
     if chain is None:
         xi = _sharding.like(center.params, lambda *inputs: sample(*inputs)[0], *inputs)
     else:
         xi, chain = sample(*inputs)
-    query = for_many_leaves(kernel, xi, lambda: kernel.propose(center, stored(xi)))
+    query = for_many_leaves(solver, xi, lambda: solver.propose(center, stored(xi)))
     at_row = lambda place, _: loss.at(jax.tree.map(lambda x: x[place], query.points))
-    return Observation(query, _in_turn(at_row, kernel.points_per_step), center.value), chain
+    return Observation(query, _in_turn(at_row, solver.points_per_step), center.value), chain
 
 
-def _of_estimator(kernel: Estimation, center: Center, seed: jax.Array, loss: Probes) -> Observation:
+def _of_estimator(solver: Estimation, center: Center, seed: jax.Array, loss: Probes) -> Observation:
     """Draw each ξ for its points, and again for the estimate."""
-    gain, stencil = gain_at(kernel.estimator, center), kernel.estimator.stencil
+    gain, stencil = gain_at(solver.estimator, center), solver.estimator.stencil
 
     def term(like: PyTree, exploration: Any, seed: jax.Array, step: Any, number: Any) -> PyTree:
-        return exploration.term(None, seed, step, like, kernel.probes, number)
+        return exploration.term(None, seed, step, like, solver.probes, number)
 
     def draw(number: Any, earlier: jax.Array | None) -> PyTree:
-        inputs = kernel.exploration, _after(earlier, seed), center.step, number
+        inputs = solver.exploration, _after(earlier, seed), center.step, number
         return _sharding.like(center.params, term, center.params, *inputs)
 
     def query(xi: PyTree, number: Any, earlier: jax.Array | None, multiple: Any = 1) -> Query:
@@ -79,37 +79,37 @@ def _of_estimator(kernel: Estimation, center: Center, seed: jax.Array, loss: Pro
         return probe(center._replace(params=params), gain, row, (multiple,))
 
     def value(place: Any, earlier: jax.Array | None) -> jax.Array:
-        row, number = divmod(place, kernel.probes)
+        row, number = divmod(place, solver.probes)
         multiple = stencil[row] if isinstance(row, int) else jnp.asarray(stencil, gain.dtype)[row]
         xi = draw(number, earlier)
         point = jax.tree.map(lambda x: x[0], query(xi, number, earlier, multiple).points)
         return loss.at_probe(point, xi, multiple * gain)
 
-    values = _in_turn(value, kernel.points_per_step)
+    values = _in_turn(value, solver.points_per_step)
 
     def weighted_mean(delta: jax.Array) -> PyTree:
         def share(number: Any, earlier: jax.Array) -> PyTree:
-            weight = delta[number][None] / kernel.probes
+            weight = delta[number][None] / solver.probes
             direction = query(draw(number, earlier), number, earlier).direction
             return _tree.weighted_mean(weight, direction)
 
-        if kernel.probes <= _SEPARATE_DRAWS:
-            shares = (share(number, values[-1]) for number in range(kernel.probes))
+        if solver.probes <= _SEPARATE_DRAWS:
+            shares = (share(number, values[-1]) for number in range(solver.probes))
             return functools.reduce(optax.tree.add, shares)
         add = lambda number, total: optax.tree.add(total, share(number, delta[number]))
         # Plain zeros would be made before the first probe, and lie beside it.
         zeros = jax.tree.map(lambda x: jnp.full_like(x, 0 * values[-1]), center.params)
-        return lax.fori_loop(0, kernel.probes, add, zeros)
+        return lax.fori_loop(0, solver.probes, add, zeros)
 
     directions = Redrawn(weighted_mean, first=lambda: draw(0, values[-1]))
     return Observation(Query(None, directions, gain), values, center.value)
 
 
 def _of_calibrated(
-    kernel: Calibrated, center: Center, seed: jax.Array, loss: Probes
+    solver: Calibrated, center: Center, seed: jax.Array, loss: Probes
 ) -> Observation:
     """Observe the points of `Calibrated.propose`, from the factors of the draws."""
-    params, state, probes = center.params, center.state, kernel.probes
+    params, state, probes = center.params, center.state, solver.probes
     gain = state.next_gain
 
     def draws(like: PyTree, seed: jax.Array, index: jax.Array, only: Any) -> PyTree:
@@ -138,10 +138,10 @@ def _of_calibrated(
     return Observation(Query(None, Redrawn(weighted_mean), gain), values)
 
 
-def for_many_leaves(kernel: Kernel, tree: PyTree, function: Callable[[], PyTree]) -> PyTree:
+def for_many_leaves(solver: Solver, tree: PyTree, function: Callable[[], PyTree]) -> PyTree:
     """Return `function()`, without a copy of `auto`'s decisions in the kernel of each leaf."""
     many = len(jax.tree.leaves(tree)) > _tree.FEW_LEAVES and _checks.is_traced(tree)
-    return sharing(function) if many and isinstance(kernel, Auto) else function()
+    return sharing(function) if many and isinstance(solver, Auto) else function()
 
 
 def _after(value: jax.Array | None, tree: PyTree) -> PyTree:

@@ -14,7 +14,7 @@ import optax
 from jax import lax
 
 from spsa_jax._util import _checks, _tree
-from spsa_jax._util._form import in_order
+from spsa_jax._util._template import in_order
 from spsa_jax._util._types import PyTree
 
 _INJECTED = "Under `optax.inject_hyperparams`, pass `static_args='mask'`."

@@ -8,10 +8,10 @@ from typing import Any
 import optax
 
 from spsa_jax._algorithm._custom_estimator import as_estimator
-from spsa_jax._algorithm._custom_method import as_kernel
+from spsa_jax._algorithm._custom_method import as_solver
 from spsa_jax._algorithm._descent import Estimation
 from spsa_jax._algorithm._estimators import Estimator
-from spsa_jax._algorithm._method import Kernel, Method
+from spsa_jax._algorithm._method import Method, Solver
 from spsa_jax._algorithm._optimizer import OptaxOptimizer
 from spsa_jax._auto._method import auto
 from spsa_jax._optax._defaults import PlainDescent, default_descent, default_estimator
@@ -147,13 +147,13 @@ def value_and_grad(
 
 
 def _transformation(
-    kernel_for: Callable[[PyTree], Kernel], key: Any, mask: Any
+    solver_for: Callable[[PyTree], Solver], key: Any, mask: Any
 ) -> optax.GradientTransformationExtraArgs:
     key = _random.key_data(key).copy()  # in a buffer that the caller cannot donate
 
     def init(params: PyTree) -> SPSAState:
         trained = trained_part(params, mask)
-        return first_state(kernel_for(trained), trained, key)
+        return first_state(solver_for(trained), trained, key)
 
     def update(
         updates: PyTree,
@@ -165,12 +165,12 @@ def _transformation(
     ) -> tuple[PyTree, SPSAState]:
         loss = bind_loss(value_fn, params, extra_args)
         trained = trained_part(params, mask)
-        return take_step(kernel_for(trained), state, params, trained, loss)[1:]
+        return take_step(solver_for(trained), state, params, trained, loss)[1:]
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _choose_estimator(estimator: Estimator | None) -> Callable[[PyTree], Kernel]:
+def _choose_estimator(estimator: Estimator | None) -> Callable[[PyTree], Solver]:
     if estimator is None:
         return lambda params: Estimation(default_estimator(params))
     checked = Estimation(as_estimator(estimator))
@@ -179,7 +179,7 @@ def _choose_estimator(estimator: Estimator | None) -> Callable[[PyTree], Kernel]
 
 def _choose_method(
     learning_rate: Any, estimator: Estimator | None, method: Method | None
-) -> Callable[[PyTree], Kernel]:
+) -> Callable[[PyTree], Solver]:
     if isinstance(learning_rate, Method | Estimator | optax.GradientTransformation):
         raise TypeError(
             "`learning_rate` must be a number or a schedule. Write `spsa(rate, estimator)`, "
@@ -192,7 +192,7 @@ def _choose_method(
             raise ValueError(
                 "An `estimator` needs a `learning_rate`. Without either, `spsa()` scales itself."
             )
-        chosen = as_kernel(auto() if method is None else method)
+        chosen = as_solver(auto() if method is None else method)
         return lambda params: chosen
     if not callable(learning_rate):
         wanted = "a schedule or a finite number, 0 or more"

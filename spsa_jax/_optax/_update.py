@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from spsa_jax._algorithm import _step
 from spsa_jax._algorithm._calibrated import Calibrated
 from spsa_jax._algorithm._descent import Estimation
-from spsa_jax._algorithm._method import Center, Kernel
+from spsa_jax._algorithm._method import Center, Solver
 from spsa_jax._algorithm._status import Status
 from spsa_jax._optax import _moves, _params, _rounding
 from spsa_jax._optax._bundle import Bundle
@@ -62,27 +62,27 @@ def _join(inner: PyTree, exploration: PyTree) -> PyTree:
     return inner if exploration is None else WithExploration(inner, exploration)
 
 
-def _carries_remainder(kernel: Kernel) -> bool:
+def _carries_remainder(solver: Solver) -> bool:
     """Tell whether the state keeps what half precision drops. `calibrated` rounds at random."""
-    return not (type(kernel) is Estimation or isinstance(kernel, Calibrated))
+    return not (type(solver) is Estimation or isinstance(solver, Calibrated))
 
 
-def _first_rounding(kernel: Kernel, trained: PyTree) -> PyTree:
-    if type(kernel) is Estimation:
+def _first_rounding(solver: Solver, trained: PyTree) -> PyTree:
+    if type(solver) is Estimation:
         return Watch.of(trained)
-    return _rounding.no_remainder(trained) if _carries_remainder(kernel) else None
+    return _rounding.no_remainder(trained) if _carries_remainder(solver) else None
 
 
-def first_state(kernel: Kernel, trained: PyTree, key: Any) -> SPSAState:
+def first_state(solver: Solver, trained: PyTree, key: Any) -> SPSAState:
     """Return the state before the first step."""
     seed = _random.run_key(_random.key_data(key))
     if jax.tree.leaves(trained):
         center = _tree.widen(trained)
-        kernel.check_start(center)
+        solver.check_start(center)
         inner = _join(
-            kernel.start(center, Space.of(trained)), kernel.exploration.start(seed, center)
+            solver.start(center, Space.of(trained)), solver.exploration.start(seed, center)
         )
-        rounding = _first_rounding(kernel, trained)
+        rounding = _first_rounding(solver, trained)
     else:
         # `optax.tree.map_params` passes an empty tree to find the copies of the parameters. What
         # these two hold depends on sizes, dtypes and the mask, so they count as none.
@@ -96,7 +96,7 @@ def first_state(kernel: Kernel, trained: PyTree, key: Any) -> SPSAState:
 
 
 def take_step(
-    kernel: Kernel,
+    solver: Solver,
     state: SPSAState,
     params: PyTree,
     trained: PyTree,
@@ -104,8 +104,8 @@ def take_step(
     has_aux: bool = False,
 ) -> tuple[tuple[jax.Array, Any], PyTree, SPSAState]:
     """Return (mean observation, aux), the updates or estimate (zero if skipped) and the state."""
-    bundle, estimates = Bundle(trained, is_default(kernel)), type(kernel) is Estimation
-    if _carries_remainder(kernel):
+    bundle, estimates = Bundle(trained, is_default(solver)), type(solver) is Estimation
+    if _carries_remainder(solver):
         exact = _rounding.exact_center(trained, state.rounding)
     else:
         exact = _tree.widen(trained)
@@ -120,14 +120,14 @@ def take_step(
 
     probes = Probes(objective, bundle.pack(trained))
     with _staging.tracing("value_fn", REMEDY):
-        observation, chain = observe(kernel, center, state.seed, chain, probes)
+        observation, chain = observe(solver, center, state.seed, chain, probes)
     aux, changes = probes.extras
     shared.apply(changes)
 
     # The run is always still going, whatever the last status was.
     stats = _step.Stats.empty(state.loss.dtype)
     stats = stats._replace(steps=state.steps, skipped=state.skipped, streak=state.streak)
-    move = _moves.move(kernel, center, observation, stats, probes.are_factored)
+    move = _moves.move(solver, center, observation, stats, probes.are_factored)
     stats = stats.add(observation, move.taken, move.status)
     gain = jnp.where(move.taken, stats.gain, state.gain)
     if estimates:
@@ -135,8 +135,8 @@ def take_step(
         rounding = state.rounding and state.rounding.see(trained)
         doubt, doubted = Status.STALLED, rounding is not None and rounding.stalled()
     else:
-        updates, rounding = _updates_towards(kernel, state, trained, bundle.unpack(move.end))
-        doubted = bool(move.peaks) and kernel.unresolved(move.peaks, gain, center.space)
+        updates, rounding = _updates_towards(solver, state, trained, bundle.unpack(move.end))
+        doubted = bool(move.peaks) and solver.unresolved(move.peaks, gain, center.space)
         doubt = Status.UNRESOLVED
     failing = (move.status == 0) & (stats.streak >= _step.DOUBTFUL_STREAK)
     status = _step.code(move.taken & doubted, doubt, move.status)
@@ -149,10 +149,10 @@ def take_step(
 
 
 def _updates_towards(
-    kernel: Kernel, state: SPSAState, trained: PyTree, end: PyTree
+    solver: Solver, state: SPSAState, trained: PyTree, end: PyTree
 ) -> tuple[PyTree, PyTree]:
     """Return the updates that lead to `end`, and the next `SPSAState.rounding`."""
-    if _carries_remainder(kernel):
+    if _carries_remainder(solver):
         return _rounding.updates_towards(trained, end)
     word = _random.rounding_word(state.seed, state.steps)
     return _rounding.random_updates(trained, end, word), None

@@ -10,13 +10,13 @@ import jax
 import numpy as np
 
 from spsa_jax._algorithm import _step
-from spsa_jax._algorithm._method import Kernel
+from spsa_jax._algorithm._method import Solver
 from spsa_jax._algorithm._result import History, Result
 from spsa_jax._run import _lane
 from spsa_jax._run._lane import Lane, RunState
 from spsa_jax._run._problem import Problem
 from spsa_jax._util import _caches
-from spsa_jax._util._form import Form
+from spsa_jax._util._template import Template
 from spsa_jax._util._types import PyTree
 
 
@@ -35,7 +35,7 @@ class Batch:
     Attributes:
       problem: What the lanes share.
       method: The staged method, for a sweep at the first point of the grid.
-      form: How the user wrote the parameters.
+      template: How the user wrote the parameters.
       x0: The start or its staged function; None when carrying on from `state`.
       key: The user's key, as two words.
       grid: Each hyperparameter's values, in the order of the axes. Empty for `run`.
@@ -48,8 +48,8 @@ class Batch:
     """
 
     problem: Problem
-    method: Kernel
-    form: Form
+    method: Solver
+    template: Template
     x0: PyTree
     key: Any
     grid: dict[str, Any]
@@ -101,7 +101,7 @@ class Batch:
 
     def ordered(self, result: Result) -> Result:
         """Give the parameters in a result the user's order of keys."""
-        ordered, history = self.form.ordered, result.history
+        ordered, history = self.template.ordered, result.history
         history = history and history._replace(x=ordered(history.x))
         return dataclasses.replace(
             result, x=ordered(result.x), last=ordered(result.last), history=history
@@ -126,7 +126,7 @@ class Batch:
             skipped=lanes.iterate.stats.skipped,
             observed=observed,
             history=history,
-            state=RunState(step, lanes, self.problem.space.dtypes, self.form),
+            state=RunState(step, lanes, self.problem.space.dtypes, self.template),
             grid=self.grid or None,
             axes=(*self.grid, *([] if self.runs is None else ["run"])),
         )

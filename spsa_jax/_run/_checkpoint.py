@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from spsa_jax._algorithm._method import Kernel
+from spsa_jax._algorithm._method import Solver
 from spsa_jax._algorithm._result import Result
 from spsa_jax._algorithm._status import Status
 from spsa_jax._auto._method import Auto
@@ -29,7 +29,7 @@ _KIND = "run"
 class RunCheckpoint:
     """The checkpoint of one batch. All hosts read it, and the first writes it."""
 
-    def __init__(self, path: Path, batch: Batch, method: Kernel, written: Problem) -> None:
+    def __init__(self, path: Path, batch: Batch, method: Solver, written: Problem) -> None:
         """Take the method before it was staged, and the problem as the user wrote it."""
         self._path, self._batch, self._method = path, batch, method
         self._timer = _file.SaveTimer()
@@ -50,7 +50,7 @@ class RunCheckpoint:
             "args": digests(batch.problem.args),
             "x0 or state": None if isinstance(start, _staging.Staged) else digests(start),
             "common_noise": batch.problem.common_noise,
-            "labels of x0": batch.form.labels(),
+            "labels of x0": batch.template.labels(),
         }
         if batch.state is not None:
             start = jax.tree.map(lambda x: np.asarray(x)[0], batch.flatten(start))

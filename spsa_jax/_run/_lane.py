@@ -16,8 +16,8 @@ from spsa_jax._algorithm._method import Center
 from spsa_jax._algorithm._status import Status
 from spsa_jax._run._problem import Problem
 from spsa_jax._util import _bounds, _caches, _random, _staging, _tree
-from spsa_jax._util._form import Form
 from spsa_jax._util._staging import Staged
+from spsa_jax._util._template import Template
 from spsa_jax._util._types import PyTree, node, static
 
 Hyperparameters = dict[str, Any]
@@ -57,7 +57,7 @@ class RunState:
     step: Any
     lanes: Lane
     dtypes: tuple[np.dtype, ...] = static()
-    form: Form = static()
+    form: Template = static()
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._algorithm import _step
-from spsa_jax._algorithm._method import Kernel
+from spsa_jax._algorithm._method import Solver
 from spsa_jax._run import _batch_axis
 from spsa_jax._util import _caches, _checks, _jaxpr, _random, _space, _staging, _tree
-from spsa_jax._util._form import Form, in_order
 from spsa_jax._util._space import Space
 from spsa_jax._util._staging import Staged
+from spsa_jax._util._template import Template, in_order
 from spsa_jax._util._types import PyTree, node, static
 
 _REMEDY = "Write it with `jax.numpy`, or use `spsa_jax.minimize`, which calls any Python function."
@@ -45,7 +45,7 @@ class Problem:
     args: list[Any]
     has_key: bool = static()
     common_noise: bool = static()
-    method: Kernel | Staged
+    method: Solver | Staged
     space: Space
     observe: Staged | None
     sequential: bool = static(default=False)
@@ -95,7 +95,7 @@ class Problem:
         """Tell whether those functions use any of these primitives."""
         return any(equation.primitive.name in primitives for equation in self.operations())
 
-    def method_for(self, hyperparameters: dict[str, Any]) -> Kernel:
+    def method_for(self, hyperparameters: dict[str, Any]) -> Solver:
         """Return one run's method."""
         return self.method(hyperparameters) if isinstance(self.method, Staged) else self.method
 
@@ -111,35 +111,35 @@ def shapes_of(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), tree)
 
 
-def widened(shapes: PyTree, form: Form) -> PyTree:
+def widened(shapes: PyTree, template: Template) -> PyTree:
     """Return the shapes of parameters in working precision, with keys in the user's order."""
     wide = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, _tree.working_dtype(x)), shapes)
-    return form.ordered(wide)
+    return template.ordered(wide)
 
 
-def read_start(x0: Any) -> tuple[PyTree | Staged, PyTree, Form]:
-    """Return the start or the staged function from key words to it, its shapes and its form."""
+def read_start(x0: Any) -> tuple[PyTree | Staged, PyTree, Template]:
+    """Return the start or the staged function from key words to it, its shapes and its template."""
     # A pytree may be callable too, as an Equinox module is.
     if not (callable(x0) and jax.tree_util.all_leaves([x0])):
         params = _space.as_params(x0)
-        return params, shapes_of(params), _space.form_of(x0)
-    forms = []
+        return params, shapes_of(params), _space.template_of(x0)
+    templates = []
 
     def draw(words: jax.Array) -> PyTree:
         drawn = x0(_random.typed_key(words))
-        forms.append(_space.form_of(drawn))
+        templates.append(_space.template_of(drawn))
         return jax.tree.map(jnp.asarray, _space.as_params(drawn))
 
     with _staging.tracing("x0", _REMEDY):
         start = _staging.stage(draw, _KEY_WORDS)
-    return start, start.output_shapes(), forms[0]
+    return start, start.output_shapes(), templates[0]
 
 
 def make_problem(
     fun: Callable[..., Any],
     like: PyTree,
-    form: Form,
-    method: Kernel | Staged,
+    template: Template,
+    method: Solver | Staged,
     space: Space,
     *,
     args: Any,
@@ -160,7 +160,7 @@ def make_problem(
         data = iter(arrays)
         given = jax.tree.unflatten(structure, [next(data) if x is None else x for x in others])
         key = [_random.typed_key(words)] if has_key else []
-        value = fun(form.ordered(x), *key, *in_order(given, args))
+        value = fun(template.ordered(x), *key, *in_order(given, args))
         return _step.as_scalar(value, _tree.working_dtype(like))
 
     with _staging.tracing("fun", remedy):
@@ -169,6 +169,6 @@ def make_problem(
     if observe is not None:
         _checks.function("observe", observe)
         with _staging.tracing("observe", remedy):
-            watch = lambda x: jax.tree.map(jnp.asarray, observe(form.ordered(x)))
+            watch = lambda x: jax.tree.map(jnp.asarray, observe(template.ordered(x)))
             watcher = _staging.stage(watch, like)
     return Problem(staged, arrays, has_key, bool(common_noise), method, space, watcher)

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from spsa_jax._algorithm import _step
-from spsa_jax._algorithm._custom_method import as_kernel, stage_method
-from spsa_jax._algorithm._method import Kernel, Method
+from spsa_jax._algorithm._custom_method import as_solver, stage_method
+from spsa_jax._algorithm._method import Method, Solver
 from spsa_jax._algorithm._result import Result
 from spsa_jax._run import _hardware, _lane, _problem
 from spsa_jax._run._batch import Batch
@@ -85,7 +85,7 @@ def run(
     ((8, 2), True, True)
     """
     return _launch(
-        fun, x0, as_kernel(method), {}, steps, runs, key, state, record_every, checkpoint,
+        fun, x0, as_solver(method), {}, steps, runs, key, state, record_every, checkpoint,
         progress, args=args, has_key=has_key, common_noise=common_noise, bounds=bounds,
         observe=observe,
     )  # fmt: skip
@@ -135,7 +135,7 @@ def sweep(
     # Each value is tried once while it is still a number, so that a bad one is named.
     for name, values in grid.items():
         for value in [] if _checks.is_traced(values) else values:
-            as_kernel(make_method(**{**corner, name: value}))
+            as_solver(make_method(**{**corner, name: value}))
     return _launch(
         fun, x0, make_method, grid, steps, runs, key, state, record_every, checkpoint,
         progress, args=args, has_key=has_key, common_noise=common_noise, bounds=bounds,
@@ -181,10 +181,10 @@ def _launch(
     runs = None if runs is None else _checks.whole("runs", runs)
     record_every = None if record_every is None else _checks.whole("record_every", record_every)
     if state is None:
-        x0, like, form = _problem.read_start(x0)
+        x0, like, template = _problem.read_start(x0)
     else:
         _checks.instance("state", state, RunState, "the `state` of a result of `run` or `sweep`")
-        x0, like, form = None, state.params_shapes(), state.form
+        x0, like, template = None, state.params_shapes(), state.form
         if runs is None and len(state.shape) > len(grid):
             runs = state.shape[-1]
 
@@ -192,20 +192,20 @@ def _launch(
     if objective_options["common_noise"] and not objective_options["has_key"]:
         raise ValueError("`common_noise` shares the objective's key, so it needs `has_key=True`.")
     paired = lambda method: method.paired() if objective_options["common_noise"] else method
-    sample = paired(as_kernel(method(**corner)) if grid else method)
-    space = _bounds.make_space(like, form, bounds)
-    stage = functools.partial(stage_method, params=_problem.widened(like, form), space=space)
+    sample = paired(as_solver(method(**corner)) if grid else method)
+    space = _bounds.make_space(like, template, bounds)
+    stage = functools.partial(stage_method, params=_problem.widened(like, template), space=space)
     first = stage(sample)
-    staged: Kernel | _staging.Staged = first
+    staged: Solver | _staging.Staged = first
     if grid:
-        make = lambda hyper: stage(paired(as_kernel(method(**hyper))))
+        make = lambda hyper: stage(paired(as_solver(method(**hyper))))
         role = "the `method` that `make_method` returns"
         staged = _staging.stage(make, _problem.shapes_of(corner), lift_literals=True, role=role)
-    written = _problem.make_problem(fun, like, form, staged, space, **objective_options)
+    written = _problem.make_problem(fun, like, template, staged, space, **objective_options)
     problem = written.for_loops()
     if state is None and not isinstance(x0, _staging.Staged):
         _bounds.check_start(problem.space, x0)
-        sample.check_start(form.ordered(x0))
+        sample.check_start(template.ordered(x0))
 
     lane_shapes = _lane.shapes(problem, like, _problem.shapes_of(corner))
     branches = sample.is_stale(lane_shapes.iterate.state) is not None
@@ -215,7 +215,7 @@ def _launch(
     batch = Batch(
         problem,
         first,
-        form,
+        template,
         x0,
         key,
         grid,

@@ -13,9 +13,9 @@ import jax
 import numpy as np
 
 from spsa_jax._util import _fingerprint, _reach, _staging
-from spsa_jax._util._form import is_pandas
 from spsa_jax._util._reach import Part
 from spsa_jax._util._staging import Staged
+from spsa_jax._util._template import is_pandas
 
 
 def digest_of(staged: Staged) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from spsa_jax._algorithm._method import Kernel
+from spsa_jax._algorithm._method import Solver
 from spsa_jax._storage import _file
 from spsa_jax._storage._file import Checkpoint
 from spsa_jax._util import _staging
@@ -17,7 +17,7 @@ from spsa_jax._util import _staging
 _UNNAMED = {"CustomMethod": "<your Method>", "CustomEstimator": "<your Estimator>"}
 
 
-def settings(method: Kernel) -> dict[str, Any]:
+def settings(method: Solver) -> dict[str, Any]:
     """Return a method's description, which must match, and the names to show it with."""
     parts: list[Any] = [method, getattr(method, "estimator", None)]
     own = [part for part in parts if type(part).__name__ in _UNNAMED]
@@ -25,7 +25,7 @@ def settings(method: Kernel) -> dict[str, Any]:
     return {"method": json.loads(json.dumps(describe(method))), "classes": classes}
 
 
-def require(saved: Checkpoint, method: Kernel) -> None:
+def require(saved: Checkpoint, method: Solver) -> None:
     """Refuse a checkpoint that was made with another method."""
     ours = settings(method)
     if saved.settings["method"] != ours["method"]:
@@ -33,7 +33,7 @@ def require(saved: Checkpoint, method: Kernel) -> None:
         raise _file.refuse(saved.path, f"does not match this call: {both}")
 
 
-def require_default(saved: Checkpoint, default: Kernel) -> None:
+def require_default(saved: Checkpoint, default: Solver) -> None:
     """Refuse a checkpoint that was not made with the default method."""
     if saved.settings["method"] != settings(default)["method"]:
         cause = f"was made with {_text(saved.settings)}; pass that method as `method=`"

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._util import _checks, _tree
-from spsa_jax._util._form import Form, is_pandas
 from spsa_jax._util._space import Space, lists_to_arrays, spread_over
+from spsa_jax._util._template import Template, is_pandas
 from spsa_jax._util._types import PyTree, node
 
 
@@ -29,18 +29,20 @@ class Box:
     upper: PyTree = None
 
 
-def make_space(params: PyTree, form: Form, bounds: Any = None, scale: Any = None) -> Space:
+def make_space(params: PyTree, template: Template, bounds: Any = None, scale: Any = None) -> Space:
     """Return the space for parameters with the shapes and dtypes of `params`."""
     space = Space.of(params)
     if scale is not None:
-        space = dataclasses.replace(space, scale=_read_scale(form.aligned("scale", scale), params))
+        space = dataclasses.replace(
+            space, scale=_read_scale(template.aligned("scale", scale), params)
+        )
     if bounds is None:
         return space
     box = as_box(bounds, params)
     structure: Any = jax.tree.structure(params)
     lower, upper = (
         structure.flatten_up_to(spread_over("bounds", lists_to_arrays(side), params))
-        for side in (form.aligned("bounds", box.lower), form.aligned("bounds", box.upper))
+        for side in (template.aligned("bounds", box.lower), template.aligned("bounds", box.upper))
     )
     walls = [_walls(*leaf) for leaf in zip(lower, upper, space.dtypes, strict=True)]
     if not _checks.is_traced(walls) and all(np.isinf(w).all() for w in jax.tree.leaves(walls)):

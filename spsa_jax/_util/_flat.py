@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from spsa_jax._util._form import in_order
+from spsa_jax._util._template import in_order
 from spsa_jax._util._types import PyTree
 
 

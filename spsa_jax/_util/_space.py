@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._util import _checks, _flat, _tree
-from spsa_jax._util._form import Form, in_order, is_pandas
+from spsa_jax._util._template import Template, in_order, is_pandas
 from spsa_jax._util._types import PyTree, node, static
 
 # On a wall, a probe keeps this share of its size and its centre moves inward to make room.
@@ -169,9 +169,9 @@ def lists_to_arrays(tree: PyTree) -> PyTree:
     return jax.tree.map(convert, tree, is_leaf=_is_list_of_numbers)
 
 
-def form_of(x0: PyTree) -> Form:
+def template_of(x0: PyTree) -> Template:
     """Return how the user wrote a start."""
-    return Form.of(in_order(lists_to_arrays(x0), x0))
+    return Template.of(in_order(lists_to_arrays(x0), x0))
 
 
 def as_params(x0: PyTree) -> PyTree:

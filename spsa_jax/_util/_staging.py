@@ -22,7 +22,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from spsa_jax._util import _fingerprint, _jaxpr, _reach, _tree
-from spsa_jax._util._form import in_order
+from spsa_jax._util._template import in_order
 from spsa_jax._util._types import PyTree, node, static
 
 # Callbacks with these values of `vmap_method` take one point at a time.

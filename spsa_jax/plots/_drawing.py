@@ -14,7 +14,7 @@ from matplotlib.ticker import NullFormatter
 from spsa_jax._algorithm import _step
 from spsa_jax._algorithm._result import History, Result
 from spsa_jax._util import _checks
-from spsa_jax._util._form import in_order
+from spsa_jax._util._template import in_order
 from spsa_jax._util._types import PyTree
 
 Measure = Callable[[PyTree], Any]

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from spsa_jax._algorithm._result import Result
 from spsa_jax._util import _checks, _flat
-from spsa_jax._util._form import is_pandas
+from spsa_jax._util._template import is_pandas
 from spsa_jax.plots import _drawing
 
 # Without `coordinates`, this many are shown: one for each of matplotlib's colours.

@@ -15,7 +15,7 @@ from scipy.linalg import solve_continuous_lyapunov
 from spsa_jax._algorithm._estimators import Estimator
 from spsa_jax._algorithm._result import Result
 from spsa_jax._util import _checks, _flat, _random, _space, _tree
-from spsa_jax._util._form import in_order
+from spsa_jax._util._template import in_order
 from spsa_jax._util._types import PyTree
 from spsa_jax.theory import _integration, _root
 from spsa_jax.theory._field import CHUNK, Field, Moments

@@ -74,7 +74,7 @@ def _as_example(array: np.ndarray, example: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Form:
+class Template:
     """How the user wrote `x0`.
 
     Attributes:
@@ -86,8 +86,8 @@ class Form:
     is_plain: bool
 
     @classmethod
-    def of(cls, x0: PyTree) -> Form:
-        """Return the form of a pytree whose lists of numbers are arrays already."""
+    def of(cls, x0: PyTree) -> Template:
+        """Return the template of a pytree whose lists of numbers are arrays already."""
         example = in_order(jax.tree.map(lambda x: x.copy() if _is_special(x) else 0, x0), x0)
         special = any(map(_is_special, jax.tree.leaves(example)))
         return cls(example, not special and _is_sorted(example))
@@ -96,8 +96,10 @@ class Form:
         return hash(self.is_plain)
 
     def __eq__(self, other: object) -> bool:
-        summary = lambda form: form.is_plain or (encode(form.example), form.labels())
-        return isinstance(other, Form) and summary(self) == summary(other)
+        summary = lambda template: (
+            template.is_plain or (encode(template.example), template.labels())
+        )
+        return isinstance(other, Template) and summary(self) == summary(other)
 
     def ordered(self, tree: PyTree) -> PyTree:
         """Give a tree the user's order of keys. Its leaves may be tracers."""
@@ -146,7 +148,7 @@ def _by_label(name: str, value: Any, example: Any) -> np.ndarray:
 
 
 def encode(example: PyTree) -> Any:
-    """Return a form's example as JSON. What that cannot hold is "other", with its type's name."""
+    """Return an example as JSON. What that cannot hold is "other", with its type's name."""
     kind = type(example)
     if example is None or kind is int:
         return None if example is None else "array"
