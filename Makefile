@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: reproduce test test-slow lint notebooks benchmarks
+.PHONY: reproduce test test-slow lint docs notebooks benchmarks
 
 ## The paper's experiments, written to results/. Try ARGS=--quick or ARGS=--help.
 reproduce: $(VENV)/.package
@@ -22,6 +22,10 @@ lint: $(VENV)/.extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+## The site, whose front page is build/html/index.html. A broken link or anchor is an error.
+docs: $(VENV)/.extra-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/html
 
 ## Execute the notebooks. ARGS=--inplace also saves their outputs.
 notebooks: $(VENV)/.extra-notebooks
