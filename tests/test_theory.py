@@ -58,7 +58,10 @@ def test_the_papers_experiment(exploration, eps, exact, x64):
 
 
 def test_iid_on_a_quadratic_with_noise_and_probes():
-    h, eps, noise, probes = hessian(2), 0.3, 0.7, 4
+    h = hessian(2)
+    eps = 0.3
+    noise = 0.7
+    probes = 4
     estimator = sj.one_point(sj.iid("normal"), eps, probes=probes)
     p = theory.predict(bowl, estimator, [9, -9], noise, args=(h,))
     linear = (2 / eps + eps * np.trace(h) / 2) * np.eye(2) + eps * h
@@ -76,7 +79,8 @@ def normal_sampler(key, shape, dtype):
 @pytest.mark.parametrize(("d", "draw"), [(6, "normal"), (2, normal_sampler)])
 @pytest.mark.slow
 def test_sampling_states_its_error(d, draw):
-    h, eps = hessian(d), 0.01
+    h = hessian(d)
+    eps = 0.01
     estimator = sj.one_point(sj.zigzag(draw), eps)
     p = theory.predict(bowl, estimator, np.zeros(d), args=(h,), samples=2**16)
     # The linear component telescopes. The cubic one has the correlation (−1/2)³ at lags ±1.
@@ -102,10 +106,15 @@ def test_two_point_on_a_pytree_feels_only_the_noise():
 
 
 def test_a_noisy_objective_gain_against_a_frozen_iterate():
-    eps, floor, noise, probes = 0.3, 2.0, 0.25, 3
+    eps = 0.3
+    floor = 2.0
+    noise = 0.25
+    probes = 3
     estimator = sj.one_point(sj.zigzag(), sj.objective_gain(eps, floor), probes=probes)
     p = theory.predict(wavy, estimator, 3.0, noise)
-    rng, blocks, steps = np.random.default_rng(0), 2000, 250
+    rng = np.random.default_rng(0)
+    blocks = 2000
+    steps = 250
     xi = np.diff(rng.uniform(-1, 1, blocks * steps * probes + 1)).reshape(-1, probes) / 2**0.5
 
     def observed(x, shape):
@@ -133,7 +142,11 @@ def test_an_asymmetric_sampler_has_a_bias_of_first_order():
 @pytest.mark.parametrize("exploration", [sj.iid(), sj.zigzag()], ids=["iid", "zigzag"])
 @pytest.mark.slow
 def test_simulation_in_five_dimensions(exploration, x64):
-    h, runs, steps, first, rate = hessian(5), 256, 24_000, 2000, 0.004
+    h = hessian(5)
+    runs = 256
+    steps = 24_000
+    first = 2000
+    rate = 0.004
 
     def fun(x):
         return x @ h @ x / 2 + jnp.sum(jnp.logaddexp(0, 2 * x - 1)) / 2 - 0.4
@@ -158,11 +171,16 @@ def test_simulation_in_five_dimensions(exploration, x64):
     ids=["iid", "zigzag"],
 )
 def test_step_bias_is_the_offset_under_a_constant_step(estimator, x64):
-    fun, rate, runs = lambda x: jnp.exp(x - 1) - x + 1, 0.01, 256
+    def fun(x):
+        return jnp.exp(x - 1) - x + 1
+
+    rate = 0.01
+    runs = 256
     p = theory.predict(fun, estimator, 0.0)
     method = sj.descent(estimator, optax.sgd(rate), average_from=3000)
     x = np.asarray(sj.run(fun, p.root, method, steps=30_000, runs=runs).x)
-    offset, error = x.mean() - p.root, x.std() / runs**0.5
+    offset = x.mean() - p.root
+    error = x.std() / runs**0.5
     assert abs(offset) > 7 * error
     # The term of second order in α is a few times α smaller.
     assert abs(offset - rate * p.step_bias) < 4 * error + 3 * rate * abs(offset)
@@ -309,7 +327,8 @@ def test_the_general_parts_are_predicted_as_the_papers():
 @pytest.mark.parametrize("weights", [(0.5, -1.0, 0.5), (0.8, 0.4), (1.0, -0.2, 0.3, -0.5)])
 def test_a_filter_of_normal_draws_on_a_parabola(weights):
     """f = −(Γ ξ/ε + ε ξ³) has a first and a third Hermite component, whose lags are r and r³."""
-    eps, r = 0.3, np.correlate(weights, weights, "full")
+    eps = 0.3
+    r = np.correlate(weights, weights, "full")
     estimator = sj.one_point(sj.moving_average(weights, "normal"), eps)
     p = theory.predict(lambda x: x**2 + 0.2, estimator, 1.0)
     exact = (0.2 / eps + 3 * eps * r.max()) ** 2 * r.sum() + 6 * eps**2 * np.sum(r**3)
@@ -318,7 +337,9 @@ def test_a_filter_of_normal_draws_on_a_parabola(weights):
 
 @pytest.mark.slow
 def test_the_last_iterate_scatters_as_predicted():
-    estimator, rate, runs = sj.one_point(sj.moving_average([0.8, 0.4]), 0.5), 1e-3, 2000
+    estimator = sj.one_point(sj.moving_average([0.8, 0.4]), 0.5)
+    rate = 1e-3
+    runs = 2000
     p = theory.predict(bowl, estimator, [1, 1], args=(hessian(2),))
     method = sj.descent(estimator, optax.sgd(rate))
     last = sj.run(bowl, [1, 1], method, steps=15_000, runs=runs, args=(hessian(2),)).last

@@ -1,17 +1,17 @@
-"""The update direction f(θ, ξ) of an estimator, and its moments over the exploration.
+"""The update direction f(θ, ξ) of an estimator on an objective.
 
-θ and ξ are flat vectors here. f comes from the estimator's own `ask` and `tell`.
+θ and ξ are flat vectors here. f is computed by the same functions as in a run.
 """
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from spsa_jax._algorithm import _step
@@ -20,20 +20,19 @@ from spsa_jax._algorithm._estimators import OnePoint, TwoPoint, estimate, gain_a
 from spsa_jax._algorithm._exploration import Filter
 from spsa_jax._algorithm._gains import StateGain
 from spsa_jax._algorithm._method import Center, Method, Query
-from spsa_jax._util import _flat, _staging
+from spsa_jax._util import _checks, _flat, _staging
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree, Scalar, node, static
-from spsa_jax.theory._integration import Rule, telescopes
 
-# Rows per compiled call. One shape for every rule means one compilation, and bounded memory.
-CHUNK = 2048
+# `path_means` evaluates the objective at about this many points at once, which bounds its memory.
+_POINTS_AT_ONCE = 2**14
 
-# Three-point Gauss–Hermite: (standard deviations, weight).
-_NORMAL = ((-(3**0.5), 1 / 6), (0.0, 2 / 3), (3**0.5, 1 / 6))
+# Three-point Gauss–Hermite quadrature, as pairs of a node and its weight.
+_STANDARD_NORMAL = ((-(3**0.5), 1 / 6), (0.0, 2 / 3), (3**0.5, 1 / 6))
 
 
-def covered(estimator: Any) -> Any:
-    """Return the estimator if the paper's theory applies to it, or say why it does not."""
+def _check_covered(estimator: Any) -> None:
+    """Refuse an estimator to which the paper's theory does not apply, and say why."""
     if isinstance(estimator, Method):
         raise TypeError(
             "`estimator` must be `one_point(...)` or `two_point(...)`, not a method. For "
@@ -57,7 +56,6 @@ def covered(estimator: Any) -> Any:
             "The theory does not cover a gain that follows a schedule, since the mean field then "
             "changes with every step. Pass a constant `eps`, such as the schedule's last value."
         )
-    return estimator
 
 
 @node
@@ -84,8 +82,13 @@ class Field:
     def of(
         cls, fun: Callable[..., Any], args: tuple, estimator: Any, like: PyTree, noise_std: float
     ) -> Field:
-        """Trace `fun(x, *args)` for parameters like `like`."""
-        estimator = covered(estimator)
+        """Check the user's arguments, and trace `fun(x, *args)` for parameters like `like`."""
+        _checks.function("fun", fun)
+        noise_std = _checks.number(
+            "noise_std", noise_std, "a finite number, 0 or more", lambda std: 0 <= std < math.inf
+        )
+        _check_covered(estimator)
+        args = args if isinstance(args, tuple) else (args,)
         dtype = jax.tree.leaves(like)[0].dtype
         with _staging.tracing(
             "fun", "The theory needs an objective that JAX can trace: use `jax.numpy`."
@@ -106,35 +109,45 @@ class Field:
 
     def center_errors(self) -> list[tuple[Scalar, float]]:
         """Return values of the noise in the Γ(θ) that the gain reads, with their weights."""
-        return [(z * self.noise_std, w) for z, w in _NORMAL] if self.noisy_gain else [(0.0, 1.0)]
+        if not self.noisy_gain:
+            return [(0.0, 1.0)]
+        return [(z * self.noise_std, weight) for z, weight in _STANDARD_NORMAL]
 
     def _ask(self, theta: jax.Array, xi: jax.Array, center_value: jax.Array) -> Query:
-        params, direction = self.unravel(theta), self.unravel(xi[None].astype(theta.dtype))
-        center = Center(params, None, jnp.zeros((), jnp.int32), Space.of(params), center_value)
+        """Return the points at which the estimator observes the objective."""
+        params = self.unravel(theta)
+        direction = self.unravel(xi[None].astype(theta.dtype))
+        step = jnp.zeros((), jnp.int32)
+        center = Center(params, None, step, Space.of(params), center_value)
         return probe(center, gain_at(self.estimator, center), direction, self.estimator.stencil)
 
     def _tell(self, query: Query, values: jax.Array) -> jax.Array:
-        return -ravel_pytree(estimate(self.estimator, None, query, values)[0])[0]
+        """Return f, given the values at the query's points."""
+        gradient, _ = estimate(self.estimator, None, query, values)
+        flat, _ = ravel_pytree(gradient)
+        return -flat
 
     @jax.jit
-    def center(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def value_and_gain(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return Γ(θ) and the gain ε(θ)."""
         value = self.objective(self.unravel(theta))
         return value, self._ask(theta, jnp.zeros_like(theta), value).gain
 
     @jax.jit
-    def directions(self, theta: jax.Array, xi: Any, center_error: Scalar, whole: bool) -> jax.Array:
+    def directions(
+        self, theta: jax.Array, xi: Any, center_error: Scalar, *, with_level: bool
+    ) -> jax.Array:
         """Return f(θ, ξ) for each row of `xi`.
 
-        Unless `whole`, the term −ξ Γ(θ)/ε is left out. Its mean is zero, under zig-zag so is its
-        long-run covariance, and it is large enough to swamp everything else.
+        Unless `with_level`, the term −ξ Γ(θ)/ε is left out. Its mean is zero, under zig-zag so is
+        its long-run covariance, and it is large enough to swamp everything else.
         """
         value = self.objective(self.unravel(theta))
 
         def direction(row: jax.Array) -> jax.Array:
             query = self._ask(theta, row, value + center_error)
             values = jax.vmap(self.objective)(query.points)
-            return self._tell(query, jnp.where(whole, values, values - value))
+            return self._tell(query, jnp.where(with_level, values, values - value))
 
         return jax.vmap(direction)(xi)
 
@@ -143,119 +156,25 @@ class Field:
         """Return what an error of σ in each of the observations adds to f, for each row of `xi`."""
         value = self.objective(self.unravel(theta)) + center_error
         errors = self.noise_std * jnp.eye(len(self.estimator.stencil))
-        respond = lambda row: jax.vmap(self._tell, (None, 0))(self._ask(theta, row, value), errors)
-        return jax.vmap(respond)(xi)
+
+        def responses(row: jax.Array) -> jax.Array:
+            query = self._ask(theta, row, value)
+            return jax.vmap(self._tell, in_axes=(None, 0))(query, errors)
+
+        return jax.vmap(responses)(xi)
 
     @jax.jit
     def path_means(self, paths: jax.Array, xi: Any, weights: Any) -> jax.Array:
-        """Return the mean of f̄ along each path, whose iterates are the rows of `paths[...]`."""
+        """Return the mean of f̄ along each path. `paths` has the axes (..., iterate, coordinate)."""
 
-        def mean(theta: jax.Array) -> jax.Array:
-            rows = sum(w * self.directions(theta, xi, e, False) for e, w in self.center_errors())
+        def mean_field(theta: jax.Array) -> jax.Array:
+            rows = sum(
+                weight * self.directions(theta, xi, error, with_level=False)
+                for error, weight in self.center_errors()
+            )
             return weights.astype(theta.dtype) @ rows
 
         thetas = paths.reshape(-1, paths.shape[-1])
-        at_once = min(len(thetas), max(1, 8 * CHUNK // len(xi)))
-        return jax.lax.map(mean, thetas, batch_size=at_once).reshape(paths.shape).mean(axis=-2)
-
-
-class Moments:
-    """Expectations of f under one rule, in NumPy, a chunk of rows at a time."""
-
-    def __init__(self, field: Field, rule: Rule) -> None:
-        self.field, self.rule = jax.device_put(field), rule
-        self._telescopes = telescopes(field.estimator.exploration)
-        self._center_errors = [(float(error), weight) for error, weight in field.center_errors()]
-        padding = -len(rule.xi) % CHUNK
-        xi = np.pad(np.asarray(rule.xi), ((0, padding), (0, 0)), mode="edge")
-        self._chunks = [jax.device_put(chunk) for chunk in xi.reshape(-1, CHUNK, xi.shape[1])]
-        self._weights = np.pad(rule.weights, (0, padding)).reshape(-1, CHUNK)
-
-    def _each(self, function: Any, theta: np.ndarray, *options: Any) -> Iterator[np.ndarray]:
-        return (np.asarray(function(theta, chunk, *options)) for chunk in self._chunks)
-
-    def _rows(self, function: Any, theta: np.ndarray, *options: Any) -> np.ndarray:
-        return np.concatenate(list(self._each(function, theta, *options)))[: len(self.rule.xi)]
-
-    def _directions(self, theta: np.ndarray, *, whole: bool) -> Any:
-        """Return f(θ, ξ) for each row, averaged over the noise in the gain."""
-        directions, errors = self.field.directions, self._center_errors
-        return sum(weight * self._rows(directions, theta, error, whole) for error, weight in errors)
-
-    def gain(self, theta: np.ndarray) -> float:
-        """Return ε(θ), the length over which the mean field is smooth."""
-        return float(self.field.center(theta)[1])
-
-    def mean(self, theta: np.ndarray) -> np.ndarray:
-        """Return f̄(θ)."""
-        self._check_floor(theta)
-        total = np.zeros_like(theta)
-        for error, weight in self._center_errors:
-            chunks = self._each(self.field.directions, theta, error, False)
-            total += weight * sum(map(np.matmul, self._weights, chunks))
-        return total
-
-    def _check_floor(self, theta: np.ndarray) -> None:
-        floor = self.field.estimator.gain.value_floor()
-        if floor is None:
-            return
-        lowest = float(self.field.center(theta)[0]) + min(self._center_errors)[0]
-        if lowest < float(floor):
-            raise ValueError(
-                f"The `floor` of `objective_gain` is {float(floor):g}, but an observation can be "
-                f"{lowest:g}. Lower `floor` until it bounds every observation, noise included."
-            )
-
-    def jacobian(self, theta: np.ndarray, width: float) -> np.ndarray:
-        """Return ∂f̄(θ), by fourth-order central differences.
-
-        Probing smooths f̄ over the length ε even where Γ jumps. Differentiating Γ itself would
-        miss the jumps, and would shut out the objectives that have no derivative in JAX.
-        """
-        slope = lambda h: (self.mean(theta + h) - self.mean(theta - h)) / (2 * h.sum())
-        nudges = width * np.eye(len(theta))
-        return np.stack([(4 * slope(h) - slope(2 * h)) / 3 for h in nudges], axis=1)
-
-    def long_run_covariance(self, theta: np.ndarray) -> np.ndarray:
-        """Return Σ_CLT, the sum over all lags of the covariance of one step's f at θ."""
-        field, rule, probes = self.field, self.rule, int(self.field.probes)
-        # The probes of all steps form one chain, of which each step averages `probes` terms.
-        lags = rule.autocovariances(self._directions(theta, whole=not self._telescopes))
-        covariance: Any = sum(lags) / probes
-        if field.noise_std > 0:
-            for error, weight in self._center_errors:
-                for response in self._rows(field.noise_responses, theta, error).swapaxes(0, 1):
-                    covariance += weight * rule.second_moment(response) / probes
-        if field.noisy_gain:
-            # The gain's own noise is new at each step, so its effect does not telescope.
-            usual = self._directions(theta, whole=True)
-            for error, weight in self._center_errors:
-                effect = self._rows(field.directions, theta, error, True) - usual
-                lags = rule.autocovariances(effect)
-                shared = rule.weights @ effect
-                within_step = (
-                    sum(max(probes - k, 0) * lag for k, lag in enumerate(lags)) / probes**2
-                )
-                covariance += weight * (within_step + np.outer(shared, shared))
-        return (covariance + covariance.T) / 2
-
-    def step_drift(self, theta: np.ndarray, scatter: np.ndarray, width: float) -> np.ndarray:
-        """Return what steps of size α add to the mean of f near the root θ, divided by α.
-
-        Iterates scattered with covariance α · `scatter` feel the curvature of f̄. Under a filter,
-        θ[n] also depends on draws that later probes reuse, which adds E[∂f(ξ[n+k]) f(ξ[n])].
-        """
-        rule, filtered = self.rule, self.rule.sides > 1
-        here = self._directions(theta, whole=filtered)
-        drift = np.zeros_like(theta)
-        variances, axes = np.linalg.eigh(scatter)
-        for variance, axis in zip(variances, axes.T, strict=True):
-            ahead = self._directions(theta + width * axis, whole=filtered)
-            behind = self._directions(theta - width * axis, whole=filtered)
-            drift += variance / 2 * rule.weights @ (ahead - 2 * here + behind) / width**2
-            for lag in rule.lags:
-                # So many pairs of probes this far apart span two steps.
-                pairs, probes = min(lag, int(self.field.probes)), int(self.field.probes)
-                coupling = rule.lagged_moment((ahead - behind) / (2 * width), here @ axis, lag)
-                drift += pairs * coupling[:, 0] / probes**2
-        return drift
+        batch_size = min(len(thetas), max(1, _POINTS_AT_ONCE // len(xi)))
+        means = jax.lax.map(mean_field, thetas, batch_size=batch_size)
+        return means.reshape(paths.shape).mean(axis=-2)

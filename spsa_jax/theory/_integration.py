@@ -17,11 +17,17 @@ from spsa_jax._util._types import PyTree
 
 # Sampling is split into this many independent rules, whose spread gives the standard error.
 REPLICATES = 16
-# Nodes per coordinate. With fewer than 5, the coarser rule would be wrong for a quadratic.
-_FEWEST_NODES, _MOST_NODES = 5, 64
-
-# Weights whose sum is below this share of their size were meant to sum to zero.
-_ROUNDING = 1e-7
+# Nodes per coordinate. With fewer than this, the coarser rule would be wrong for a quadratic.
+_FEWEST_NODES = 5
+# More nodes than this add nothing for a smooth objective, and a rough one is sampled instead.
+_MOST_NODES = 64
+# Added to a root before it is rounded down, since 125 ** (1 / 3) comes out just below 5.
+_ROOT_SLACK = 1e-9
+# Weights whose sum is below this share of their size were meant to sum to zero. They may have
+# been rounded to float32.
+_WEIGHT_ROUNDING = 1e-7
+# A mean this many standard errors from zero is no accident, even among many coordinates.
+_NONZERO_MEAN = 7
 
 _GAUSS = {"uniform": np.polynomial.legendre.leggauss, "normal": np.polynomial.hermite_e.hermegauss}
 
@@ -30,12 +36,13 @@ class Rule(NamedTuple):
     """Weighted values of ξ, arranged so that consecutive terms can be correlated too.
 
     Attributes:
-      xi: One ξ in each row. The rows are ordered as (side, outer node, inner node). At one outer
-        node, neighbouring sides hold consecutive terms of the sequence; i.i.d. has one side.
+      xi: One ξ in each row. The rows are ordered as (term, outer node, inner node), where the
+        terms are consecutive ones of the sequence; i.i.d. exploration has only one.
         In a product rule the outer nodes are values of W[n], and the inner ones are values of
-        W[n−1] on the first side and of W[n+1] on the second. A random rule for K weights has one
-        inner node and 2K − 1 sides, of which the first follows the last.
-      outer, inner: The weights of those nodes.
+        W[n−1] in the first term and of W[n+1] in the second. A random rule for K weights has one
+        inner node and 2K − 1 terms in a ring, so that the first follows the last.
+      outer: The weights of the outer nodes.
+      inner: The weights of the inner nodes.
     """
 
     xi: Any
@@ -43,19 +50,19 @@ class Rule(NamedTuple):
     inner: np.ndarray
 
     @property
-    def sides(self) -> int:
+    def terms(self) -> int:
         """How many consecutive terms the rule holds."""
         return len(self.xi) // (len(self.outer) * len(self.inner))
 
     @property
     def weights(self) -> np.ndarray:
         """The weight of each row."""
-        return np.tile(np.outer(self.outer, self.inner).ravel(), self.sides) / self.sides
+        return np.tile(np.outer(self.outer, self.inner).ravel(), self.terms) / self.terms
 
     @property
     def lags(self) -> range:
         """The lags above 0 at which terms are correlated."""
-        return range(1, self.sides // 2 + 1)
+        return range(1, self.terms // 2 + 1)
 
     def second_moment(self, values: np.ndarray) -> np.ndarray:
         """Return E[g gᵀ], given g(ξ) for each row."""
@@ -64,16 +71,28 @@ class Rule(NamedTuple):
     def lagged_moment(self, later: np.ndarray, earlier: np.ndarray, lag: int) -> np.ndarray:
         """Return E[g(ξ[n + lag]) h(ξ[n])ᵀ], given g(ξ) and h(ξ) for each row."""
         # Given W[n], the terms on either side of it are independent.
-        shape = (self.sides, len(self.outer), len(self.inner), -1)
-        g, h = (self.inner @ values.reshape(shape) for values in (later, earlier))
-        pairs = [(1, 0)] if self.sides == 2 else [(i, i - lag) for i in range(self.sides)]
+        shape = (self.terms, len(self.outer), len(self.inner), -1)
+        g = self.inner @ later.reshape(shape)
+        h = self.inner @ earlier.reshape(shape)
+        is_ring = self.terms != 2
+        pairs = [(i, i - lag) for i in range(self.terms)] if is_ring else [(1, 0)]
         return np.mean([(g[i].T * self.outer) @ h[j] for i, j in pairs], axis=0)
 
     def autocovariances(self, values: np.ndarray) -> list[np.ndarray]:
         """Return the covariance of g(ξ[n]) at lag 0, then the sums of those at lags k and −k."""
-        values = values - self.weights @ values
-        lagged = (self.lagged_moment(values, values, lag) for lag in self.lags)
-        return [self.second_moment(values), *(moment + moment.T for moment in lagged)]
+        centered = values - self.weights @ values
+        covariances = [self.second_moment(centered)]
+        for lag in self.lags:
+            moment = self.lagged_moment(centered, centered, lag)
+            covariances.append(moment + moment.T)
+        return covariances
+
+
+class Pooled(NamedTuple):
+    """The best value that a scheme's rules give, and its error."""
+
+    value: Any
+    error: Any
 
 
 class Scheme(NamedTuple):
@@ -82,46 +101,54 @@ class Scheme(NamedTuple):
     Attributes:
       name: "sampling" for independent rules; "quadrature" for a coarse rule and a fine one;
         "enumeration" for every outcome of a discrete draw, twice over.
+      rules: The rules, with the finest last.
     """
 
     name: str
     rules: Sequence[Rule]
 
-    def pool(self, answers: Any) -> tuple[Any, Any]:
-        """Return the best value and its error, given each rule's answer on a leading axis."""
+    def pool(self, answers: Any) -> Pooled:
+        """Combine the answers of the rules, which lie along the leading axis."""
         if self.name == "sampling":
-            return answers.mean(axis=0), answers.std(axis=0, ddof=1) / len(answers) ** 0.5
-        return answers[-1], abs(answers[-1] - answers[0])
+            standard_error = answers.std(axis=0, ddof=1) / len(answers) ** 0.5
+            return Pooled(answers.mean(axis=0), standard_error)
+        return Pooled(answers[-1], abs(answers[-1] - answers[0]))
 
 
 def quadrature(exploration: Filter, size: int, samples: int) -> Scheme | None:
     """Return product rules of at most `samples` rows in `size` dimensions, if there are any."""
-    sides, law = len(exploration.weights), exploration.law.name
-    if sides > 2 or law is None or exploration.law.bits or exploration.law.rank:
+    terms = len(exploration.weights)
+    law = exploration.law
+    if terms > 2 or law.name is None or law.bits or law.rank:
         return None
-    affordable = int((samples / sides) ** (1 / (sides * size)) + 1e-9)
-    if law == "rademacher" and affordable >= 2:
-        rule = _product(exploration, size, np.array([-1.0, 1.0]), np.ones(2))
+    # With m nodes for each coordinate, a rule has terms · m^(terms · size) rows.
+    affordable = int((samples / terms) ** (1 / (terms * size)) + _ROOT_SLACK)
+    if law.name == "rademacher" and affordable >= 2:
+        rule = _product_rule(exploration, size, np.array([-1.0, 1.0]), np.ones(2))
         return Scheme("enumeration", [rule, rule])
     if affordable < _FEWEST_NODES:
         return None
     fine = min(affordable, _MOST_NODES)
-    gauss = _GAUSS[law]
-    orders = (fine - fine // 4, fine)
-    return Scheme("quadrature", [_product(exploration, size, *gauss(order)) for order in orders])
+    coarse = fine - fine // 4
+    gauss = _GAUSS[law.name]
+    rules = [_product_rule(exploration, size, *gauss(order)) for order in (coarse, fine)]
+    return Scheme("quadrature", rules)
 
 
-def _product(exploration: Filter, size: int, nodes: np.ndarray, weights: np.ndarray) -> Rule:
+def _product_rule(exploration: Filter, size: int, nodes: np.ndarray, weights: np.ndarray) -> Rule:
+    """Return the rule in which every coordinate of every draw takes each of the nodes."""
     index = np.indices((len(nodes),) * size).reshape(size, -1).T
-    draws, weights = nodes[index], (weights / weights.sum())[index].prod(axis=1)
+    draws = nodes[index]
+    probabilities = (weights / weights.sum())[index].prod(axis=1)
     if len(exploration.weights) == 1:
-        return Rule(_terms(exploration, draws), weights, np.ones(1))
-    middle, other = np.repeat(draws, len(draws), axis=0), np.tile(draws, (len(draws), 1))
-    return Rule(_terms(exploration, other, middle, other), weights, weights)
+        return Rule(_filtered(exploration, [draws]), probabilities, np.ones(1))
+    outer = np.repeat(draws, len(draws), axis=0)
+    inner = np.tile(draws, (len(draws), 1))
+    return Rule(_filtered(exploration, [inner, outer, inner]), probabilities, probabilities)
 
 
-def _terms(exploration: Filter, *chain: np.ndarray) -> Any:
-    """Return the rows of each term of ξ that rows of consecutive draws make, term by term."""
+def _filtered(exploration: Filter, chain: Sequence[np.ndarray]) -> Any:
+    """Return the rows of ξ, term by term, given the rows of each of some consecutive draws."""
     dtype = jax.dtypes.canonicalize_dtype(float)
     lags = len(exploration.weights) - 1
     draws = [np.vstack(chain[lags - k : len(chain) - k], dtype=dtype) for k in range(lags + 1)]
@@ -131,39 +158,43 @@ def _terms(exploration: Filter, *chain: np.ndarray) -> Any:
 def sampling(exploration: Filter, like: PyTree, samples: int, key: Any) -> Scheme:
     """Return independent rules of about `samples` rows in all, for parameters shaped `like`."""
     rows = samples // REPLICATES
-    return Scheme("sampling", [sample(exploration, like, rows, key, i) for i in range(REPLICATES)])
+    rules = [random_rule(exploration, like, rows, key, index) for index in range(REPLICATES)]
+    return Scheme("sampling", rules)
 
 
-def sample(exploration: Filter, like: PyTree, rows: int, key: Any, index: int) -> Rule:
+def random_rule(exploration: Filter, like: PyTree, rows: int, key: Any, index: int) -> Rule:
     """Return the `index`-th random rule of about `rows` rows.
 
-    Each ξ comes with −ξ wherever that is equally likely. This cancels the term ε ξ ξᵀ∇²Γ ξ/2 of
-    the estimate, whose sampling error would hide a bias of order ε².
+    Each ξ comes with −ξ wherever that is equally likely (antithetic sampling). This cancels the
+    term ε ξ ξᵀ∇²Γ ξ/2 of the estimate, whose sampling error would hide a bias of order ε².
     """
+    law = _staging.stage_parts(exploration.law, like)
+    lags = len(exploration.weights) - 1
+    # Around a ring of draws, whatever telescopes cancels exactly. At this length its lags are still
+    # those of an open sequence.
+    length = 2 * lags + 1
+    pairs = max(rows // (2 * length), 1)
 
-    def draws(count: int) -> np.ndarray:
+    def draw_rings(count: int) -> np.ndarray:
+        """Return draws on the axes (place in the ring, ring, coordinate)."""
         with jax.ensure_compile_time_eval():
-            return np.asarray(_draws(law, key, index, like, count))
+            draws = np.asarray(_draws(law, key, index, like, length * count))
+        return draws.reshape(length, count, -1)
 
-    law, weights = _staging.stage_parts(exploration.law, like), exploration.weights
-    # Around a closed chain, whatever telescopes cancels exactly. At this length its lags are still
-    # those of an open one.
-    length = 2 * len(weights) - 1
-    count = 2 * max(rows // (2 * length), 1)
     if law.name is not None:
-        half = draws(length * count // 2).reshape(length, count // 2, -1)
-        chain = np.concatenate([half, -half], axis=1)
+        # Every law that has a name is symmetric.
+        half = draw_rings(pairs)
+        rings = np.concatenate([half, -half], axis=1)
     elif isinstance(exploration, Zigzag):
-        # Run backwards, the chain has the same law and gives the opposite signs.
-        half = draws(length * count // 2).reshape(length, count // 2, -1)
-        chain = np.concatenate([half, half[::-1]], axis=1)
+        # Run backwards, a ring has the same law and gives the opposite signs.
+        half = draw_rings(pairs)
+        rings = np.concatenate([half, half[::-1]], axis=1)
     else:
-        chain = draws(length * count)
-        chain = (chain if telescopes(exploration) else _with_zero_mean(chain)).reshape(
-            length, count, -1
-        )
-    xi = _terms(exploration, *chain, *chain[: len(weights) - 1])
-    return Rule(xi, np.full(count, 1 / count), np.ones(1))
+        rings = draw_rings(2 * pairs)
+        if not telescopes(exploration):
+            _check_zero_mean(rings.reshape(-1, rings.shape[-1]))
+    xi = _filtered(exploration, [*rings, *rings[:lags]])
+    return Rule(xi, np.full(2 * pairs, 1 / (2 * pairs)), np.ones(1))
 
 
 @functools.partial(jax.jit, static_argnames="count")
@@ -174,14 +205,14 @@ def _draws(law: Law, key: Any, index: int, like: PyTree, count: int) -> jax.Arra
 def telescopes(exploration: Filter) -> bool:
     """Tell whether the sum of the ξ stays bounded."""
     weights = np.array(exploration.weights, float)
-    return bool(abs(weights.sum()) <= _ROUNDING * abs(weights).sum())
+    return bool(abs(weights.sum()) <= _WEIGHT_ROUNDING * abs(weights).sum())
 
 
-def _with_zero_mean(draws: np.ndarray) -> np.ndarray:
+def _check_zero_mean(draws: np.ndarray) -> None:
     mean = draws.mean(axis=0)
-    if np.any(abs(mean) > 7 * np.sqrt(np.mean(draws**2, axis=0) / len(draws))):
+    standard_error = np.sqrt(np.mean(draws**2, axis=0) / len(draws))
+    if np.any(abs(mean) > _NONZERO_MEAN * standard_error):
         raise ValueError(
             f"The theory needs a `draw` with zero mean; this one's is about {mean.mean():.2g}. "
             "Subtract the mean in the sampler."
         )
-    return draws

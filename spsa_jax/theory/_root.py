@@ -1,4 +1,4 @@
-"""Finding the root θ* of a mean field. Lengths are judged against the gain ε."""
+"""Finding the root θ* of a mean field. Lengths are measured in gains, ε(θ)."""
 
 from __future__ import annotations
 
@@ -6,15 +6,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spsa_jax.theory._field import Moments
+from spsa_jax.theory._moments import Moments
 
-# The step of the finite differences, in gains.
-WIDTH = 1 / 16
-# A Newton step this short, in gains, means near the root; and at it.
-_NEAR, _AT = 1e-2, 1e-9
-# Directions this much flatter than the steepest count as flat.
+# The step of the finite differences, in gains. It is short beside the gain, over which f̄ is
+# smooth, and long enough to keep rounding and sampling error small.
+DIFFERENCE_STEP = 1 / 16
+# A direction this much flatter than the steepest counts as flat: its slope may be all rounding.
 FLAT = 1e-11
-_MOST_STEPS = 1000
+# From a Newton step this short, in gains, Newton's method converges without damping.
+_NEAR_ROOT = 1e-2
+# A distance this short, in gains, counts as none.
+_TOLERANCE = 1e-9
+# A step is accepted if the linear model's error would change it by no more than this share.
+_MODEL_ERROR = 0.3
+# The duration of a step grows by one factor after a success, and shrinks by the other on a failure.
+_GROWTH = 2
+_SHRINKAGE = 3
+# An implicit Euler step is singular at a duration of 1/λ, where λ is the rate at which the flow
+# leaves an unstable point. Steps take no more than this share of that duration.
+_SHARE_OF_ESCAPE_TIME = 0.5
+# Stands in for a drift of exactly zero in a division.
+_TINY = 1e-300
+
+# The loops below end much sooner if there is a root. These limits end them if there is none.
+_MOST_FLOW_STEPS = 1000
+_MOST_BACKTRACKS = 60
+_MOST_JACOBIANS = 5
+_MOST_CHORD_STEPS = 40
 
 
 class Root(NamedTuple):
@@ -25,82 +43,132 @@ class Root(NamedTuple):
     remainder: np.ndarray
 
 
-def abscissa(jacobian: np.ndarray) -> float:
+class _Point(NamedTuple):
+    """θ, and the mean field f̄(θ)."""
+
+    theta: np.ndarray
+    drift: np.ndarray
+
+
+class _Move(NamedTuple):
+    """Where an accepted step arrived, how long it was, and how long it followed the flow."""
+
+    arrival: _Point
+    length: float
+    duration: float
+
+
+def spectral_abscissa(jacobian: np.ndarray) -> float:
     """Return the largest real part of an eigenvalue."""
     return float(np.linalg.eigvals(jacobian).real.max())
-
-
-def _length(vector: np.ndarray) -> float:
-    return float(abs(vector).max())
-
-
-def _near_root(
-    theta: np.ndarray, drift: np.ndarray, jacobian: np.ndarray, gain: float
-) -> Root | None:
-    step = -np.linalg.pinv(jacobian, FLAT) @ drift
-    unexplained = _length(drift + jacobian @ step)
-    near = _length(step) <= _NEAR * gain and unexplained <= _AT * gain * _length(jacobian)
-    return Root(theta, jacobian, step) if near else None
 
 
 def approach(moments: Moments, theta: np.ndarray, *, attracting: bool) -> Root | None:
     """Return a point near a root, or None if there is none to be found from `theta`.
 
     If `attracting`, this follows the mean flow dθ/dt = f̄(θ), as a run would, by implicit Euler
-    steps that lengthen into Newton steps while the linear model holds. Otherwise it takes damped
-    Newton steps, which find maxima and saddles too.
+    steps that lengthen into Newton steps while the linear model holds (pseudo-transient
+    continuation). Otherwise it takes damped Newton steps, which find maxima and saddles too.
     """
-    drift, stride = moments.mean(theta), 0.0
-    duration = moments.gain(theta) / max(_length(drift), 1e-300) if attracting else 1.0
-    for _ in range(_MOST_STEPS):
-        gain = moments.gain(theta)
+    point = _point(moments, theta)
+    stride = 0.0
+    # The first step along the flow is about one gain long.
+    duration = moments.gain(theta) / max(_max_norm(point.drift), _TINY) if attracting else 1.0
+    for _ in range(_MOST_FLOW_STEPS):
+        gain = moments.gain(point.theta)
         # After a long stride, wider differences see past ripples and rounding.
-        jacobian = moments.jacobian(theta, WIDTH * max(gain, stride))
+        is_local = stride <= gain
+        jacobian = moments.jacobian(point.theta, DIFFERENCE_STEP * max(gain, stride))
         if not np.isfinite(jacobian).all():
-            if stride <= gain:
+            if is_local:
                 return None
             stride = 0.0
             continue
-        if stride <= gain and (root := _near_root(theta, drift, jacobian, gain)):
+        root = _as_root(point, jacobian, gain) if is_local else None
+        if root is not None:
             return root
-        if attracting and (growth := abscissa(jacobian)) > 0:
-            duration = min(duration, 0.5 / growth)
-        for _ in range(60):
-            damping = np.eye(len(theta)) if attracting else -jacobian
-            inverse = np.linalg.pinv(damping / duration - jacobian)
-            step = inverse @ drift
-            arrival = moments.mean(theta + step)
-            if _length(inverse @ (arrival - drift - jacobian @ step)) <= 0.3 * _length(step):
-                break
-            duration /= 3
-        else:
+        move = _backtrack(moments, point, jacobian, duration, attracting)
+        if move is None:
             return None
-        if stride <= gain and np.array_equal(theta + step, theta):
+        if is_local and np.array_equal(move.arrival.theta, point.theta):
             return None
-        theta, drift, stride, duration = theta + step, arrival, _length(step), 2 * duration
+        point = move.arrival
+        stride = move.length
+        duration = _GROWTH * move.duration
     return None
 
 
-def polish(moments: Moments, start: Root, width: float) -> Root | None:
+def _backtrack(
+    moments: Moments, point: _Point, jacobian: np.ndarray, duration: float, attracting: bool
+) -> _Move | None:
+    """Shorten a step until the linear model holds along it. Return None if it never does."""
+    if attracting:
+        damping = np.eye(len(jacobian))
+        escape_rate = spectral_abscissa(jacobian)
+        if escape_rate > 0:
+            duration = min(duration, _SHARE_OF_ESCAPE_TIME / escape_rate)
+    else:
+        damping = -jacobian
+    for _ in range(_MOST_BACKTRACKS):
+        inverse = np.linalg.pinv(damping / duration - jacobian)
+        step = inverse @ point.drift
+        arrival = _point(moments, point.theta + step)
+        model_error = arrival.drift - point.drift - jacobian @ step
+        if _max_norm(inverse @ model_error) <= _MODEL_ERROR * _max_norm(step):
+            return _Move(arrival, _max_norm(step), duration)
+        duration /= _SHRINKAGE
+    return None
+
+
+def polish(moments: Moments, start: Root, difference_step: float) -> Root | None:
     """Go from near a root to the root, by Newton steps that reuse a Jacobian while it serves."""
-    theta, jacobian, root = start.theta, start.jacobian, None
-    drift = moments.mean(theta)
-    for _ in range(5):
-        gain, inverse, before = moments.gain(theta), np.linalg.pinv(jacobian, FLAT), theta
-        for _ in range(40):
-            step = -inverse @ drift
-            arrival = moments.mean(theta + step)
-            if not _length(inverse @ arrival) < _length(step):
-                break
-            theta, drift = theta + step, arrival
-            if _length(step) <= _AT * gain:
-                break
-        if root is not None and _length(theta - before) <= _AT * gain:
+    point = _point(moments, start.theta)
+    jacobian = start.jacobian
+    root = None
+    for _ in range(_MOST_JACOBIANS):
+        gain = moments.gain(point.theta)
+        tolerance = _TOLERANCE * gain
+        before = point.theta
+        point = _chord_steps(moments, point, jacobian, tolerance)
+        if root is not None and _max_norm(point.theta - before) <= tolerance:
             break
-        jacobian = moments.jacobian(theta, width * gain)
-        if not np.isfinite(jacobian).all() or not np.isfinite(drift).all():
+        jacobian = moments.jacobian(point.theta, difference_step * gain)
+        if not np.isfinite(jacobian).all() or not np.isfinite(point.drift).all():
             return None
-        root = _near_root(theta, drift, jacobian, gain)
-        if root is not None and _length(root.remainder) <= _AT * gain:
+        root = _as_root(point, jacobian, gain)
+        if root is not None and _max_norm(root.remainder) <= tolerance:
             break
     return root
+
+
+def _chord_steps(moments: Moments, point: _Point, jacobian: np.ndarray, tolerance: float) -> _Point:
+    """Take Newton steps with one Jacobian, for as long as they get shorter."""
+    inverse = np.linalg.pinv(jacobian, FLAT)
+    for _ in range(_MOST_CHORD_STEPS):
+        step = -inverse @ point.drift
+        arrival = _point(moments, point.theta + step)
+        contracts = _max_norm(inverse @ arrival.drift) < _max_norm(step)
+        if not contracts:
+            break
+        point = arrival
+        if _max_norm(step) <= tolerance:
+            break
+    return point
+
+
+def _as_root(point: _Point, jacobian: np.ndarray, gain: float) -> Root | None:
+    """Return the point as a root, if a short Newton step would remove all of its drift."""
+    step = -np.linalg.pinv(jacobian, FLAT) @ point.drift
+    is_short = _max_norm(step) <= _NEAR_ROOT * gain
+    # No step removes a drift along a flat direction.
+    residual = _max_norm(point.drift + jacobian @ step)
+    is_solved = residual <= _TOLERANCE * gain * _max_norm(jacobian)
+    return Root(point.theta, jacobian, step) if is_short and is_solved else None
+
+
+def _point(moments: Moments, theta: np.ndarray) -> _Point:
+    return _Point(theta, moments.mean(theta))
+
+
+def _max_norm(array: np.ndarray) -> float:
+    return float(abs(array).max())

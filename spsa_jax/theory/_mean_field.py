@@ -1,0 +1,138 @@
+"""`mean_field` at a point, and `target_bias`, its mean along a run."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spsa_jax._algorithm._estimators import Estimator
+from spsa_jax._algorithm._result import Result
+from spsa_jax._util import _checks, _flat, _random, _space, _tree
+from spsa_jax._util._template import in_order
+from spsa_jax._util._types import PyTree
+from spsa_jax.theory import _integration
+from spsa_jax.theory._field import Field
+
+# Two antithetic pairs for each replicate.
+_FEWEST_SAMPLES = 4 * _integration.REPLICATES
+
+
+def mean_field(
+    fun: Callable[..., Any],
+    estimator: Estimator,
+    x: PyTree,
+    *,
+    noise_std: float = 0.0,
+    key: Any = 0,
+    args: tuple = (),
+    samples: int = 2**14,
+    return_error: bool = False,
+) -> PyTree:
+    """Return the mean field f̄(x), which is the mean of minus the gradient estimate at `x`.
+
+    It is −Σ_ξ ∇Γ(x) + O(ε²), where Σ_ξ is the covariance of the exploration, Γ is the objective and
+    ε is the gain.
+
+    This function also works under `jit`, `vmap` and `grad`, and there computes in the precision of
+    `x`. If `run` is given it as `observe`, then `Result.observed` is the target bias over every
+    step of the averaging window.
+
+    Args:
+      fun: The noise-free objective `fun(x, *args)`, which JAX can trace.
+      estimator: `one_point(...)` without a baseline or `two_point(...)`, with a constant `eps`.
+      x: The parameters, as a pytree.
+      noise_std: The standard deviation of the noise in each observation. It matters only to the
+        objective gain, which reads a noisy Γ(x).
+      key: An int or a JAX key, which seeds the sampling.
+      args: Further arguments of `fun`.
+      samples: The most values of ξ for the expectation. Quadrature is used if it fits in that.
+      return_error: Whether to return the numerical error too, as in `Prediction.error`.
+
+    Returns:
+      f̄(x) as a pytree like `x`. With `return_error`, a pair of that and its error.
+
+    >>> import spsa_jax as sj
+    >>> estimator = sj.one_point(sj.zigzag(), sj.distance_gain(0.1))
+    >>> round(float(sj.theory.mean_field(lambda x: x**2, estimator, 3.0)), 6)
+    -2.0
+    """
+    params = _space.as_params(x)
+    # Under `jit` even a constant becomes a tracer once JAX touches it.
+    traced = _checks.is_traced((params, estimator, args, jax.device_put(0)))
+    with contextlib.nullcontext() if traced else jax.enable_x64(True):
+        dtype = jax.dtypes.canonicalize_dtype(_tree.working_dtype(params) if traced else float)
+        like = jax.tree.map(lambda leaf: np.zeros(leaf.shape, dtype), params)
+        field = Field.of(fun, args, estimator, in_order(like, x), noise_std)
+        leaves = [jnp.asarray(leaf, dtype).ravel() for leaf in jax.tree.leaves(params)]
+        theta = jnp.concatenate(leaves)
+        return _average_field(field, theta[None], samples, key, return_error)
+
+
+def target_bias(
+    fun: Callable[..., Any],
+    estimator: Estimator,
+    result: Result,
+    *,
+    average_from: int = 0,
+    noise_std: float = 0.0,
+    key: Any = 0,
+    args: tuple = (),
+    samples: int = 2**9,
+    return_error: bool = False,
+) -> PyTree:
+    """Return the empirical target bias of each run: the mean of f̄(θ[n]) over its recorded iterates.
+
+    Over N consecutive iterates, N times its covariance tends to `Prediction.noise_cov`. A thinned
+    history scatters more. To average over every step without storing it, see `mean_field`.
+
+    Args:
+      fun: The objective that was given to `run`, but without its noise.
+      estimator: The estimator of the method that was given to `run`.
+      result: A result with a history, from `record_every=`.
+      average_from: The first step that counts.
+      noise_std: The standard deviation of the noise in each observation, as in `mean_field`.
+      key: An int or a JAX key, which seeds the sampling.
+      args: Further arguments of `fun`.
+      samples: The most values of ξ for one iterate. Each iterate costs up to this many evaluations
+        for the value, and fewer than that for the error.
+      return_error: Whether to return the numerical error too, as in `Prediction.error`.
+
+    Returns:
+      A pytree shaped like `result.x`. With `return_error`, a pair of that and its error.
+
+    Raises:
+      ValueError: If no iterate was recorded at or after `average_from`.
+    """
+    _checks.instance("result", result, Result, "what `run` or `sweep` returned")
+    if result.history is None:
+        raise ValueError("`result` has no history; pass `record_every=` to `run`.")
+    average_from = _checks.whole("average_from", average_from, minimum=0)
+    counted = np.asarray(result.history.step) >= average_from
+    if not counted.any():
+        raise ValueError(f"No iterate was recorded from step {average_from}; lower `average_from`.")
+    shape = (*np.shape(result.status), len(counted))
+    paths = _flat.ravel(result.history.x, shape)
+    with jax.enable_x64(True):
+        like = jax.tree.map(lambda leaf: np.zeros(leaf.shape[len(shape) :]), result.history.x)
+        field = Field.of(fun, args, estimator, in_order(like, result.x), noise_std)
+        return _average_field(field, paths[..., counted, :], samples, key, return_error)
+
+
+def _average_field(field: Field, paths: Any, samples: int, key: Any, with_error: bool) -> PyTree:
+    """Average f̄ along each path. `paths` has the axes (..., iterate, coordinate)."""
+    exploration = field.estimator.exploration
+    samples = _checks.whole("samples", samples, minimum=_FEWEST_SAMPLES)
+    scheme = _integration.quadrature(exploration, paths.shape[-1], samples)
+    if scheme is None:
+        scheme = _integration.sampling(exploration, field.like, samples, _random.key_data(key))
+    # A coarse rule serves only to measure the error.
+    rules = scheme.rules if with_error or scheme.name == "sampling" else scheme.rules[-1:]
+    means = [field.path_means(paths, rule.xi, rule.weights) for rule in rules]
+    pooled = scheme.pool(jnp.stack(means) if _checks.is_traced(means) else np.stack(means))
+    value = field.unravel(pooled.value)
+    return (value, field.unravel(pooled.error)) if with_error else value
