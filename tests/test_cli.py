@@ -33,21 +33,24 @@ def points_in_view(ax):
 def test_reproduce_writes_what_it_prints(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(_reproduce, "QUICK", TINY)
-    figures, savefig = [], Figure.savefig
-    monkeypatch.setattr(
-        Figure, "savefig", lambda f, *a, **k: figures.append(f) or savefig(f, *a, **k)
-    )
+    figures = []
+    savefig = Figure.savefig
+
+    def keep_and_save(figure, path):
+        figures.append(figure)
+        savefig(figure, path)
+
+    monkeypatch.setattr(Figure, "savefig", keep_and_save)
     assert _main.main(["reproduce", "--quick", "--seed", "3"]) == 0
-    folder, printed = tmp_path / "results", capsys.readouterr().out
+    folder = tmp_path / "results"
+    printed = capsys.readouterr().out
     assert {path.name for path in folder.iterdir()} == set(_reproduce.FILES)
     assert len(figures) == len(list(folder.glob("*.png")))
     assert all(points_in_view(ax) >= 8 for figure in figures for ax in figure.axes)
     assert printed.isascii()
 
-    points, summary = (
-        read(folder / "figure2.csv"),
-        json.loads((folder / "summary.json").read_text()),
-    )
+    points = read(folder / "figure2.csv")
+    summary = json.loads((folder / "summary.json").read_text())
     iid, zigzag = (row for row in points if row["eps"] == "0.1")
     # These limits take float64, which the command must turn on for itself.
     assert summary["theta_opt"] == pytest.approx(0.1918159289, abs=1e-10)

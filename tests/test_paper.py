@@ -7,7 +7,8 @@ import pytest
 
 import spsa_jax as sj
 from spsa_jax._cli import _paper
-from spsa_jax._cli._paper import Size, column
+from spsa_jax._cli._paper import Size
+from spsa_jax._cli._tables import column, exponent
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.optimized]
 
@@ -19,7 +20,9 @@ EXACT = {
     ("zig-zag", 0.05): (0.191122580, 0.000388813, 0.019408),
     ("zig-zag", 0.1): (0.189026301, 0.00155572, 0.0769956),
 }
-RUNS, STEPS, FIRST = 100, 500_000, 150_000
+RUNS = 100
+STEPS = 500_000
+FIRST = 150_000
 # The standard error of the logarithm of a variance.
 LOG_ERROR = np.sqrt(2 / (RUNS - 1))
 
@@ -39,7 +42,8 @@ def test_figure_1():
 @pytest.mark.slow
 def test_figure_2_at_full_size_and_with_smaller_steps():
     """The limits do not depend on the step size, but the distance to them at a given N does."""
-    scales, gradient_variances = [1.0, 0.05], []
+    scales = [1.0, 0.05]
+    gradient_variances = []
     mean_steps = np.array(scales) * np.mean(np.arange(FIRST, STEPS + 1.0) ** -0.6)
     for name, exploration in _paper.EXPLORATIONS.items():
         estimator = sj.one_point(exploration, sj.distance_gain(0.1))
@@ -70,9 +74,13 @@ def test_figure_2_at_full_size_and_with_smaller_steps():
 @pytest.mark.parametrize("name", _paper.EXPLORATIONS)
 def test_the_variance_is_the_exact_limit_at_both_gains(name):
     """Small steps from θ* leave nothing but the limit, so many short runs can pin it down."""
-    runs, first, steps, gains = 1500, 1000, 21_000, [0.05, 0.1]
+    runs = 1500
+    first = 1000
+    steps = 21_000
+    gains = [0.05, 0.1]
     # Zig-zag's limit is the same on Γ − min Γ, where it is reached sooner. I.i.d.'s is not.
-    rate, lowest = (0.005, _paper.objective(OPTIMUM)) if name == "zig-zag" else (1e-3, 0)
+    lowest = _paper.objective(OPTIMUM) if name == "zig-zag" else 0
+    rate = 0.005 if name == "zig-zag" else 1e-3
 
     def make_method(eps):
         estimator = sj.one_point(_paper.EXPLORATIONS[name], sj.distance_gain(eps))
@@ -92,7 +100,7 @@ def test_the_variance_is_the_exact_limit_at_both_gains(name):
 
 @pytest.mark.slow
 def test_the_bias_shrinks_as_the_square_of_the_gain():
-    points, _ = _paper.averages(Size(RUNS, 30_000), key=0, lowered=True)
+    points = _paper.averages(Size(RUNS, 30_000), key=0, lowered=True).points
     for name in _paper.EXPLORATIONS:
         ends = []
         for eps in (0.05, 0.1):
@@ -105,7 +113,7 @@ def test_the_bias_shrinks_as_the_square_of_the_gain():
             ends.append(error / bias)
         # The gains share their draws, so taking the errors as independent overstates them.
         slope_error = np.hypot(*ends) / np.log(2)
-        assert abs(_paper.slope(points, "eps", "bias", exploration=name) - 2) < slope_error
+        assert abs(exponent(points, "eps", "bias", exploration=name) - 2) < slope_error
 
 
 @pytest.mark.slow
@@ -117,7 +125,7 @@ def test_the_mean_square_error_falls_as_one_over_n():
         )
         assert np.all(abs(np.log(mse / limit)) < 4 * LOG_ERROR)
         slope_error = LOG_ERROR / np.sqrt(len(steps) * np.log(steps).var())
-        assert abs(_paper.slope(rows, "steps", "mse", exploration=name) + 1) < 4 * slope_error
+        assert abs(exponent(rows, "steps", "mse", exploration=name) + 1) < 4 * slope_error
 
 
 def test_both_explorations_are_built_from_the_same_draws():

@@ -10,13 +10,15 @@ import matplotlib.pyplot as plt
 import numpy as np
 import optax
 import pytest
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import to_rgb
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import chi2
 
 import spsa_jax as sj
 from spsa_jax import plots
 from spsa_jax._algorithm._result import History
-from spsa_jax.plots import _variance
+from spsa_jax.plots import _scaled_variance
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
@@ -34,7 +36,8 @@ def ax():
 def made_up(x, failed=False, **grid):
     """A result whose runs follow `x[..., step, coordinate]`. Any failure is at step 25."""
     batch = x.shape[:-2]
-    failed, value = np.broadcast_to(failed, batch), x.sum(axis=-1)
+    failed = np.broadcast_to(failed, batch)
+    value = x.sum(axis=-1)
     nit = np.where(failed, 25, 40)
     return sj.Result(
         x=x[..., -1, :], last=x[..., -1, :], fun=value[..., -1], nfev=nit, nit=nit, skipped=0 * nit,
@@ -74,6 +77,28 @@ def test_convergence_ranks_failed_runs_last_and_keeps_the_view(ax):
     assert_array_equal(crosses(ax)[:, 0], [25, 25])
     assert len(ax.collections[1].get_segments()) == 2
     assert 10 <= ax.get_ylim()[1] < 100
+
+
+def test_a_cross_stands_where_a_run_left_the_view_for_good(ax):
+    x = decaying(5)
+    x[0, 1:] = 1e9
+    # This one returns, and then stops within the view.
+    x[1, 0] = 1e9
+    plots.convergence(made_up(x, np.arange(5) < 2), ax=ax)
+    assert_array_equal(crosses(ax)[:, 0], [20, 25])
+
+
+def test_a_cross_does_not_wait_for_the_run_to_be_stopped(ax):
+    def fun(x):
+        return jnp.where(x > 0, x, jnp.nan)
+
+    # θ falls by 1 in each step. It is −0.5 after the fifth, so the sixth is the first to fail.
+    method = sj.descent(sj.two_point(sj.iid("rademacher"), 0.25), optax.sgd(1.0))
+    result = sj.run(fun, 4.5, method, steps=200, record_every=1)
+    assert result.nit > 100
+    plots.convergence(result, abs, ax=ax)
+    assert_array_equal(crosses(ax)[:, 0], [6])
+    assert_allclose(ax.lines[0].get_ydata()[:6], [3.5, 2.5, 1.5, 0.5, 0.5, np.nan])
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -1e308, 0.0])
@@ -143,10 +168,34 @@ def test_sweep_heatmap(ax, swept):
     assert [text.get_text() for text in ax.get_xticklabels()] == ["100", "1", "10"]
 
 
-def test_an_outlier_does_not_flatten_the_heatmap(ax):
-    finals = np.append(np.arange(1.0, 12), 1e20).reshape(3, 4, 1, 1)
-    plots.sweep_heatmap(made_up(np.tile(finals, (4, 1)), a=[1, 2, 3], b=[1, 2, 3, 4]), ax=ax)
-    assert ax.images[0].get_clim() == (1, 11) and ax.images[0].colorbar.extend == "max"
+def heatmap_of(finals, ax):
+    x = np.tile(np.reshape(finals, (3, 4, 1, 1)), (4, 1))
+    plots.sweep_heatmap(made_up(x, a=[1, 2, 3], b=[1, 2, 3, 4]), ax=ax)
+    (image,) = ax.images
+    return image, image.to_rgba(image.get_array().T).reshape(12, 4)
+
+
+def test_an_outlier_has_its_own_colour_and_does_not_flatten_the_heatmap(ax):
+    image, colors = heatmap_of([*range(1, 12), 1e20], ax)
+    assert image.get_clim() == (1, 11) and image.colorbar.extend == "max"
+    assert len(np.unique(colors, axis=0)) == 12
+    assert [(text.get_position(), text.get_text()) for text in ax.texts] == [((2, 3), "1e+20")]
+
+
+def test_a_zero_on_a_logarithmic_heatmap_does_not_pass_for_a_failure(ax):
+    _, colors = heatmap_of([0, *2.0 ** np.arange(11)], ax)
+    assert_array_equal(colors[0], colors[1])
+    assert_array_equal(colors[:, 3], 1)
+
+
+def test_intervals_take_the_colours_of_their_own_lines(ax):
+    for _ in range(2):
+        plots.parameters(made_up(decaying(1)[0]), ax=ax)
+    lines = [line for line in ax.lines if line.get_label().startswith("θ")]
+    bands = [band for band in ax.collections if isinstance(band, PolyCollection)]
+    assert len(lines) == 4
+    for line, band in zip(lines, bands, strict=True):
+        assert to_rgb(band.get_facecolor()[0]) == to_rgb(line.get_color())
 
 
 def averaged(eps):
@@ -155,7 +204,12 @@ def averaged(eps):
 
 
 def test_variance_beside_theory(ax):
-    fun, observe = lambda x: x**2 + 1, lambda x: 3 * x
+    def fun(x):
+        return x**2 + 1
+
+    def observe(x):
+        return 3 * x
+
     grid = {"eps": [0.5, 0.7, 1.0]}
     result = sj.sweep(fun, 0.0, averaged, grid, steps=3000, runs=64, observe=observe)
     status = np.array(result.status)
@@ -176,7 +230,7 @@ def test_variance_beside_theory(ax):
 def test_the_interval_covers_a_trace_nineteen_times_in_twenty():
     spreads = np.array([3.0, 2.0, 1.0, 1.0])
     samples = np.random.default_rng(0).normal(size=(2000, 50, 4)) * spreads
-    _, low, high = np.array([_variance.measured(sample, 1) for sample in samples]).T
+    _, low, high = np.array([_scaled_variance.measured(sample, 1) for sample in samples]).T
     covered = np.mean((low < spreads @ spreads) & (spreads @ spreads < high))
     assert abs(covered - 0.95) < 4 * np.sqrt(0.95 * 0.05 / len(samples))
 

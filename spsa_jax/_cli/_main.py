@@ -9,13 +9,17 @@ import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+# A shell reports death by a signal as 128 plus its number: 2 for SIGINT, and 13 for SIGPIPE.
+_EXIT_INTERRUPTED = 130
+_EXIT_BROKEN_PIPE = 141
+
 _DESCRIPTION = """\
 Run the experiments of Lauand and Meyn (arXiv:2509.04424) in float64, at the
 paper's size. Write each figure and the numbers behind it to a folder, and
 print a short table. On two cores this takes a minute or two.
 """
 
-_FILES = """\
+_EPILOG = """\
 files (any already there are replaced):
   figure1.png   oblivious against active gain on theta^2: four paths, and the
                 share of 1000 runs that diverge (figure1.csv, figure1_paths.csv)
@@ -46,11 +50,12 @@ def _parser() -> argparse.ArgumentParser:
         description="Gradient-free optimization in JAX from one observation per step.",
         epilog="See `spsa-jax reproduce --help` for its options and the files it writes.",
     )
-    reproduce = parser.add_subparsers(title="commands", required=True).add_parser(
+    commands = parser.add_subparsers(title="commands", required=True)
+    reproduce = commands.add_parser(
         "reproduce",
         help="run the paper's experiments and write their figures and numbers",
         description=_DESCRIPTION,
-        epilog=_FILES,
+        epilog=_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     reproduce.add_argument(
@@ -83,7 +88,8 @@ def _check_writable(folder: Path, names: Iterable[str]) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return the exit status."""
     options = _parser().parse_args(argv)
-    folder, began = options.out.expanduser(), time.perf_counter()
+    folder = options.out.expanduser()
+    began = time.perf_counter()
     try:
         # Imported only now, so that `--help` need not wait for matplotlib.
         from spsa_jax._cli import _reproduce
@@ -92,7 +98,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         plan = _reproduce.QUICK if options.quick else _reproduce.FULL
         _reproduce.reproduce(folder, plan, options.seed)
     except BrokenPipeError:
-        return 141  # whoever read the output has gone, as `head` does
+        return _EXIT_BROKEN_PIPE  # whoever read the output has gone, as `head` does
     except OSError as error:
         cause = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
         print(
@@ -103,6 +109,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         print(f"\nspsa-jax: interrupted. What was finished is in '{folder}'.", file=sys.stderr)
-        return 130
+        return _EXIT_INTERRUPTED
     print(f"\nWrote the figures and numbers to '{folder}' in {time.perf_counter() - began:.0f} s.")
     return 0

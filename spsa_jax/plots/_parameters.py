@@ -3,18 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from spsa_jax._algorithm._result import Result
+from spsa_jax._algorithm._result import History, Result
 from spsa_jax._util import _checks, _flat
 from spsa_jax._util._template import is_pandas
-from spsa_jax.plots import _drawing
+from spsa_jax.plots import _drawing, _results
 
 # Without `coordinates`, this many are shown: one for each of matplotlib's colours.
 _MOST_SHOWN = 10
+
+
+class _Estimates(NamedTuple):
+    """Flattened parameters after some numbers of evaluations, and half the width of an interval.
+
+    The half width is NaN where there is no interval.
+    """
+
+    evaluations: np.ndarray
+    values: np.ndarray
+    half_widths: np.ndarray
 
 
 def parameters(
@@ -26,50 +38,74 @@ def parameters(
 ) -> Axes:
     """Plot each parameter against the evaluations, with its confidence interval where it has one.
 
-    For `minimize` the lines are the answer as it stood. For `run` they are the iterate, and only
-    the final answer has an interval.
+    For `minimize` the lines are the answer as it stood at each record. For `run` they are the
+    iterate, and only the final answer has an interval.
 
     Args:
       result: The result of one run, with a history from `record_every=`.
       coordinates: Which entries of the flattened parameters to show. By default the first ten.
-      level: As in `Result.interval`.
-      ax: The axes to draw on.
+      level: The confidence level of the intervals, as in `Result.interval`.
+      ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+      The axes.
     """
-    history, answers, names = _drawing.history(result), result.answers, _names(result)
+    history = _results.history(result)
     level = _checks.number("level", level, "between 0 and 1, like 0.95", lambda p: 0 < p < 1)
     if np.ndim(result.status):
         raise ValueError("`result` must be of one run; for a batch use `convergence` or `paths`.")
+    names = _names(result)
     shown = range(min(len(names), _MOST_SHOWN)) if coordinates is None else coordinates
     if not set(shown) <= set(range(len(names))):
         raise ValueError(f"`coordinates` must be indices below {len(names)}; got {coordinates}.")
-    rows, uncertainty = (len(history.step),), result.uncertainty
-    quantile = np.nan if uncertainty is None else uncertainty.quantile(level)
-    if answers is None:
-        evaluations = np.asarray(history.step) * (result.nfev / max(result.nit, 1))
-        lines, halves = _flat.ravel(history.x, rows), np.full((*rows, len(names)), np.nan)
-    else:
-        evaluations = answers.nfev
-        lines, halves = _flat.ravel(answers.x, rows), quantile * _flat.ravel(answers.scale, rows)
-    final = _flat.ravel(result.x)
-    final_half = quantile * (final if uncertainty is None else _flat.ravel(uncertainty.scale))
+    quantile = np.nan if result.uncertainty is None else result.uncertainty.quantile(level)
+    recorded = _recorded(result, history, quantile)
+    final = _final(result, quantile)
 
     ax = _drawing.axes(ax)
+    colors = []
     for i in shown:
-        color = ax.plot(evaluations, lines[:, i], label=names[i])[0].get_color()
-        ax.errorbar(result.nfev, final[i], final_half[i], fmt=".", color=color, capsize=3)
-    # An early interval can be vast, so the view is that of the lines.
+        (line,) = ax.plot(recorded.evaluations, recorded.values[:, i], label=names[i])
+        color = line.get_color()
+        ax.errorbar(
+            final.evaluations,
+            final.values[i],
+            final.half_widths[i],
+            fmt=".",
+            color=color,
+            capsize=3,
+        )
+        colors.append(color)
+    # An early interval can be vast, so the view is fixed before the intervals are drawn.
     ax.set_ylim(ax.get_ylim())
-    for i, line in zip(
-        shown, [line for line in ax.lines if line.get_label() in names], strict=False
-    ):
-        low, high = lines[:, i] - halves[:, i], lines[:, i] + halves[:, i]
-        ax.fill_between(evaluations, low, high, color=line.get_color(), alpha=0.2, lw=0)
-    has_intervals = np.isfinite(halves).any() or np.isfinite(final_half).any()
-    ax.set(
-        xlabel="evaluations",
-        ylabel=f"parameter, with {level:.0%} interval" if has_intervals else "parameter",
-    )
-    return _drawing.legend(ax)
+    low = recorded.values - recorded.half_widths
+    high = recorded.values + recorded.half_widths
+    for i, color in zip(shown, colors, strict=True):
+        ax.fill_between(recorded.evaluations, low[:, i], high[:, i], color=color, alpha=0.2, lw=0)
+    has_intervals = np.isfinite(recorded.half_widths).any() or np.isfinite(final.half_widths).any()
+    ax.set_xlabel("evaluations")
+    ax.set_ylabel(f"parameter, with {level:.0%} interval" if has_intervals else "parameter")
+    _drawing.legend(ax)
+    return ax
+
+
+def _recorded(result: Result, history: History, quantile: float) -> _Estimates:
+    """Return the answer at each record if it was kept, and otherwise the iterate."""
+    records = (len(history.step),)
+    answers = result.answers
+    if answers is not None:
+        half_widths = quantile * _flat.ravel(answers.scale, records)
+        return _Estimates(answers.nfev, _flat.ravel(answers.x, records), half_widths)
+    evaluations = np.asarray(history.step) * (result.nfev / max(result.nit, 1))
+    iterates = _flat.ravel(history.x, records)
+    return _Estimates(evaluations, iterates, np.full_like(iterates, np.nan))
+
+
+def _final(result: Result, quantile: float) -> _Estimates:
+    answer = _flat.ravel(result.x)
+    if result.uncertainty is None:
+        return _Estimates(result.nfev, answer, np.full_like(answer, np.nan))
+    return _Estimates(result.nfev, answer, quantile * _flat.ravel(result.uncertainty.scale))
 
 
 def _names(result: Result) -> list[str]:
@@ -79,8 +115,8 @@ def _names(result: Result) -> list[str]:
         stem = jax.tree_util.keystr(path, simple=True, separator=".")
         if is_pandas(leaf) and leaf.ndim == 1:
             names += [f"{stem} {label}".strip() for label in leaf.index]
+        elif np.ndim(leaf) == 0:
+            names.append(stem or "θ")
         else:
-            names += [
-                (stem or "θ") + (str(list(i)) if i else "") for i in np.ndindex(np.shape(leaf))
-            ]
+            names += [f"{stem or 'θ'}{list(index)}" for index in np.ndindex(np.shape(leaf))]
     return names

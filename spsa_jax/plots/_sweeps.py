@@ -2,16 +2,34 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patheffects import withStroke
 
 from spsa_jax._algorithm._result import Result
-from spsa_jax.plots import _drawing
-from spsa_jax.plots._drawing import FAILURE_COLOR, Measure
+from spsa_jax.plots import _drawing, _results
+from spsa_jax.plots._drawing import FAILURE_COLOR
+from spsa_jax.plots._results import Measure
+
+# Tukey's fence for "far out": this many interquartile ranges above the upper quartile.
+_FAR_OUT = 3
+# The colour of a cell that lies above the colour scale.
+_OFF_SCALE_COLOR = "darkred"
+# The labels that fit along an axis of the heat map, and those that fit without being slanted.
+_MOST_TICKS = 10
+_MOST_LEVEL_TICKS = 6
+
+
+class _Outcomes(NamedTuple):
+    """Each run's score, which is +∞ if it failed, and whether it did. The last axis is of runs."""
+
+    scores: np.ndarray
+    failed: np.ndarray
 
 
 def sweep_lines(
@@ -30,35 +48,40 @@ def sweep_lines(
       result: What `sweep` returned.
       measure: A scalar function of a run's answer `x`. By default, `result.fun` is plotted.
       band: The share of the runs that the band holds.
-      label: The legend's entry.
-      ax: The axes to draw on.
+      label: The entry in the legend.
+      ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+      The axes.
     """
-    others = _drawing.grid(result)
-    if not others:
+    grid = _results.grid(result)
+    if not grid:
         raise ValueError("`result` must come from `sweep`; for a plain run, use `convergence`.")
-    name = next(iter(others))
-    order = np.argsort(others[name])
-    positions = others.pop(name)[order]
-    scores, failed = (
-        x.reshape(len(order), -1, x.shape[-1])[order] for x in _scores(result, measure)
-    )
-    edges = _drawing.quantiles(scores, band, axis=2)
-    finite = edges[np.isfinite(edges)]
+    (name, values), *others = grid.items()
+    entries = _results.setting_labels(dict(others), label)
+    outcomes = _outcomes(result, measure, (len(values), len(entries)))
+    order = np.argsort(values)
+    positions = values[order]
+    failed = outcomes.failed[order]
+    bands = _results.band(outcomes.scores[order], band, axis=2)
+    finite = np.ma.masked_invalid(np.array(bands)).compressed()
 
     ax = _drawing.axes(ax)
     if not ax.lines and _drawing.wants_log(finite):
         ax.set_yscale("log")
     if _drawing.is_geometric(positions):
-        _drawing.log_ticks(ax, positions)
-    for i, entry in enumerate(_drawing.setting_labels(others, label)):
-        low, median, high = edges[:, :, i]
+        _drawing.log_x_axis(ax, positions)
+    for i, entry in enumerate(entries):
         entry = _drawing.with_failures(entry, failed[:, i])
-        color = ax.plot(positions, median, "o-", ms=4, label=entry)[0].get_color()
+        (line,) = ax.plot(positions, bands.median[:, i], "o-", ms=4, label=entry)
+        color = line.get_color()
         if finite.size:
-            ax.fill_between(positions, low, np.minimum(high, finite.max()), fc=color, alpha=0.2)
-        _drawing.mark_failures(ax, positions, failed[:, i], color)
+            high = np.minimum(bands.high[:, i], finite.max())
+            ax.fill_between(positions, bands.low[:, i], high, fc=color, alpha=0.2)
+        _drawing.count_failures(ax, positions, failed[:, i], color)
     ax.set(xlabel=name, ylabel=_drawing.name_of(measure, "final value"))
-    return _drawing.legend(ax)
+    _drawing.legend(ax)
+    return ax
 
 
 def sweep_heatmap(
@@ -66,63 +89,97 @@ def sweep_heatmap(
 ) -> Axes:
     """Plot the median outcome of a sweep over two hyperparameters. A star marks the lowest.
 
-    A cell is grey if the median run failed. One where only some runs failed says how many.
+    A cell is grey if the median run failed. A cell where only some runs failed says how many. A
+    cell far above the rest would flatten the colour scale, so it is dark red and shows its value.
 
     Args:
       result: What `sweep` returned.
       measure: A scalar function of a run's answer `x`. By default, `result.fun` is plotted.
-      ax: The axes to draw on.
+      ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+      The axes. Their coordinates are indices into the grid.
     """
-    grid = _drawing.grid(result)
+    grid = _results.grid(result)
     if len(grid) != 2:
         raise ValueError(
             f"`result` must come from a `sweep` over two hyperparameters; got {list(grid)}. "
             "`sweep_lines` takes any number."
         )
-    shape = tuple(map(len, grid.values()))
-    scores, failed = (x.reshape(*shape, -1) for x in _scores(result, measure))
-    medians = np.ma.masked_invalid(_drawing.quantiles(scores, 0.0, axis=2)[1])
-    finite = medians.compressed()
+    shape = tuple(len(values) for values in grid.values())
+    outcomes = _outcomes(result, measure, shape)
+    medians = np.ma.masked_invalid(_results.band(outcomes.scores, 0.0, axis=2).median)
 
     ax = _drawing.axes(ax)
-    ax.set_facecolor("0.85")
-    norm = _color_scale(finite)
-    image = ax.imshow(medians.T, norm=norm, origin="lower", aspect="auto")
-    outcome = _drawing.name_of(measure, "final value")
-    extend = "max" if np.any(finite > norm.vmax) else "neither"
-    ax.figure.colorbar(image, ax=ax, label=f"median {outcome}", extend=extend)
-    if finite.size:
-        ax.plot(*np.unravel_index(medians.argmin(), shape), "*", color="white", ms=12)
-    outline = [withStroke(linewidth=2, foreground="white")]
-    for i, j in np.argwhere(failed.any(axis=2) & ~failed.all(axis=2)):
-        style: dict[str, Any] = {"ha": "center", "va": "center", "path_effects": outline}
-        ax.text(i, j - 0.25, f"×{failed[i, j].sum()}", color=FAILURE_COLOR, size=8, **style)
-    if failed.any():
-        key = f"grey: most runs failed (all, if unmarked);  ×n: n of {failed.shape[2]} failed"
-        ax.set_title(key, loc="left", size="small", color=FAILURE_COLOR)
+    _color_cells(ax, medians, f"median {_drawing.name_of(measure, 'final value')}")
+    if medians.count():
+        lowest = np.unravel_index(medians.argmin(), shape)
+        ax.plot(*lowest, "*", color="white", ms=12)
+    if outcomes.failed.any():
+        _count_failures(ax, outcomes.failed)
     for axis, (name, values) in zip((ax.xaxis, ax.yaxis), grid.items(), strict=True):
-        ticks = np.arange(0, len(values), 1 + len(values) // 11)
-        axis.set_ticks(ticks, [f"{value:.3g}" for value in values[ticks]])
-        axis.set_label_text(name)
-    ax.tick_params("x", labelrotation=45 if shape[0] > 6 else 0)
+        _label_axis(axis, name, values)
+    ax.tick_params("x", labelrotation=45 if shape[0] > _MOST_LEVEL_TICKS else 0)
     return ax
+
+
+def _outcomes(result: Result, measure: Measure | None, shape: tuple[int, ...]) -> _Outcomes:
+    """Return the outcomes, with the points of the grid arranged in `shape`."""
+    failed = _results.failures(result)
+    values = result.fun if measure is None else _results.evaluate(measure, result.x, failed.shape)
+    scores = np.where(failed, np.inf, np.asarray(values, float))
+    return _Outcomes(scores.reshape(*shape, -1), failed.reshape(*shape, -1))
+
+
+def _color_cells(ax: Axes, medians: np.ma.MaskedArray, label: str) -> None:
+    """Draw the cells and their colour bar. The grey background shows through a masked cell."""
+    ax.set_facecolor("0.85")
+    norm = _color_scale(medians.compressed())
+    colors = plt.get_cmap().with_extremes(over=_OFF_SCALE_COLOR)
+    # A logarithmic scale would mask a median of zero, which would then pass for a failure.
+    shown = medians.clip(min=norm.vmin)
+    image = ax.imshow(shown.T, cmap=colors, norm=norm, origin="lower", aspect="auto")
+    off_scale = np.argwhere(medians.filled(-np.inf) > norm.vmax)
+    ax.figure.colorbar(image, ax=ax, label=label, extend="max" if len(off_scale) else "neither")
+    for i, j in off_scale:
+        ax.text(i, j, f"{medians[i, j]:.2g}", color="white", size=8, ha="center", va="center")
 
 
 def _color_scale(values: np.ndarray) -> Normalize:
     """Return a scale that leaves out far outliers, as from runs on their way to overflow."""
     if not values.size:
         return Normalize(0, 1)
-    on_log = _drawing.wants_log(values)
-    values = values[values > 0] if on_log else values
-    spots = np.log(values) if on_log else values
-    lower, upper = np.quantile(spots, [0.25, 0.75])
-    top = values[spots <= upper + 3 * (upper - lower)].max() if upper > lower else values.max()
-    return (LogNorm if on_log else Normalize)(values.min(), top, clip=True)
+    if _drawing.wants_log(values):
+        positive = values[values > 0]
+        return LogNorm(positive.min(), positive[_is_inlier(np.log(positive))].max())
+    return Normalize(values.min(), values[_is_inlier(values)].max())
 
 
-def _scores(result: Result, measure: Measure | None) -> tuple[np.ndarray, np.ndarray]:
-    """Return each run's outcome, +∞ if it failed, and whether it did, as (setting, run)."""
-    batch, failed = np.shape(result.status), _drawing.failures(result)
-    values = result.fun if measure is None else _drawing.evaluate(measure, result.x, batch)
-    scores = np.where(failed, np.inf, np.asarray(values, float))
-    return _drawing.by_setting(result, scores), _drawing.by_setting(result, failed)
+def _is_inlier(values: np.ndarray) -> np.ndarray:
+    lower, upper = np.quantile(values, [0.25, 0.75])
+    fence = upper + _FAR_OUT * (upper - lower) if upper > lower else np.inf
+    return values <= fence
+
+
+def _count_failures(ax: Axes, failed: np.ndarray) -> None:
+    """Write the number of failed runs in each cell where only some did, and a key above."""
+    outline = [withStroke(linewidth=2, foreground="white")]
+    for i, j in np.argwhere(failed.any(axis=2) & ~failed.all(axis=2)):
+        ax.text(
+            i,
+            j - 0.25,  # below the star or the value
+            f"×{failed[i, j].sum()}",
+            color=FAILURE_COLOR,
+            size=8,
+            ha="center",
+            va="center",
+            path_effects=outline,
+        )
+    key = f"grey: most runs failed (all, if unmarked);  ×n: n of {failed.shape[2]} failed"
+    ax.set_title(key, loc="left", size="small", color=FAILURE_COLOR)
+
+
+def _label_axis(axis: Axis, name: str, values: np.ndarray) -> None:
+    ticks = np.arange(0, len(values), _drawing.tick_stride(len(values), _MOST_TICKS))
+    axis.set_ticks(ticks, [f"{value:.3g}" for value in values[ticks]])
+    axis.set_label_text(name)

@@ -1,51 +1,116 @@
-"""The scaled variance of a time average across runs: as measured, and as predicted."""
+"""The variance of the average across runs, beside its predicted limit."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from scipy.special import chdtri
+from matplotlib.axes import Axes
 
+from spsa_jax import theory
+from spsa_jax._algorithm._descent import Descent
+from spsa_jax._algorithm._method import Method
+from spsa_jax._algorithm._result import Result
+from spsa_jax._util import _flat
 from spsa_jax._util._types import PyTree
-from spsa_jax.theory import Prediction
+from spsa_jax.plots import _drawing, _results, _scaled_variance
+
+# The predictions along the curve. Each is slow, and this many make it look smooth.
+_CURVE_POINTS = 12
 
 
-class Interval(NamedTuple):
-    """An estimate and its 95% confidence interval."""
+def variance(
+    result: Result,
+    fun: Callable[..., Any],
+    make_method: Callable[..., Method],
+    *,
+    observe: Callable[[PyTree], PyTree] | None = None,
+    noise_std: float = 0.0,
+    args: tuple = (),
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the scaled variance of the average against the gain, beside the predicted curve.
 
-    value: float
-    low: float
-    high: float
+    Each run takes N steps and averages from step N₀. A point is N − N₀ times the variance of that
+    average across runs, summed over the coordinates, with a 95% interval. The curve is its limit by
+    `theory.predict`; nothing is fitted. Failed runs have no average, and are counted at the top.
 
+    Args:
+      result: A `sweep` with `runs=` over one hyperparameter, usually the gain ε•.
+      fun: The objective, without its noise.
+      make_method: The function that was given to `sweep`. It must return
+        `descent(..., average_from=N₀)`.
+      observe: The function that was given to `sweep` under this name, to plot the variance of
+        `result.observed` instead of `result.x`.
+      noise_std: The standard deviation of independent noise in each observation.
+      args: Further arguments of `fun`.
+      label: The entry in the legend.
+      ax: The axes to draw on. By default a new figure is made.
 
-def measured(averages: np.ndarray, window: int) -> Interval:
-    """Return `window` · trace Cov, given a row for each run of averages over `window` steps.
-
-    Time averages are close to normal, so the interval is a χ² one. Its degrees of freedom match
-    the variance of the trace, which is 2 trace(Cov²)/(runs − 1).
+    Returns:
+      The axes.
     """
-    runs = len(averages)
-    if runs < 2:
-        return Interval(np.nan, np.nan, np.nan)
-    rows = np.asarray(averages, float).reshape(runs, -1)
-    spectrum = np.linalg.svd(rows - rows.mean(axis=0), compute_uv=False) ** 2 / (runs - 1)
-    if not spectrum.any():
-        return Interval(0.0, 0.0, 0.0)
-    shares = spectrum / spectrum.sum()
-    freedom = (runs - 1) / (shares @ shares)
-    value = window * spectrum.sum()
-    return Interval(value, *(value * freedom / chdtri(freedom, [0.025, 0.975])))
+    grid = _results.grid(result)
+    batch = np.shape(result.status)
+    if len(grid) != 1 or len(batch) != 2 or batch[1] < 2:
+        raise ValueError("`result` must be a `sweep` over one hyperparameter, with `runs` ≥ 2.")
+    if observe is not None and result.observed is None:
+        raise ValueError("`observe` was not given to `sweep`; pass it there too.")
+    ((name, positions),) = grid.items()
+    failed = _results.failures(result)
+    is_log = positions.min() > 0
+
+    def method_at(position: float) -> Any:
+        method = make_method(**{name: position})
+        if not isinstance(method, Descent) or method.average_from is None:
+            raise ValueError("`make_method` must return `descent(..., average_from=N₀)`.")
+        return method
+
+    firsts = [int(method_at(position).average_from) for position in positions]
+    averages = _flat.ravel(result.x if observe is None else result.observed, batch)
+    value, low, high = _measure(averages, failed, firsts, steps=int(np.max(result.nit)))
+
+    curve_positions = np.array([])
+    limits = []
+    if not failed.all():
+        spaced = np.geomspace if is_log else np.linspace
+        curve_positions = spaced(positions.min(), positions.max(), _CURVE_POINTS)
+        x0 = _median_answer(result)
+        for position in curve_positions:
+            estimator = method_at(position).estimator
+            prediction = theory.predict(fun, estimator, x0, noise_std, args=args)
+            limits.append(_scaled_variance.predicted(prediction, observe))
+
+    ax = _drawing.axes(ax)
+    entry = _drawing.with_failures(label or "measured", failed)
+    bars = [value - low, high - value]
+    points, _, _ = ax.errorbar(positions, value, bars, fmt="o", ms=4, capsize=3, label=entry)
+    color = points.get_color()
+    ax.plot(curve_positions, limits, color=color, label=f"{label}, theory" if label else "theory")
+    _drawing.count_failures(ax, positions, failed, color)
+    if is_log:
+        _drawing.log_x_axis(ax, positions)
+    if np.any(value > 0):
+        ax.set_yscale("log")
+    ax.set_xlabel("gain ε•" if name == "eps" else name)
+    ax.set_ylabel(f"(N − N₀) · Var(mean {_drawing.name_of(observe, 'θ')})")
+    _drawing.legend(ax)
+    return ax
 
 
-def predicted(prediction: Prediction, observe: Callable[[PyTree], Any] | None = None) -> float:
-    """Return the limit of N · trace Cov for the mean of θ, or of `observe(θ)`."""
-    if observe is None:
-        return float(np.trace(prediction.average_cov))
-    with jax.enable_x64(True):
-        root, unravel = ravel_pytree(prediction.root)
-        slope = np.asarray(jax.jacrev(lambda x: ravel_pytree(observe(unravel(x)))[0])(root))
-    return float(np.trace(slope @ prediction.average_cov @ slope.T))
+def _measure(averages: np.ndarray, failed: np.ndarray, firsts: list[int], steps: int) -> np.ndarray:
+    """Return the value and the ends of its interval at each position, as three rows."""
+    intervals = []
+    for runs, has_failed, first in zip(averages, failed, firsts, strict=True):
+        if first >= steps and not has_failed.all():
+            raise ValueError(f"`average_from` is {first}, but the runs took only {steps} steps.")
+        intervals.append(_scaled_variance.measured(runs[~has_failed], steps - first))
+    return np.array(intervals).T
+
+
+def _median_answer(result: Result) -> PyTree:
+    answers = _flat.ravel(result.x, np.shape(result.status))
+    median = np.median(answers[~_results.failures(result)], axis=0)
+    return _flat.unravel(median, _results.first_answer(result))

@@ -1,0 +1,107 @@
+"""Reading a `Result` for a plot, with its failed runs."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from spsa_jax._algorithm import _step
+from spsa_jax._algorithm._result import History, Result
+from spsa_jax._util import _checks
+from spsa_jax._util._template import in_order
+from spsa_jax._util._types import PyTree
+
+Measure = Callable[[PyTree], Any]
+
+# A measure is applied to this many points at once, which bounds its memory.
+_POINTS_AT_ONCE = 1024
+
+
+class Band(NamedTuple):
+    """The median across runs, and the edges of a band around it."""
+
+    low: np.ndarray
+    median: np.ndarray
+    high: np.ndarray
+
+
+def _checked(result: Result) -> Result:
+    return _checks.instance("result", result, Result, "what `run`, `sweep` or `minimize` returned")
+
+
+def history(result: Result) -> History:
+    """Return a result's history, or say how to get one."""
+    found = _checked(result).history
+    if found is None or not len(found.step):
+        raise ValueError("`result` has no history; pass `record_every=` to `run` or `minimize`.")
+    return found
+
+
+def grid(result: Result) -> dict[str, np.ndarray]:
+    """Return a sweep's hyperparameters in the order of its axes; none for a plain run."""
+    values = _checked(result).grid or {}
+    return {name: np.asarray(values[name]) for name in result.axes if name in values}
+
+
+def by_setting(result: Result, field: Any) -> np.ndarray:
+    """Reshape a per-run field to the axes (point of the grid, run, ...)."""
+    settings = math.prod(len(values) for values in grid(result).values())
+    batch = np.shape(result.status)
+    runs = math.prod(batch) // settings
+    return np.asarray(field).reshape(settings, runs, *np.shape(field)[len(batch) :])
+
+
+def setting_labels(hyperparameters: dict[str, np.ndarray], prefix: str | None) -> list[str]:
+    """Name each point of a grid."""
+    choices = [[prefix]] if prefix else []
+    for name, values in hyperparameters.items():
+        choices.append([f"{name} = {value:.3g}" for value in values])
+    return [", ".join(parts) for parts in itertools.product(*choices)]
+
+
+def failures(result: Result) -> np.ndarray:
+    """Tell for each run whether it failed."""
+    return ~np.asarray(result.success)
+
+
+def first_answer(result: Result) -> PyTree:
+    """Return the first run's answer, as an example of the parameters."""
+    index = (0,) * np.ndim(result.status)
+    return in_order(jax.tree.map(lambda x: np.asarray(x)[index], result.x), result.x)
+
+
+def evaluate(measure: Measure, tree: PyTree, batch: tuple[int, ...]) -> np.ndarray:
+    """Apply a scalar function to each of the pytrees stacked on the leading axes `batch`."""
+    size = math.prod(batch)
+    rows = jax.tree.map(lambda x: np.asarray(x).reshape(size, *np.shape(x)[len(batch) :]), tree)
+
+    def traced(point: PyTree) -> jax.Array:
+        return _step.as_scalar(measure(in_order(point, tree)), float)
+
+    def at_row(index: int) -> Any:
+        point = jax.tree.map(lambda x: x[index], rows)
+        return measure(in_order(point, tree))
+
+    try:
+        values = jax.lax.map(traced, rows, batch_size=min(size, _POINTS_AT_ONCE))
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        # It is a NumPy function, as `minimize` takes.
+        with np.errstate(all="ignore"):
+            values = np.array([at_row(index) for index in range(size)])
+    return np.asarray(values, float).reshape(batch)
+
+
+def band(values: np.ndarray, share: float, axis: int) -> Band:
+    """Return the median along an axis, and the band that holds `share` of the values.
+
+    NaN ranks as +∞.
+    """
+    share = _checks.number("band", share, "between 0 and 1", lambda p: 0 <= p <= 1)
+    levels = [0.5 - share / 2, 0.5, 0.5 + share / 2]
+    ranked = np.where(np.isnan(values), np.inf, values)
+    return Band(*np.quantile(ranked, levels, axis, method="nearest"))
