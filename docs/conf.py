@@ -48,7 +48,11 @@ html_title = project
 html_static_path = ["_static"]
 html_css_files = ["site.css"]
 html_show_copyright = False
-html_theme_options = {"show_toc_level": 2, "footer_content_items": []}
+html_theme_options = {
+    "show_toc_level": 2,
+    "navbar_persistent": [],  # The sidebar has a search box already.
+    "footer_content_items": [],
+}
 
 copybutton_prompt_text = r">>> |\.\.\. "
 copybutton_prompt_is_regexp = True
