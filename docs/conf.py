@@ -21,6 +21,7 @@ extensions = [
 ]
 
 include_patterns = ["README.md", "docs/**", "notebooks/*.ipynb", "benchmarks/results/*.md"]
+exclude_patterns = [".*", "build"]
 external_toc_path = "docs/_toc.yml"
 
 # Equations and anchors are written as GitHub reads them.
@@ -39,7 +40,8 @@ default_role = "py:obj"
 # The annotations are mostly private aliases. The docstrings say what each argument takes.
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
-napoleon_use_ivar = True
+napoleon_attr_annotations = False
+napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_param = False
 toc_object_entries_show_parents = "hide"
 
