@@ -169,9 +169,9 @@ def qiskit(cell: Cell, evaluations: int) -> Loop:
     return lambda: optimizer.minimize(lambda x: x @ x, np.full(cell.x0.size, START)).x
 
 
-def black_box(dimension: int = 30) -> Loop:
+def black_box() -> Loop:
     """`minimize` on a Python objective that costs next to nothing."""
-    return lambda: sj.minimize(lambda x: x @ x, np.ones(dimension), 2000, progress=False).x
+    return lambda: sj.minimize(lambda x: x @ x, np.ones(30), 2000, progress=False).x
 
 
 def dense_layer(width: int = 64, outputs: int = 256, rows: int = 4096) -> Loop:

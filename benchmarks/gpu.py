@@ -1,6 +1,6 @@
-"""The programs that `run` gives a GPU: `python -m benchmarks.gpu [counts] [times]`.
+"""The programs that `run` gives a GPU: `python -m benchmarks.gpu [counts] [tricks] [times]`.
 
-`counts` compiles for an A100, with or without one, and needs the extra `gpu`. `times` needs a GPU.
+The first two compile for an A100 without one, and need the extra `gpu`. `times` needs a GPU.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ import spsa_jax as sj
 from benchmarks import a100, contenders
 from benchmarks.contenders import Cell
 from benchmarks.report import header, main, row, seconds
-from spsa_jax._run import _chunks, _programs, _run
+from spsa_jax._run import _accelerator_loop, _chunks, _launch, _programs
 
 RUNS, STEPS, TIMED_STEPS = 4096, 1024, 20_000
 CELLS = [
@@ -41,7 +41,7 @@ def jitted(cell: Cell, steps: int) -> Program:
 
 def direct(cell: Cell, steps: int) -> Program:
     """Return what a direct call would compile, and then call as often as `steps` needs."""
-    stop = mock.patch.object(_run, "run_compiled", side_effect=InterruptedError)
+    stop = mock.patch.object(_launch, "run_compiled", side_effect=InterruptedError)
     with stop as driver, contextlib.suppress(InterruptedError):
         contenders.library(cell, steps)()
     batch = driver.call_args.args[0]
@@ -70,6 +70,29 @@ def counts() -> None:
             row(cell.label, cell.dimension, name, *figures)
 
 
+def tricks() -> None:
+    """Launches for each step of `run` with and without each trick of the loop, for an A100."""
+    if a100.device() is None:
+        return print(a100.MISSING)
+
+    def launches(cell: Cell) -> float:
+        function, args, steps = direct(cell, STEPS)
+        return a100.cost(a100.compile(function, *args)).launches / steps
+
+    header("Trick", "Method", "d", "With it", "Without it", "Share saved")
+    for cell in CELLS:
+        if cell.method == "paper":
+            name = "Unrolling"
+            turned_off = mock.patch.object(_accelerator_loop, "_UNROLL", 1)
+        else:
+            name = "Small leaves in one vector"
+            turned_off = mock.patch.object(_accelerator_loop, "_BUNDLED_SIZE", 0)
+        with_it = launches(cell)
+        with turned_off:
+            without = launches(cell)
+        row(name, cell.label, cell.dimension, with_it, without, f"{1 - with_it / without:.0%}")
+
+
 def times() -> None:
     """Microseconds for each step of those runs on this machine's GPU."""
     if jax.default_backend() == "cpu":
@@ -84,4 +107,4 @@ def times() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, counts, times)
+    main(__doc__, counts, tricks, times)

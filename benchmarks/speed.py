@@ -167,7 +167,6 @@ def workarounds() -> None:
         "`calibrated`, compiling": compiling_layers,
     }
     workloads["store_repeats"] = {}  # It is for the compiler's time, which `first_call` measures.
-    workloads["small_blocks"] = {"`minimize`, d = 10": functools.partial(contenders.black_box, 10)}
 
     def with_off(off: str, action: Callable[[], Any]) -> Any:
         with mock.patch.dict(os.environ, {_switch.VARIABLE: off}):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import Bounds
 
 import spsa_jax as sj
-from spsa_jax._util import _bounds, _space
+from spsa_jax._util import _bounds, _inputs
 
 LOWER, UPPER = np.array([0.1, -1, -np.inf, 0.3]), np.array([0.7, 1, np.inf, 0.3])
 X0 = [0.5, 0.0, 0.0, 0.3]
@@ -67,7 +67,7 @@ def test_a_box_may_be_a_prefix_of_the_tree():
 )
 def test_no_rounding_takes_a_probe_outside(lower, width, share, offset, dtype):
     upper = lower + width * (1 + abs(lower))
-    space = _bounds.make_space(np.zeros(1, dtype), _space.template_of(0), (lower, upper))
+    space = _bounds.make_space(np.zeros(1, dtype), _inputs.template_of(0), (lower, upper))
     center = space.project(np.float32([lower + share * (upper - lower)]))
     points = space.probe(center, np.float32([[offset], [-offset]]), np.float32(abs(offset)))
     seen = np.asarray(space.cast(points), float)

@@ -21,7 +21,7 @@ ACCELERATOR, UNGUARDED, GUARDED = "cpu_loop", "", "late_guards"
 @pytest.fixture
 def using(monkeypatch):
     """Call a function with one of the loops. An accelerator's calls are short, and so many."""
-    monkeypatch.setattr(_sizes, "_CALL_STEPS", 24)
+    monkeypatch.setattr(_sizes, "_LIGHT_CALL_STEPS", 24)
     monkeypatch.setattr(_sizes, "_HEAVY_CALL_STEPS", 7)
 
     def call(loop, function, *args, **options):

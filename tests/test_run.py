@@ -30,7 +30,7 @@ def test_the_key_alone_fixes_each_run(monkeypatch):
     assert np.max(abs(run(runs=5, key=4).x - five.x)) > 1e-3
     assert_identical(run(runs=5, key=jax.random.key(3), progress=True), five)
     np.testing.assert_allclose(run(key=3, record_every=7).x, five.x[0], atol=1e-4)
-    monkeypatch.setattr(_sizes, "_MOST_LANES", 3)
+    monkeypatch.setattr(_sizes, "_MOST_RUNS", 3)
     np.testing.assert_allclose(run(runs=23, key=3).x[:5], five.x, atol=1e-4)
 
 

@@ -51,7 +51,7 @@ def test_new_values_and_a_new_lambda_do_not_compile(swept, compilations):
 
 
 def test_parts_and_resuming_change_nothing(swept, monkeypatch):
-    monkeypatch.setattr(_sizes, "_MOST_LANES", 5)
+    monkeypatch.setattr(_sizes, "_MOST_RUNS", 5)
     half = {**OPTIONS, "steps": 50}
     state = sj.sweep(noisy, start, paper_method, GRID, **half).state
     resumed = sj.sweep(noisy, start, paper_method, GRID, state=state, **half)

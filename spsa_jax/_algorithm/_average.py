@@ -25,9 +25,12 @@ class Average(NamedTuple):
     @classmethod
     def empty(cls, like: PyTree) -> Average:
         """Return the mean of no terms, for trees shaped like `like`."""
-        zeros = lambda: jax.tree.map(lambda x: jnp.zeros(x.shape, _tree.working_dtype(x)), like)
-        exact = all(leaf.dtype == jnp.float64 for leaf in jax.tree.leaves(like))
-        return cls(zeros(), None if exact else zeros(), jnp.zeros((), jnp.int32))
+
+        def zeros() -> PyTree:
+            return jax.tree.map(lambda x: jnp.zeros(x.shape, _tree.working_dtype(x)), like)
+
+        is_float64 = all(leaf.dtype == jnp.float64 for leaf in jax.tree.leaves(like))
+        return cls(zeros(), None if is_float64 else zeros(), jnp.zeros((), jnp.int32))
 
     def add(self, term: PyTree, wanted: jax.Array) -> Average:
         """Take in one more term, if `wanted`."""
@@ -38,7 +41,8 @@ class Average(NamedTuple):
             term,
         )
         if self.lost is None:
-            mean, lost = jax.tree.map(jnp.add, self.mean, change), None
+            mean = jax.tree.map(jnp.add, self.mean, change)
+            lost = None
         else:
             change = jax.tree.map(jnp.add, change, self.lost)
             mean = jax.tree.map(jnp.add, self.mean, change)

@@ -15,7 +15,7 @@ from spsa_jax._algorithm._exploration import Exploration
 from spsa_jax._algorithm._gains import natural_unit
 from spsa_jax._algorithm._method import Center, Method, Query, Solver
 from spsa_jax._util import _checks, _low_rank, _tree
-from spsa_jax._util._space import Space
+from spsa_jax._util._space import LEAST_SPACINGS, Space
 from spsa_jax._util._types import PyTree, node, static
 
 # A step's first points are θ + s ε D for these s, where D is the direction of the last step.
@@ -27,14 +27,16 @@ _LOW_RANK_FROM = 2**12
 
 # A small model's reach, as a share of its parameters' root mean square. A large one bears less.
 _REACH = 0.4
-# The first gain, as a share of the reach. A start of zeros has no size, and gets the second number.
-_FIRST_GAIN, _FIRST_GAIN_FROM_ZERO = 0.25, 0.03
+# The first gain, as a share of the reach.
+_FIRST_GAIN = 0.25
+# A start of zeros has no size, and so no reach.
+_FIRST_GAIN_FROM_ZERO = 0.03
 
 
 @node
 class _LowRankIfLarge(Law):
-    def _factors(self, leaf: Any) -> list[Any]:
-        return super()._factors(leaf) if math.prod(leaf.shape) >= _LOW_RANK_FROM else [leaf]
+    def _has_low_rank(self, leaf: Any) -> bool:
+        return super()._has_low_rank(leaf) and math.prod(leaf.shape) >= _LOW_RANK_FROM
 
 
 # Its values are continuous, so that two observations tie only if the loss is flat between them.
@@ -83,17 +85,18 @@ class Calibrated(Solver):
         return Calibration.first(gain, jnp.maximum(gain, reach), self.probes)
 
     def propose(self, center: Center, xi: PyTree) -> Query:
-        params, state, space = center.params, center.state, center.space
-        gain = state.next_gain
-        earlier = jax.tree.map(lambda x: x[: self.probes], xi)
-        fresh = jax.tree.map(lambda x: x[self.probes :], xi)
+        params = center.params
+        space = center.space
+        gain = center.state.next_gain
+        earlier = _tree.row(xi, slice(None, self.probes))
+        fresh = _tree.row(xi, slice(self.probes, None))
 
         def points(directions: PyTree, width: Any) -> PyTree:
             offsets = jax.tree.map(lambda x: gain.astype(x.dtype) * x, directions)
             widths = jax.tree.map(lambda x: jnp.full_like(x, width), params)
             return space.probe(params, space.scaled(offsets), space.scaled(widths))
 
-        last_step = _low_rank.weighted_sum(state.last_direction, earlier)
+        last_step = _low_rank.weighted_sum(center.state.last_direction, earlier)
         line = jax.tree.map(lambda x: _tree.outer(ALONG_LAST_STEP, x[None]), last_step)
         # With no width, these leave out the coordinates on a wall, in which a step gains nothing.
         every = _low_rank.stack([points(line, 0), points(fresh, gain)])
@@ -109,14 +112,13 @@ class Calibrated(Solver):
 def limits_at(params: PyTree, space: Space) -> Limits:
     """Return the limits that follow from the root mean square of the parameters."""
     count = float(_tree.size(params))
-    is_widened = any(dtype.itemsize < 4 for dtype in space.dtypes)
-    squared_norm = _tree.squared_norm_of_widened if is_widened else _tree.squared_norm
+    squared_norm = _tree.squared_norm_of_widened if space.has_half_precision else _tree.squared_norm
     mean_square = squared_norm(space.unscaled(params)) / count
     is_zero = mean_square == 0
     size = jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, mean_square)))
     precision = max(float(jnp.finfo(dtype).eps) for dtype in space.dtypes)
     reach = _REACH * natural_unit(count)
-    return Limits(least=2 * precision * size, reach=reach * size)
+    return Limits(least=LEAST_SPACINGS * precision * size, reach=reach * size)
 
 
 def calibrated(*, probes: int = 8) -> Method:
@@ -134,7 +136,8 @@ def calibrated(*, probes: int = 8) -> Method:
       probes: The directions in a step, 2 or more.
 
     >>> import jax.numpy as jnp, spsa_jax as sj
-    >>> loss = lambda x: jnp.sum((x - 500) ** 2)
+    >>> def loss(x):
+    ...     return jnp.sum((x - 500) ** 2)
     >>> sj.run(loss, jnp.zeros(3), sj.calibrated(), steps=300).x.round().tolist()
     [500.0, 500.0, 500.0]
     """

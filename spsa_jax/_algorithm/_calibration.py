@@ -26,7 +26,8 @@ _MOST_ROOM = 50
 # The gain grows at most this many times in a step.
 _MOST_GROWTH = 4
 # A loss counts as linear if it bends by less than this share of the spread, in so many readings.
-_LINEAR_SHARE, _LINEAR_READINGS = 0.05, 4
+_LINEAR_SHARE = 0.05
+_LINEAR_READINGS = 4
 # On any other, the reach grows no faster than this power of the number of readings.
 _REACH_POWER = 2
 # An error rate is flat in a class that no probe predicts, and that class is then never learned. So
@@ -52,7 +53,8 @@ _LATE_WINDOWS = 30
 # The signal is a mean over about the latest 1/4 of the run.
 _SIGNAL_WINDOWS = 4
 # A signal too weak to measure is taken to be 2/√(k (n + 30)), a little over its standard error.
-_LEAST_SHARE, _LEAST_SHARE_DELAY = 2, 30
+_LEAST_SHARE = 2
+_LEAST_SHARE_DELAY = 30
 
 # Within a streak of failed steps, these halve the gain. One or two may be due to their batches.
 _NARROWING_FAILURES = range(3, 13)
@@ -85,12 +87,13 @@ class Reading(NamedTuple):
         """Read the values as if their gain had been `widening` times greater. Late ones need it."""
         # Differences come first, so that equal values give exact zeros.
         center, plus, minus = values[:3]
-        rises = values[3:] - values[3]
+        along_draws = values[3:]
+        rises = along_draws - along_draws[0]
         return cls(
             slopes=widening * (rises - jnp.mean(rises)),
             slope_ahead=widening * (plus - minus) / 2,
             bend=widening**2 * ((plus - center) + (minus - center)) / 2,
-            has_tie=jnp.count_nonzero(values[3:, None] == values[None, 3:]) > len(rises),
+            has_tie=jnp.count_nonzero(along_draws[:, None] == along_draws[None]) > len(rises),
         )
 
 
@@ -161,7 +164,8 @@ def learn(
     state: Calibration, reading: Reading, limits: Limits, step: jax.Array
 ) -> tuple[jax.Array, Calibration]:
     """Return the weights whose mean with the step's draws is its move, and the next state."""
-    probes, gain = len(reading.slopes), state.next_gain
+    probes = len(reading.slopes)
+    gain = state.next_gain
     length = _norm(reading.slopes)
     is_informative = length > 0
     state = state._replace(readings=state.readings + is_informative.astype(gain.dtype))

@@ -2,27 +2,19 @@
 
 from __future__ import annotations
 
-import functools
-
 import jax
 import numpy as np
 
 from spsa_jax._algorithm._estimators import Estimator, OnePoint, TwoPoint, read_parts
 from spsa_jax._algorithm._exploration import Exploration
 from spsa_jax._algorithm._gains import Gain
-from spsa_jax._util import _checks, _staging, _tree
-from spsa_jax._util._staging import Staged
+from spsa_jax._util import _checks, _tree
 from spsa_jax._util._types import PyTree, node, static
+from spsa_jax._util._user_code import StagedCode, UserCode
 
 
 @node
-class _StagedEstimator:
-    init: Staged
-    difference: Staged
-
-
-@node
-class _EstimatorCode(_staging.Foreign):
+class _EstimatorCode(UserCode):
     """The functions of a subclass of `Estimator`, with their results checked."""
 
     user: Estimator = static()
@@ -36,13 +28,13 @@ class _EstimatorCode(_staging.Foreign):
         delta = _checks.like(f"The Δ that {who} returns", delta, values[0])
         return delta, _checks.like(f"The state that {who} returns", after, state)
 
-    def staged(self, params: PyTree) -> _StagedEstimator:
-        dtype, shape = _tree.working_dtype(params), (len(self.user.stencil), self.user.probes)
-        role = f"`{type(self.user).__name__}` in `method`"
-        stage = functools.partial(_staging.stage, lift_literals=True, role=role)
-        init = stage(lambda: _tree.as_state(self.init(), dtype))
-        difference = stage(self.difference, init.output_shapes(), np.zeros(shape, dtype))
-        return _StagedEstimator(init, difference)
+    def staged(self, params: PyTree) -> StagedCode:
+        role = f"`{type(self.user).__name__}`"
+        dtype = _tree.working_dtype(params)
+        values = np.zeros((len(self.user.stencil), self.user.probes), dtype)
+        init = self.stage(role, lambda: _tree.as_state(self.init(), dtype))
+        difference = self.stage(role, self.difference, init.output_shapes(), values)
+        return StagedCode.of(init=init, difference=difference)
 
 
 @node
@@ -52,7 +44,7 @@ class CustomEstimator(Estimator):
     exploration: Exploration
     gain: Gain
     probes: int = static()
-    code: _EstimatorCode | _StagedEstimator
+    code: _EstimatorCode | StagedCode
     stencil: tuple[float, ...] = static()
 
     def init(self) -> PyTree:

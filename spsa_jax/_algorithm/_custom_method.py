@@ -15,10 +15,11 @@ from spsa_jax._algorithm._exploration import Exploration, check_exploration
 from spsa_jax._algorithm._method import Center, Method, Query, Solver
 from spsa_jax._algorithm._optimizer import with_hyperparams
 from spsa_jax._algorithm._wrapping import Call, are_identical
-from spsa_jax._util import _checks, _staging, _tree
+from spsa_jax._util import _checks, _staging, _tree, _user_code
 from spsa_jax._util._space import Space
 from spsa_jax._util._staging import Staged
 from spsa_jax._util._types import PyTree, node, static
+from spsa_jax._util._user_code import StagedCode, UserCode
 
 _NO_ERROR_BARS = (
     "the method is a subclass of `Method`, which has no error bars, even if a method that it wraps "
@@ -40,10 +41,6 @@ class Wrapped(NamedTuple):
     query: Query
 
 
-def _stacked(count: int, tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), tree)
-
-
 def _call(setting: _Setting | None, params: PyTree, xi: PyTree = None, query: Any = None) -> Call:
     if setting is None:
         return Call()
@@ -51,23 +48,13 @@ def _call(setting: _Setting | None, params: PyTree, xi: PyTree = None, query: An
 
 
 @node
-class _StagedMethod:
-    """If the method `wraps` no built-in one, its functions take None as their setting."""
+class _MethodCode(UserCode):
+    """The functions of a subclass of `Method`, with their results checked.
 
-    init: Staged
-    ask: Staged
-    tell: Staged
-    answer: Staged
-    wraps: bool = static()
-
-
-@node
-class _MethodCode(_staging.Foreign):
-    """The functions of a subclass of `Method`, with their results checked."""
+    If the method wraps no built-in one, they are staged with None as their setting.
+    """
 
     user: Method = static()
-    # Until the functions are traced, there is no telling.
-    wraps = True
 
     def _name(self, function: str) -> str:
         return f"`{type(self.user).__name__}.{function}`"
@@ -76,9 +63,7 @@ class _MethodCode(_staging.Foreign):
         return f"The {thing} that {self._name(function)} returns"
 
     def _with_keys(self, state: PyTree, params: PyTree) -> PyTree:
-        if not _tree.may_hold_keys(state):
-            return state
-        return _tree.with_keys(state, jax.eval_shape(self.user.init, params))
+        return _tree.with_keys(state, lambda: jax.eval_shape(self.user.init, params))
 
     def init(self, setting: _Setting | None, params: PyTree) -> PyTree:
         with _call(setting, params).under_way():
@@ -92,7 +77,8 @@ class _MethodCode(_staging.Foreign):
             points = self.user.ask(self._with_keys(state, params), params, xi, step)
         query = next((q for q in call.asked if are_identical(q.points, points)), None)
         what = self._what("points", "ask") + ", `points_per_step` of them,"
-        return _checks.like(what, points, _stacked(self.user.points_per_step, params)), query
+        wanted = _tree.stacked_shapes(params, self.user.points_per_step)
+        return _checks.like(what, points, wanted), query
 
     def tell(
         self,
@@ -115,23 +101,24 @@ class _MethodCode(_staging.Foreign):
             answer = self.user.answer(self._with_keys(state, params), params)
         return _checks.like(self._what("parameters", "answer"), answer, params)
 
-    def staged(self, params: PyTree, space: Space | None = None) -> _StagedMethod:
-        def stage(function: Callable[..., Any], *args: Any) -> Staged:
-            role = f"{self._name(function.__name__)} in `method`"
-            return _staging.stage(function, setting, *args, lift_literals=True, role=role)
-
-        xi = _stacked(self.user.exploration.rows(getattr(self.user, "probes", 1)), params)
+    def staged(self, params: PyTree, space: Space | None = None) -> StagedCode:
+        rows = self.user.exploration.rows(getattr(self.user, "probes", 1))
+        xi = _tree.stacked_shapes(params, rows)
         step = np.int32(0)
         values = np.zeros(self.user.points_per_step, _tree.working_dtype(params))
         known = _Setting(space or Space.of(params))
-        wraps = self._asks_a_built_in_method(known, params, xi, step)
-        setting = known if wraps else None
+        setting = known if self._asks_a_built_in_method(known, params, xi, step) else None
+
+        def stage(function: Callable[..., Any], *args: Any) -> Staged:
+            return self.stage(self._name(function.__name__), function, setting, *args)
+
         init = stage(self.init, params)
         state = init.output_shapes()
         ask = stage(self.ask, state, params, xi, step)
         _, query = ask.output_shapes()
         tell = stage(self.tell, query, state, params, xi, values, step)
-        return _StagedMethod(init, ask, tell, stage(self.answer, state, params), wraps)
+        answer = stage(self.answer, state, params)
+        return StagedCode.of(init=init, ask=ask, tell=tell, answer=answer)
 
     def _asks_a_built_in_method(self, *arguments: Any) -> bool:
         queries = []
@@ -150,51 +137,53 @@ class _MethodCode(_staging.Foreign):
 class CustomMethod(Solver):
     """A subclass of `Method`. It works in units of the scale, and its points are projected."""
 
-    sequence: Exploration
-    code: _MethodCode | _StagedMethod
-    sizes: tuple[int, int] = static()
+    exploration: Exploration
+    code: _MethodCode | StagedCode
+    probes: int = static()
+    points_per_step: int = static()
+
+    def fields(self) -> dict[str, Any]:
+        """Return what a checkpoint compares."""
+        sizes = self.probes, self.points_per_step
+        return {"CustomMethod": {"sequence": self.exploration, "code": self.code, "sizes": sizes}}
 
     @property
-    def exploration(self) -> Exploration:
-        return self.sequence
-
-    @property
-    def probes(self) -> int:
-        return self.sizes[0]
-
-    @property
-    def points_per_step(self) -> int:
-        return self.sizes[1]
+    def wraps(self) -> bool:
+        """Whether it may call a built-in method. Until it is staged, there is no telling."""
+        if isinstance(self.code, _MethodCode):
+            return True
+        setting, _ = self.code.init.input_shapes()
+        return setting is not None
 
     def _setting(self, space: Space, pending: Any = 0) -> _Setting | None:
-        return _Setting(space, jnp.asarray(pending, jnp.int32)) if self.code.wraps else None
+        return _Setting(space, jnp.asarray(pending, jnp.int32)) if self.wraps else None
 
     def start(self, params: PyTree, space: Space) -> PyTree:
         return self.code.init(self._setting(space), space.unscaled(params))
 
     def propose(self, center: Center, xi: PyTree) -> Query:
-        space, params = center.space, center.space.unscaled(center.params)
+        space = center.space
+        params = space.unscaled(center.params)
         setting = self._setting(space, center.pending)
         offered, inner = self.code.ask(setting, center.state, params, xi, center.step)
         points = space.project(space.scaled(offered))
         if inner is not None:
             return Query(points, Wrapped(xi, inner), inner.gain)
-        squares = jax.tree.map(lambda point, x: (point - x[None]) ** 2, offered, params)
-        tiny = float(jnp.finfo(_tree.working_dtype(params)).tiny)
-        gain = jnp.sqrt(_tree.total(squares) / _tree.size(squares) + tiny)
-        return Query(points, xi, jax.lax.stop_gradient(gain))
+        return Query(points, xi, _typical_offset(offered, params))
 
     def update(self, center: Center, query: Query, values: jax.Array) -> tuple[PyTree, PyTree]:
-        params, state, step, space = center[:4]
+        space = center.space
         direction = query.direction
         xi, inner = direction if isinstance(direction, Wrapped) else (direction, None)
+        setting = self._setting(space)
+        params = space.unscaled(center.params)
         params, state = self.code.tell(
-            self._setting(space), inner, state, space.unscaled(params), xi, values, step
+            setting, inner, center.state, params, xi, values, center.step
         )
         return space.project(space.scaled(params)), state
 
     def resume(self, state: PyTree, params: PyTree, space: Space) -> PyTree:
-        return with_hyperparams(state, self.start(params, space)) if self.code.wraps else state
+        return with_hyperparams(state, self.start(params, space)) if self.wraps else state
 
     def solution(self, state: PyTree, params: PyTree, space: Space) -> PyTree:
         return space.scaled(self.code.answer(self._setting(space), state, space.unscaled(params)))
@@ -204,24 +193,31 @@ class CustomMethod(Solver):
         return Uncertainty(unknown, "normal", _NO_ERROR_BARS)
 
 
+def _typical_offset(points: PyTree, params: PyTree) -> jax.Array:
+    """Return the root mean square of the points' offsets, which stands for the gain. Never 0."""
+    squares = jax.tree.map(lambda point, x: (point - x[None]) ** 2, points, params)
+    tiny = float(jnp.finfo(_tree.working_dtype(params)).tiny)
+    return jax.lax.stop_gradient(jnp.sqrt(_tree.total(squares) / _tree.size(squares) + tiny))
+
+
 def as_solver(method: Method) -> Solver:
-    """Return a method as a kernel, and refuse anything else."""
+    """Return a method as a solver, and refuse anything else."""
     _checks.instance("method", method, Method, "`auto()` or `descent(estimator, optimizer)`")
     if isinstance(method, Solver):
         return method
     exploration = check_exploration(getattr(method, "exploration", None))  # type: ignore[arg-type]
     probes = _checks.whole("probes", getattr(method, "probes", 1))
     points = _checks.whole("points_per_step", method.points_per_step)
-    return CustomMethod(exploration, _MethodCode(method), (probes, points))
+    return CustomMethod(exploration, _MethodCode(method), probes, points)
 
 
 def stage_method(method: Solver, params: PyTree, space: Space) -> Solver:
     """Stage the user's functions within a method, for parameters like these in this space."""
     if isinstance(method, CustomMethod) and isinstance(method.code, _MethodCode):
         method = dataclasses.replace(method, code=method.code.staged(params, space))
-    return _staging.stage_parts(method, params)
+    return _user_code.stage_parts(method, params)
 
 
 def wraps_a_built_in(staged: Solver | Staged) -> bool:
     """Tell whether a staged method is the user's, and calls one of ours."""
-    return isinstance(staged, CustomMethod) and staged.code.wraps
+    return isinstance(staged, CustomMethod) and staged.wraps

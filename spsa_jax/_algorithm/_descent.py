@@ -14,10 +14,11 @@ from spsa_jax._algorithm._error_bars import AverageWithErrors, Uncertainty
 from spsa_jax._algorithm._estimators import Estimator, estimate, first_state, gain_at, probe
 from spsa_jax._algorithm._exploration import Exploration
 from spsa_jax._algorithm._method import Center, Method, Query, Solver
-from spsa_jax._algorithm._optimizer import OptaxOptimizer, StagedOptimizer, with_hyperparams
+from spsa_jax._algorithm._optimizer import OptaxOptimizer, with_hyperparams
 from spsa_jax._util import _checks, _tree
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree, Scalar, node, static
+from spsa_jax._util._user_code import StagedCode
 
 
 @node
@@ -66,7 +67,7 @@ class DescentState(NamedTuple):
 class Descent(Estimation):
     """The method that `descent` returns."""
 
-    optimizer: OptaxOptimizer | StagedOptimizer
+    optimizer: OptaxOptimizer | StagedCode
     average_from: int | jax.Array | None
     error_bars: bool = static(default=False)
 
@@ -88,14 +89,13 @@ class Descent(Estimation):
         self, center: Center, query: Query, values: jax.Array
     ) -> tuple[PyTree, DescentState]:
         """θ[n+1] = θ[n] − α[n+1] ξ Δ/ε, and the average of θ."""
-        params, state, step, space = center[:4]
+        state = center.state
         gradient, estimator = estimate(self.estimator, state.estimator, query, values)
         updates, optimizer = self.optimizer.update(
-            gradient, state.optimizer, space.actual(params), values.mean()
+            gradient, state.optimizer, center.space.actual(center.params), values.mean()
         )
-        params = space.move(params, updates)
-        in_window = step + 1 >= jnp.asarray(self.window_start(), step.dtype)
-        average = state.average and state.average.add(params, in_window)
+        params = center.space.move(center.params, updates)
+        average = state.average and state.average.add(params, self.is_in_window(center.step))
         return params, DescentState(estimator, optimizer, average)
 
     def resume(self, state: DescentState, params: PyTree, space: Space) -> DescentState:
@@ -149,7 +149,8 @@ def descent(
     _checks.instance("optimizer", optimizer, optax.GradientTransformation, example)
     if average_from is not None and not _checks.is_traced(average_from):
         average_from = _checks.whole("average_from", average_from, minimum=0)
-    if _checks.instance("error_bars", error_bars, bool, "True or False") and average_from is None:
+    _checks.instance("error_bars", error_bars, bool, "True or False")
+    if error_bars and average_from is None:
         _checks.warn(
             "`error_bars` are those of the average, so without `average_from` there are none."
         )

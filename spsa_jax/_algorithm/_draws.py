@@ -3,59 +3,65 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from spsa_jax._algorithm import _sampling
-from spsa_jax._util import _checks, _low_rank, _random, _staging, _tree
+from spsa_jax._util import _checks, _low_rank, _random, _tree, _user_code
 from spsa_jax._util._low_rank import LowRank
+from spsa_jax._util._staging import Staged
 from spsa_jax._util._types import PyTree, node, static
+from spsa_jax._util._user_code import Stageable, UserCode
 
 Sampler = Callable[[jax.Array, tuple[int, ...], Any], jax.Array]
 
 
-@node
-class _StagedSampler:
-    samplers: dict[str, _staging.Staged]
-
-    def __call__(self, key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
-        return self.samplers[f"{dtype}{shape}"](key)
+def _signature(leaf: Any) -> str:
+    return f"{leaf.dtype}{leaf.shape}"
 
 
 @node
-class _Sampler(_staging.Foreign):
+class _Sampler(UserCode):
+    """The user's `draw`. Staged, it is a function of the key for each dtype and shape."""
+
     sampler: Sampler = static()
 
-    def __call__(self, key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
-        draw = jnp.asarray(self.sampler(key, shape, dtype))
-        if draw.shape != shape:
+    def sample(self, leaf: Any, key: jax.Array) -> jax.Array:
+        draw = jnp.asarray(self.sampler(key, leaf.shape, leaf.dtype))
+        if draw.shape != leaf.shape:
             raise ValueError(
-                f"`draw(key, shape, dtype)` must return the shape it is given, {shape}; "
+                f"`draw(key, shape, dtype)` must return the shape it is given, {leaf.shape}; "
                 f"it returned {draw.shape}."
             )
-        return draw.astype(dtype)
+        return draw.astype(leaf.dtype)
 
-    def staged(self, params: PyTree) -> _StagedSampler:
-        key = jax.eval_shape(_random.typed_key, _random.key_data(0))
-        kinds = {f"{x.dtype}{x.shape}": (x.shape, x.dtype) for x in jax.tree.leaves(params)}
-        role = "the exploration's `draw` in `method`"
+    def staged(self, params: PyTree) -> dict[str, Staged]:
+        role = "the exploration's `draw`"
+        distinct = {_signature(leaf): leaf for leaf in jax.tree.leaves(params)}
+        return {
+            name: self.stage(role, functools.partial(self.sample, leaf), _random.key_shape())
+            for name, leaf in distinct.items()
+        }
 
-        def stage(kind: tuple[Any, Any]) -> _staging.Staged:
-            return _staging.stage(lambda k: self(k, *kind), key, lift_literals=True, role=role)
 
-        return _StagedSampler({name: stage(kind) for name, kind in kinds.items()})
+class _Drawn(NamedTuple):
+    """The shapes of what is drawn for a leaf: itself, or vectors for each of its axes."""
+
+    from_law: Any
+    signs: list[Any]
 
 
 @node
-class Law(_staging.Foreign):
+class Law(Stageable):
     """The distribution of W: a name, or else a sampler. `iid` explains `bits` and `rank`."""
 
     name: str | None = static()
-    sampler: _Sampler | _StagedSampler | None
+    sampler: _Sampler | dict[str, Staged] | None
     bits: int | None = static(default=None)
     rank: int | None = static(default=None)
 
@@ -66,14 +72,17 @@ class Law(_staging.Foreign):
         return {"distribution": self.name or self.sampler, **given}
 
     def staged(self, params: PyTree) -> Law:
-        like = [self._factors(leaf)[0] for leaf in jax.tree.leaves(params)]
-        return dataclasses.replace(self, sampler=_staging.stage_parts(self.sampler, like))
+        like = [self._drawn_for(leaf).from_law for leaf in jax.tree.leaves(params)]
+        return dataclasses.replace(self, sampler=_user_code.stage_parts(self.sampler, like))
 
-    def _factors(self, leaf: Any) -> list[Any]:
-        """Return the shapes of what is drawn for a leaf: itself, or vectors for each axis."""
-        if self.rank is None or len(leaf.shape) < 2:
-            return [leaf]
-        return [jax.ShapeDtypeStruct((self.rank, length), leaf.dtype) for length in leaf.shape]
+    def _has_low_rank(self, leaf: Any) -> bool:
+        return self.rank is not None and len(leaf.shape) >= 2
+
+    def _drawn_for(self, leaf: Any) -> _Drawn:
+        if not self._has_low_rank(leaf):
+            return _Drawn(leaf, signs=[])
+        first, *others = (jax.ShapeDtypeStruct((self.rank, n), leaf.dtype) for n in leaf.shape)
+        return _Drawn(first, signs=others)
 
     def draw(self, key: jax.Array, index: Any, like: PyTree, probes: int) -> PyTree:
         """Return W[index] with a leading axis of `probes`."""
@@ -84,29 +93,37 @@ class Law(_staging.Foreign):
     ) -> PyTree:
         """Return those rows, or `only` one of them, with a `LowRank` for each leaf that has one."""
         leaves, structure = jax.tree.flatten(like)
-        factors = list(map(self._factors, leaves))
+        shapes = list(map(self._drawn_for, leaves))
+        from_law = [shape.from_law for shape in shapes]
         options = {} if only is None else {"only": only, "room": _tree.spare_room(like)}
-        firsts, others = [f[0] for f in factors], [x for f in factors for x in f[1:]]
         if self.name is None:
-            draws = [self._sample(key, index, i, x, probes, only) for i, x in enumerate(firsts)]
+            draws = [self._sample(key, index, i, x, probes, only) for i, x in enumerate(from_law)]
         else:
-            draws = _sampling.draw(self.name, key, index, firsts, probes, bits=self.bits, **options)
-        if others:
-            key = _random.sign_words(key)
-            signs = iter(_sampling.draw("rademacher", key, index, others, probes, **options))
-            draws = [
-                _outer_products([first, *(next(signs) for _ in f[1:])]) if f[1:] else first
-                for first, f in zip(draws, factors, strict=True)
-            ]
+            draws = _sampling.draw(
+                self.name, key, index, from_law, probes, bits=self.bits, **options
+            )
+        sign_shapes = [vector for shape in shapes for vector in shape.signs]
+        if sign_shapes:
+            sign_key = _random.sign_words(key)
+            signs = iter(
+                _sampling.draw("rademacher", sign_key, index, sign_shapes, probes, **options)
+            )
+            for place, shape in enumerate(shapes):
+                if shape.signs:
+                    own_signs = [next(signs) for _ in shape.signs]
+                    draws[place] = _outer_products([draws[place], *own_signs])
         return jax.tree.unflatten(structure, draws)
 
     def _sample(
         self, key: jax.Array, index: Any, number: int, leaf: Any, probes: int, only: Any
     ) -> jax.Array:
+        """Call the user's sampler for the leaf with this number."""
+        assert self.sampler is not None
         keys = jax.random.split(_random.typed_key(_random.derive(key, index, number)), probes)
-        sampler: Any = self.sampler
         wanted = keys if only is None else keys[only][None]
-        return jax.vmap(lambda key: sampler(key, leaf.shape, leaf.dtype))(wanted)
+        if isinstance(self.sampler, _Sampler):
+            return jax.vmap(functools.partial(self.sampler.sample, leaf))(wanted)
+        return jax.vmap(self.sampler[_signature(leaf)])(wanted)
 
 
 @jax.jit
@@ -130,9 +147,12 @@ def read_law(draw: Any, bits: Any, rank: Any) -> Law:
             raise TypeError(f"`draw` must be {wanted}: {error}.") from None
     elif not isinstance(draw, str) or draw not in _sampling.DISTRIBUTIONS:
         raise ValueError(f"`draw` must be {wanted}; got {draw!r}.")
-    if bits is not None and (bits := _checks.whole("bits", bits)) > _sampling.WORD_BITS:
+    bits = _checks.whole_or_none("bits", bits)
+    if bits is not None and bits > _sampling.WORD_BITS:
         raise ValueError(f"`bits` must be from 1 to {_sampling.WORD_BITS}; got {bits}.")
     if bits is not None and callable(draw):
         raise ValueError("`bits` needs a named `draw`. A function makes its own random bits.")
-    rank = None if rank is None else _checks.whole("rank", rank)
-    return Law(None, _Sampler(draw), None, rank) if callable(draw) else Law(draw, None, bits, rank)
+    rank = _checks.whole_or_none("rank", rank)
+    if callable(draw):
+        return Law(name=None, sampler=_Sampler(draw), rank=rank)
+    return Law(name=draw, sampler=None, bits=bits, rank=rank)

@@ -19,7 +19,8 @@ from spsa_jax._util import _tree
 from spsa_jax._util._types import PyTree, node, static
 
 # The window must hold this many iterates, and be worth this many independent ones.
-_FEWEST_TERMS, _FEWEST_INDEPENDENT = 100, 5
+_FEWEST_TERMS = 100
+_FEWEST_INDEPENDENT = 5
 # The mean of the squared path is this share of the variance of the average.
 _BRIDGE_SHARE = 1 / 6
 
@@ -55,7 +56,10 @@ def _quantile(law: str, level: float) -> float:
         z = t / math.sin(angle)
         return math.sqrt(2 * z * math.exp(-z) / -math.expm1(-2 * z))
 
-    tail = lambda t: integrate.quad(transform, 0, math.pi / 2, (t,))[0] * 2 / math.pi
+    def tail(t: float) -> float:
+        integral, _ = integrate.quad(transform, 0, math.pi / 2, (t,))
+        return integral * 2 / math.pi
+
     return optimize.brentq(lambda t: tail(t) - (1 - level), level / 100, 200)
 
 
@@ -90,13 +94,13 @@ class AverageWithErrors(NamedTuple):
             wander = (1 - weight) * (wander + weight * offset**2)
             return (1 - weight) * offset, wander, (1 - 1 / n) * (scatter + deviation**2 / n)
 
-        moments = jax.tree.map(leaf, term, self.average.mean, *self[1:])
-        moments = jax.tree.transpose(
-            jax.tree.structure(term), jax.tree.structure((0, 0, 0)), moments
-        )
-        return AverageWithErrors(
-            self.average.add(term, wanted), *_tree.select(wanted, moments, self[1:])
-        )
+        old = self._moments()
+        by_leaf = jax.tree.map(leaf, term, self.average.mean, *old)
+        new = jax.tree.transpose(jax.tree.structure(term), jax.tree.structure((0, 0, 0)), by_leaf)
+        return AverageWithErrors(self.average.add(term, wanted), *_tree.select(wanted, new, old))
+
+    def _moments(self) -> tuple[PyTree, PyTree, PyTree]:
+        return self.offset, self.wander, self.scatter
 
     def mean_or(self, fallback: PyTree) -> PyTree:
         """Return the mean, or `fallback` if there are no terms yet."""
@@ -115,5 +119,5 @@ class AverageWithErrors(NamedTuple):
             "the averaging window is too short: in it the iterates were still travelling, did not "
             "move, or had little time to mix. Take more steps after `average_from`, or larger ones"
         )
-        scales = jax.tree.map(scale, *jax.lax.stop_gradient(self[1:]))
+        scales = jax.tree.map(scale, *jax.lax.stop_gradient(self._moments()))
         return Uncertainty(scales, "random scaling", excuse)

@@ -109,11 +109,12 @@ def gain_at(estimator: Estimator, center: Center) -> jax.Array:
 
 def probe(center: Center, gain: jax.Array, xi: PyTree, stencil: tuple[Scalar, ...]) -> Query:
     """Return the points θ + s ε ξ, and the directions ξ/ε."""
-    params, space = center.params, center.space
-    eps = space.resolvable(gain, params)
+    space = center.space
+    eps = space.resolvable(gain, center.params)
     offsets = jax.tree.map(lambda e, x: _tree.outer(stencil, e[None] * x), eps, xi)
     direction = jax.tree.map(lambda e, x: x / e[None], eps, xi)
-    return Query(space.probe(params, space.scaled(offsets), space.scaled(eps)), direction, gain)
+    points = space.probe(center.params, space.scaled(offsets), space.scaled(eps))
+    return Query(points, direction, gain)
 
 
 def estimate(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._algorithm._draws import Law, Sampler, read_law
-from spsa_jax._util import _checks, _low_rank, _random
+from spsa_jax._util import _checks, _low_rank, _random, _tree
 from spsa_jax._util._types import PyTree, Scalar, node
 
 
@@ -56,7 +56,7 @@ class Exploration(abc.ABC):
     ) -> PyTree:
         """Return the ξ of one probe, in as little memory as may be. A leaf may be a `LowRank`."""
         xi, _ = self.sample(state, key, step, like, probes)
-        return jax.tree.map(lambda x: x[probe], xi)
+        return _tree.row(xi, probe)
 
 
 @node
@@ -90,7 +90,8 @@ class Filter(Exploration):
     def advance(
         self, memory: PyTree, key: jax.Array, step: Any, like: PyTree, probes: int
     ) -> tuple[PyTree, PyTree]:
-        current, lags = self.law.draw(key, step + 1, like, probes), len(self.weights) - 1
+        current = self.law.draw(key, step + 1, like, probes)
+        lags = len(self.weights) - 1
         if not lags:
             return jax.tree.map(lambda now: self.combine([now]), current), None
 
@@ -118,9 +119,10 @@ class Filter(Exploration):
 
 def _rows(first: jax.Array, second: jax.Array, start: int, count: int) -> jax.Array:
     """Return a slice of two arrays laid end to end."""
-    stop, split = start + count, len(first)
-    pieces = first[start:stop], second[max(start - split, 0) : max(stop - split, 0)]
-    return jnp.concatenate([piece for piece in pieces if len(piece)])
+    stop = start + count
+    of_first = first[start:stop]
+    of_second = second[max(start - len(first), 0) : max(stop - len(first), 0)]
+    return jnp.concatenate([piece for piece in (of_first, of_second) if len(piece)])
 
 
 @node

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import inspect
 import math
 from collections.abc import Callable
@@ -12,15 +13,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spsa_jax._util import _checks, _space, _staging, _tree
-from spsa_jax._util._types import PyTree, Scalar, node, static
+from spsa_jax._util import _checks, _inputs, _tree
+from spsa_jax._util._staging import Staged
+from spsa_jax._util._types import PyTree, Scalar, node
+from spsa_jax._util._user_code import StepFunction
 
 Schedule = Callable[[Any], Any]
 
 # A schedule whose argument has one of these names was probably meant for the parameters.
 _PARAMETER_NAMES = ("theta", "θ", "param", "params", "parameters", "weights", "w", "x", "state")
 # So was one that still grows by this factor between these two counts.
-_GROWTH, _LATE_COUNTS = 1.1, (1e7, 1e9)
+_GROWTH = 1.1
+_LATE_COUNTS = (1e7, 1e9)
 # Up to this many parameters, 1 is taken for their natural size.
 _SMALL_MODEL = 1000
 
@@ -40,11 +44,14 @@ class PowerLaw:
     offset: Scalar
 
     def __call__(self, count: Any) -> jax.Array:
-        real = lambda x: float(x) if isinstance(x, int | float) else jnp.asarray(x, float)
-        n = real(count) + 1 + real(self.offset)
+        n = _real(count) + 1 + _real(self.offset)
         # Compilers vectorize exp and log, but not pow.
-        decay = jnp.exp(-real(self.exponent) * jnp.log(n))
-        return jnp.minimum(real(self.cap), real(self.scale) * decay)
+        decay = jnp.exp(-_real(self.exponent) * jnp.log(n))
+        return jnp.minimum(_real(self.cap), _real(self.scale) * decay)
+
+
+def _real(number: Any) -> Scalar:
+    return float(number) if isinstance(number, int | float) else jnp.asarray(number, float)
 
 
 def power_law(
@@ -69,24 +76,10 @@ def power_law(
 
 
 @node
-class _ForeignSchedule(_staging.Foreign):
-    schedule: Schedule = static()
-
-    def __call__(self, count: jax.Array) -> Any:
-        return self.schedule(count)
-
-    def staged(self, params: PyTree) -> _staging.Staged:
-        role = "the gain's schedule in `method`"
-        return _staging.stage(self.schedule, np.int32(0), lift_literals=True, role=role)
-
-
-@node
 class Gain:
-    """The exploration gain ε: `distance_gain`, `objective_gain`, or your own by `state_gain`.
+    """The exploration gain ε: `distance_gain`, `objective_gain`, or your own by `state_gain`."""
 
-    This class itself is the oblivious gain ε[n] = ε•[n], which the others scale.
-    """
-
+    # This class itself is the oblivious gain ε[n] = ε•[n], which the others scale.
     eps: Scalar | Schedule
 
     def __call__(self, step: jax.Array, params: PyTree, value: jax.Array | None) -> jax.Array:
@@ -116,10 +109,10 @@ class DistanceGain(Gain):
         center = self.center
         if jax.tree_util.all_leaves([center]) and np.ndim(center) == 0:
             params = _tree.merged(params)
-        center = _space.spread_over("center", center, params)
+        center = _inputs.spread_over("center", center, params)
         offsets = jax.tree.map(lambda x, c: x - jnp.asarray(c, x.dtype), params, center)
-        squared_distance, dtype = _tree.squared_norm(offsets), _tree.working_dtype(params)
-        return jnp.sqrt(1 + squared_distance / jnp.asarray(self.spread, dtype) ** 2)
+        dtype = _tree.working_dtype(params)
+        return jnp.sqrt(1 + _tree.squared_norm(offsets) / jnp.asarray(self.spread, dtype) ** 2)
 
 
 @node
@@ -136,29 +129,21 @@ class ObjectiveGain(Gain):
         return self.floor
 
 
-@node
-class _StateFunction(_staging.Foreign):
-    function: Callable[[PyTree, jax.Array], Scalar] = static()
-
-    def __call__(self, params: PyTree, step: jax.Array) -> jax.Array:
-        gain = self.function(params, step)
-        if not isinstance(gain, jax.Array | np.ndarray | np.number | float | int) or np.ndim(gain):
-            raise ValueError(
-                "The function of `state_gain` must return a positive scalar; got "
-                f"{jax.tree.map(jnp.shape, gain)} as its shape. Reduce it with a sum or a norm."
-            )
-        return jnp.asarray(gain, _tree.working_dtype(params))
-
-    def staged(self, params: PyTree) -> _staging.Staged:
-        role = "the function of `state_gain` in `method`"
-        return _staging.stage(self, params, np.int32(0), lift_literals=True, role=role)
+def _checked_gain(fn: Callable[..., Scalar], params: PyTree, step: jax.Array) -> jax.Array:
+    gain = fn(params, step)
+    if not isinstance(gain, jax.Array | np.ndarray | np.number | float | int) or np.ndim(gain):
+        raise ValueError(
+            "The function of `state_gain` must return a positive scalar; got "
+            f"{jax.tree.map(jnp.shape, gain)} as its shape. Reduce it with a sum or a norm."
+        )
+    return jnp.asarray(gain, _tree.working_dtype(params))
 
 
 @node
 class StateGain(Gain):
     """The gain that `state_gain` returns."""
 
-    function: _StateFunction | _staging.Staged
+    function: StepFunction | Staged
 
     def __call__(self, step: jax.Array, params: PyTree, value: jax.Array | None) -> jax.Array:
         gain = self.function(params, step)
@@ -189,7 +174,8 @@ def state_gain(fn: Callable[[PyTree, jax.Array], Scalar]) -> Gain:
             inspect.signature(fn).bind("params", "step")
         except TypeError as error:
             raise TypeError(f"`fn` of `state_gain` must take (params, step): {error}.") from None
-    return StateGain(1.0, _StateFunction(fn))
+    checked = functools.partial(_checked_gain, fn)
+    return StateGain(1.0, StepFunction(checked, "the function of `state_gain`", takes_params=True))
 
 
 def distance_gain(eps: Scalar | Schedule, center: PyTree = 0.0, spread: Scalar = 1.0) -> Gain:
@@ -203,10 +189,9 @@ def distance_gain(eps: Scalar | Schedule, center: PyTree = 0.0, spread: Scalar =
       spread: How far off that guess may be. The norm runs over the whole pytree, so this should
         grow as the square root of the dimension.
     """
-    center = _space.lists_to_arrays(center)
-    if not _checks.is_traced(center) and not all(
-        np.isfinite(leaf).all() for leaf in jax.tree.leaves(center)
-    ):
+    center = _inputs.lists_to_arrays(center)
+    known = [] if _checks.is_traced(center) else jax.tree.leaves(center)
+    if not all(np.isfinite(leaf).all() for leaf in known):
         raise ValueError("`center` must be finite.")
     center = float(center) if isinstance(center, int) else center
     return DistanceGain(_base_gain("eps", eps), center, _checks.positive("spread", spread))
@@ -230,27 +215,27 @@ def as_gain(gain: Gain | Scalar | Schedule) -> Gain:
 
 
 def _base_gain(name: str, eps: Any) -> Scalar | Schedule:
-    if isinstance(eps, Gain) or any(
-        eps is f for f in (distance_gain, objective_gain, state_gain, power_law)
-    ):
+    is_uncalled = any(eps is f for f in (distance_gain, objective_gain, state_gain, power_law))
+    if isinstance(eps, Gain) or is_uncalled:
         raise TypeError(f"`{name}` must be a number or a schedule `count -> number`; got {eps!r}.")
-    if callable(eps):
-        if isinstance(eps, PowerLaw):
-            return eps
-        if sign := _meant_for_parameters(eps):
-            _checks.warn(
-                f"`{name}` is a schedule and is called with the step count, but {sign}. For a gain "
-                "that depends on the parameters, use `state_gain(lambda params, step: ...)`."
-            )
-        return _ForeignSchedule(eps)
-    return _checks.positive(name, eps)
+    if not callable(eps):
+        return _checks.positive(name, eps)
+    if isinstance(eps, PowerLaw):
+        return eps
+    if sign := _meant_for_parameters(eps):
+        _checks.warn(
+            f"`{name}` is a schedule and is called with the step count, but {sign}. For a gain "
+            "that depends on the parameters, use `state_gain(lambda params, step: ...)`."
+        )
+    return StepFunction(eps, "the gain's schedule")
 
 
 def _meant_for_parameters(schedule: Schedule) -> str | None:
     """Return what suggests that a function expects θ, if anything does."""
     # A schedule that cannot be looked at or tried here will say so when it is used.
     with contextlib.suppress(Exception):
-        if (first := next(iter(inspect.signature(schedule).parameters))) in _PARAMETER_NAMES:
+        first, *_ = inspect.signature(schedule).parameters
+        if first in _PARAMETER_NAMES:
             return f"its argument is named `{first}`"
     with contextlib.suppress(Exception), np.errstate(all="ignore"), jax.ensure_compile_time_eval():
         late, later = (float(schedule(np.float32(count))) for count in _LATE_COUNTS)

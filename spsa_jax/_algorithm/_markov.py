@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,18 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from spsa_jax._algorithm._exploration import Exploration
-from spsa_jax._util import _checks, _random, _staging, _tree
+from spsa_jax._util import _checks, _random, _tree
 from spsa_jax._util._types import PyTree, node, static
+from spsa_jax._util._user_code import StagedCode, UserCode
 
 
 @node
-class _StagedChain:
-    first: _staging.Staged
-    next: _staging.Staged
-
-
-@node
-class _Chain(_staging.Foreign):
+class _Chain(UserCode):
     """The user's two functions, checked, on a state of plain arrays."""
 
     init: Callable[..., PyTree] = static()
@@ -32,47 +26,53 @@ class _Chain(_staging.Foreign):
         return _tree.as_state(self.init(key, params), _tree.working_dtype(params))
 
     def next(self, state: PyTree, key: jax.Array, params: PyTree) -> tuple[PyTree, PyTree]:
-        if _tree.may_hold_keys(state):
-            state = _tree.with_keys(state, jax.eval_shape(self.init, key, params))
+        state = _tree.with_keys(state, lambda: jax.eval_shape(self.init, key, params))
         xi, after = _checks.pair("`step` of `markov`", "(ξ, state)", self.step(state, key))
         return (
             _checks.like("The ξ that `step` of `markov` returns", xi, params),
             _checks.like("The state that `step` of `markov` returns", after, state),
         )
 
-    def staged(self, params: PyTree) -> _StagedChain:
-        key = jax.eval_shape(_random.typed_key, _random.key_data(0))
-        role = "the `markov` chain in `method`"
-        stage = functools.partial(_staging.stage, lift_literals=True, role=role)
-        first = stage(self.first, key, params)
-        return _StagedChain(first, stage(self.next, first.output_shapes(), key, params))
+    def staged(self, params: PyTree) -> StagedCode:
+        role = "the `markov` chain"
+        key = _random.key_shape()
+        first = self.stage(role, self.first, key, params)
+        following = self.stage(role, self.next, first.output_shapes(), key, params)
+        return StagedCode.of(first=first, next=following)
 
 
 @node
 class Markov(Exploration):
     """The exploration that `markov` returns. Its state is wrapped in a tuple, so never None."""
 
-    chain: _Chain | _StagedChain
+    chain: _Chain | StagedCode
 
     def example(self) -> PyTree:
-        chain, scalar = self.chain, super().example()
+        chain = self.chain
         assert isinstance(chain, _Chain)
-        first = lambda key: chain.step(chain.init(key, jnp.asarray(scalar)), key)[0]
-        return jax.tree.map(jnp.zeros_like, jax.eval_shape(first, jax.random.key(0)))
+        scalar = super().example()
+
+        def first_xi(key: jax.Array) -> PyTree:
+            xi, _ = chain.step(chain.init(key, jnp.asarray(scalar)), key)
+            return xi
+
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(first_xi, jax.random.key(0)))
 
     def start(self, key: jax.Array, like: PyTree) -> PyTree:
-        return (self.chain.first(_random.chain_key(key), like),)
+        return (self.chain.first(_random.chain_start_key(key), like),)
 
     def advance(
         self, memory: PyTree, key: jax.Array, step: Any, like: PyTree, probes: int
     ) -> tuple[PyTree, PyTree]:
         def term(state: PyTree, probe: Any) -> tuple[PyTree, PyTree]:
-            return self.chain.next(state, _random.chain_key(key, step, probe), like)[::-1]
+            xi, state = self.chain.next(state, _random.chain_key(key, step, probe), like)
+            return state, xi
 
+        (state,) = memory
         if probes == 1:
-            state, xi = term(memory[0], 0)
-            return jax.tree.map(lambda x: x[None], xi), (state,)
-        state, xi = lax.scan(term, memory[0], lax.iota("uint32", probes))
+            state, xi = term(state, 0)
+            return _tree.as_row(xi), (state,)
+        state, xi = lax.scan(term, state, lax.iota("uint32", probes))
         return xi, (state,)
 
 
@@ -90,7 +90,8 @@ def markov(
       step: `step(state, key) -> (ξ, state)`, where ξ is a pytree like the parameters.
 
     >>> import jax, spsa_jax as sj
-    >>> draw = lambda key, like: jax.random.uniform(key, like.shape, minval=-1)
+    >>> def draw(key, like):
+    ...     return jax.random.uniform(key, like.shape, minval=-1)
     >>> def step(previous, key):
     ...     current = draw(key, previous)
     ...     return (current - previous) / 2**0.5, current

@@ -11,20 +11,22 @@ import functools
 from typing import TYPE_CHECKING, NamedTuple, Protocol, Self, runtime_checkable
 
 import jax
+import jax.numpy as jnp
 
 from spsa_jax._algorithm import _wrapping
 from spsa_jax._algorithm._error_bars import Uncertainty
 from spsa_jax._algorithm._exploration import Exploration
-from spsa_jax._util import _checks
+from spsa_jax._util import _checks, _tree
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree, Scalar
 
 
 class Method(abc.ABC):
-    """A way to search: `auto()`, `descent(...)`, or a subclass of your own.
+    """A way to search: `descent(...)`, `calibrated()`, `auto()`, or a subclass of your own.
 
     A subclass sets `exploration` and writes `ask` and `tell` as pure JAX functions over pytrees.
     It then works in every front end, which see to bounds, scale, precision and failed evaluations.
+    `step` is the number of steps already taken, so it counts from 0.
 
     Attributes:
       exploration: The sequence that ξ comes from.
@@ -138,7 +140,7 @@ class Solver(Method):
         return None
 
     def refresh(self, state: PyTree, params: PyTree, space: Space) -> PyTree:
-        """Return the state after the dear work that only some steps call for."""
+        """Return the state after the costly work that only some steps call for."""
         return state
 
     def phase(self, state: PyTree) -> jax.Array | None:
@@ -159,14 +161,8 @@ class Solver(Method):
 
     def skip(self, state: PyTree, streak: jax.Array) -> PyTree:
         """Return the state after a failed step, the `streak`-th in a row."""
-
-        def learns(part: PyTree) -> bool:
-            return isinstance(part, LearnsFromFailure)
-
         # The state of the user's method may hold that of one of ours.
-        return jax.tree.map(
-            lambda part: part.after_failure(streak) if learns(part) else part, state, is_leaf=learns
-        )
+        return _tree.map_parts(lambda part: part.after_failure(streak), state, LearnsFromFailure)
 
     def resume(self, state: PyTree, params: PyTree, space: Space) -> PyTree:
         """Return the state with which to carry on a run that an earlier call began."""
@@ -193,6 +189,10 @@ class Solver(Method):
         if (stale := self.is_stale(state)) is None:
             return state
         return jax.lax.cond(stale, lambda: self.refresh(state, params, space), lambda: state)
+
+    def is_in_window(self, step: jax.Array) -> jax.Array:
+        """Tell whether the iterate that this step makes, θ[step + 1], is averaged."""
+        return step + 1 >= jnp.asarray(self.window_start(), step.dtype)
 
     # The public interface, so that a method of the user's can be built on one of ours.
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import jax
 import optax
 
-from spsa_jax._util import _staging, _tree
+from spsa_jax._util import _tree
 from spsa_jax._util._types import PyTree, node, static
+from spsa_jax._util._user_code import StagedCode, UserCode
 
 
 def with_hyperparams(state: PyTree, fresh: PyTree) -> PyTree:
@@ -26,15 +26,7 @@ def with_hyperparams(state: PyTree, fresh: PyTree) -> PyTree:
 
 
 @node
-class StagedOptimizer:
-    """An optimizer that has been traced."""
-
-    init: _staging.Staged
-    update: _staging.Staged
-
-
-@node
-class OptaxOptimizer(_staging.Foreign):
+class OptaxOptimizer(UserCode):
     """An optax optimizer whose state is plain arrays of fixed dtypes, as loops and files need."""
 
     transformation: optax.GradientTransformation = static()
@@ -45,8 +37,7 @@ class OptaxOptimizer(_staging.Foreign):
 
     def update(self, estimate: PyTree, state: PyTree, params: PyTree, value: jax.Array) -> Any:
         transformation = optax.with_extra_args_support(self.transformation)
-        may_hold_key = _tree.may_hold_keys(state)
-        given = _tree.with_keys(state, transformation.init(params)) if may_hold_key else state
+        given = _tree.with_keys(state, lambda: transformation.init(params))
         try:
             updates, new_state = transformation.update(estimate, given, params, value=value)
         except TypeError as error:
@@ -59,11 +50,9 @@ class OptaxOptimizer(_staging.Foreign):
         new_state = _tree.cast_like(_tree.without_keys(new_state), state)
         return _tree.cast_like(updates, params), new_state
 
-    def staged(self, params: PyTree) -> StagedOptimizer:
-        role = "the optimizer or a schedule in `method`"
-        stage = functools.partial(_staging.stage, lift_literals=True, role=role)
-        init = stage(self.init, params)
+    def staged(self, params: PyTree) -> StagedCode:
+        role = "the optimizer or a schedule"
         value = jax.ShapeDtypeStruct((), _tree.working_dtype(params))
-        return StagedOptimizer(
-            init, stage(self.update, params, init.output_shapes(), params, value)
-        )
+        init = self.stage(role, self.init, params)
+        update = self.stage(role, self.update, params, init.output_shapes(), params, value)
+        return StagedCode.of(init=init, update=update)

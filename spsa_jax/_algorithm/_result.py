@@ -12,14 +12,10 @@ import numpy as np
 
 from spsa_jax._algorithm._error_bars import Uncertainty
 from spsa_jax._algorithm._status import Status
+from spsa_jax._algorithm._summary import NO_PROGRESS, summary
 from spsa_jax._util import _checks, _flat
 from spsa_jax._util._template import in_order
 from spsa_jax._util._types import PyTree, node, static
-
-_NO_PROGRESS = (
-    "No progress beyond the start could be seen: it may be the optimum, or noise may hide the "
-    "gain. Try more evaluations, `scale` or `bounds`, or common random numbers (`has_seed`)."
-)
 
 
 class History(NamedTuple):
@@ -68,7 +64,6 @@ class Result:
       grid: For a sweep, each hyperparameter's values. `axes` gives their order.
       axes: The names of the batch axes: those of the grid, then "run".
       improved: Under `auto`, whether the evidence says that `x` is better than `x0`. Else None.
-      uncertainty, answers: What `interval` and `plots.parameters` read. They are not public.
     """
 
     x: PyTree
@@ -83,9 +78,9 @@ class Result:
     state: PyTree = None
     grid: dict[str, Any] | None = None
     axes: tuple[str, ...] = static(default=())
-    uncertainty: Uncertainty | None = None
+    uncertainty: Uncertainty | None = None  # not public; `interval` reads it
     improved: Any = None
-    answers: Answers | None = None
+    answers: Answers | None = None  # not public; `plots.parameters` reads it
 
     @property
     def success(self) -> Any:
@@ -96,12 +91,13 @@ class Result:
     @property
     def message(self) -> Any:
         """The status in words, with a remedy: a string, or an array of them for a batch."""
-        messages = [status.message for status in Status]
-        unproven = self.improved is not None and np.asarray(self.success) & ~np.asarray(
-            self.improved
-        )
-        table = np.array([messages, [f"{message} {_NO_PROGRESS}" for message in messages]], object)
-        return table[np.asarray(unproven, int), np.asarray(self.status)]
+        plain = [status.message for status in Status]
+        with_doubt = [f"{message} {NO_PROGRESS}" for message in plain]
+        is_unproven: Any = False
+        if self.improved is not None:
+            is_unproven = np.asarray(self.success) & ~np.asarray(self.improved)
+        table = np.array([plain, with_doubt], object)
+        return table[np.asarray(is_unproven, int), np.asarray(self.status)]
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """Return the ends of a confidence interval for each coordinate, as trees like `x`.
@@ -125,10 +121,9 @@ class Result:
             if missing.any():
                 _checks.warn(f"{missing.sum()} of {missing.size} intervals are NaN, because {why}")
         quantile = self.uncertainty.quantile(level)
-        ends = (
-            jax.tree.map(lambda x, s, q=q: x + q * s, self.x, scale) for q in (-quantile, quantile)
-        )
-        return in_order(next(ends), self.x), in_order(next(ends), self.x)
+        lower = jax.tree.map(lambda x, s: x - quantile * s, self.x, scale)
+        upper = jax.tree.map(lambda x, s: x + quantile * s, self.x, scale)
+        return in_order(lower, self.x), in_order(upper, self.x)
 
     def columns(self) -> dict[str, np.ndarray]:
         """Return a table with a row for each run: `pandas.DataFrame(result.columns())`.
@@ -154,11 +149,11 @@ class Result:
         return table
 
     def __repr__(self) -> str:
+        # A result that was mapped as a pytree may hold anything.
         numeric = isinstance(self.status, jax.Array | np.ndarray | np.generic | int)
         if not numeric or _checks.is_traced(self) or np.asarray(self.status).dtype.kind != "i":
             return f"Result(x={self.x!r}, status={self.status!r}, ...)"
-        title, rows = _summary(self)
-        return "\n".join([title, *(f"  {name:>8}: {text}" for name, text in rows)])
+        return summary(self)
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
@@ -177,50 +172,3 @@ def rescue(error: Any, result: Result, save: Callable[[], None] | None) -> None:
             "The progress so far is this exception's `result` attribute; "
             "pass `state=error.result.state` to carry on."
         )
-
-
-def _summary(result: Result) -> tuple[str, list[tuple[str, str]]]:
-    status = np.asarray(result.status)
-    good = np.asarray(result.success)
-    if status.ndim == 0:
-        title = f"Result: {'success' if good else 'FAILED'}"
-        rows = [("message", result.message)]
-        typical = lambda leaf: np.asarray(leaf)
-    else:
-        sizes = zip(result.axes, status.shape, strict=False)
-        layout = f" ({' × '.join(f'{n} {name}' for name, n in sizes)})" if result.grid else ""
-        shown = good if good.any() else ~good
-        title = (
-            f"Result of {status.size} runs{layout}, {good.sum()} successful. "
-            f"Medians over {'those' if good.any() else 'all'}:"
-        )
-        codes, counts = np.unique(status[~good], return_counts=True)
-        rows = [(f"{n} failed", Status(c).message) for c, n in zip(codes, counts, strict=True)]
-        if result.improved is not None and (
-            unproven := np.sum(good & ~np.asarray(result.improved))
-        ):
-            rows.append((f"{unproven} of them", _NO_PROGRESS))
-        typical = lambda leaf: np.median(np.asarray(leaf, float)[shown], axis=0)
-    fields = [
-        (name, _brief(jax.tree.map(typical, getattr(result, name))))
-        for name in ("x", "fun", "observed")
-        if getattr(result, name) is not None
-    ]
-    counters = [(n, f"{int(typical(getattr(result, n))):,}") for n in ("nit", "nfev", "skipped")]
-    return title, fields + counters + rows
-
-
-def _brief(tree: PyTree) -> str:
-    def show(leaf: Any) -> str:
-        array = np.asarray(leaf, float)
-        numbers = [f"{value:.6g}" for value in array.flat[:6]]
-        if array.ndim == 0:
-            return numbers[0]
-        whole = array.ndim == 1 and array.size <= 6
-        return (
-            f"[{', '.join(numbers)}]" if whole else f"[{', '.join(numbers[:3])}, …] {array.shape}"
-        )
-
-    leaves = jax.tree.leaves_with_path(tree)
-    parts = [f"{jax.tree_util.keystr(path)} {show(leaf)}".strip() for path, leaf in leaves[:3]]
-    return "; ".join(parts) + (f"; … ({len(leaves)} leaves)" if len(leaves) > 3 else "")

@@ -14,7 +14,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,10 @@ WORD_BITS = 32
 _MOST_BITS = 24
 # Beyond this many bits, the midpoints of a normal law's cells have its variance within 1e-6.
 _FINE_BITS = 20
-_COUNTER, _LONGEST_AXIS = 2**32, 2**31
+# One word of the counter has this many values.
+_COUNTER = 2**32
+# XLA numbers the entries along an axis with signed 32-bit integers.
+_LONGEST_AXIS = 2**31
 # The generator is slow to compile, so small leaves share one call of it, the pool, which holds at
 # most this many blocks.
 _LARGEST_POOL = 2**22
@@ -86,10 +89,11 @@ def _strides(shape: Shape) -> list[int]:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Stretch:
+class _Section:
     """A leaf's place in the stream: it starts at number `offset`, with `per_block` to a block."""
 
     shape: Shape
+    dtype: np.dtype
     offset: int
     per_block: int
 
@@ -117,13 +121,85 @@ class _Stretch:
             return words[0].reshape(probes, *self.shape)
         if 0 in self.shape:
             return jnp.zeros((probes, *self.shape), jnp.uint32)
-        shape, per_word = (*words[0].shape, self.per_block), self.per_block // 2
+        shape = (*words[0].shape, self.per_block)
+        per_word = self.per_block // 2
         field = lax.broadcasted_iota(jnp.uint32, shape, len(shape) - 1)
         first, second = (lax.broadcast_in_dim(x, shape, range(x.ndim)) for x in words)
         shift = (field & np.uint32(per_word - 1)) * np.uint32(WORD_BITS // per_word)
         fields = jnp.where(field < per_word, first, second) << shift
-        start, length = self.offset % self.per_block, math.prod(self.shape) // math.prod(rows[:-1])
+        start = self.offset % self.per_block
+        length = math.prod(self.shape) // math.prod(rows[:-1])
         return lax.collapse(fields, -2)[..., start : start + length].reshape(probes, *self.shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Stream:
+    """The numbers of one step, for `probes` probes from number `first` on."""
+
+    distribution: str
+    bits: int
+    key: jax.Array
+    index: Any
+    first: Any
+    probes: int
+    blocks_per_probe: int
+
+    @functools.cached_property
+    def _first_block(self) -> jax.Array:
+        return word(self.first) * np.uint32(self._stride)
+
+    @property
+    def _stride(self) -> int:
+        return self.blocks_per_probe % _COUNTER
+
+    def _numbers(self, fields: jax.Array, dtype: np.dtype) -> jax.Array:
+        return DISTRIBUTIONS[self.distribution](fields, self.bits, dtype)
+
+    def draw_apart(self, sections: list[_Section]) -> list[jax.Array]:
+        """Draw each leaf with its own call of the generator."""
+        starts = [np.uint32(section.blocks.start % _COUNTER) for section in sections]
+        if len(sections) > _tree.FEW_LEAVES:
+            starts = hidden(starts)
+        draws = []
+        for section, start in zip(sections, starts, strict=True):
+            shape, strides = section.grid()
+            # With the first block added afterwards, a loop over probes would store the count.
+            first = start + self._first_block
+            counters = count((self.probes, *shape), first, (self._stride, *strides))
+            words = threefry(self.key, word(self.index), counters)
+            draws.append(self._numbers(section.fields(words), section.dtype))
+        return draws
+
+    def draw_pooled(self, sections: list[_Section], dtype: np.dtype) -> list[jax.Array]:
+        """Draw some leaves with one call. With a block to each, numbers are made in `dtype`."""
+        ranges = [section.blocks for section in sections]
+        of_probes = count((self.probes, 1), self._first_block, (self._stride, 0))
+        counters = _joined(ranges)[None] + of_probes
+        finish = _Finish(self.distribution, dtype) if sections[0].per_block == 1 else None
+        pool = _generate_once(self.key, word(self.index), counters, finish)
+        *starts, _ = hidden(list(map(np.int32, _tree.offsets(map(len, ranges)))))
+        draws = []
+        for section, start in zip(sections, starts, strict=True):
+            # Sections that differ only in their first block then share a compiled `_cut`.
+            in_pool = dataclasses.replace(section, offset=section.offset % section.per_block)
+            piece = _cut(pool, start, in_pool)
+            draws.append(
+                piece.astype(section.dtype) if finish else self._numbers(piece, section.dtype)
+            )
+        return draws
+
+    def draw_vast(self, sections: list[_Section]) -> list[jax.Array]:
+        """Draw more blocks than one word counts, by (row of any leaf, place in that row)."""
+        key = derive(self.key, self.index, 0)
+        sections = [dataclasses.replace(section, offset=0) for section in sections]
+        tables = list(map(_Table.of, sections))
+        *starts, rows_per_probe = _tree.offsets(math.prod(table.rows) for table in tables)
+        draws = []
+        for section, table, start in zip(sections, tables, starts, strict=True):
+            first_row = word(self.first) * np.uint32(rows_per_probe) + np.uint32(start)
+            words = table.blocks(key, self.probes, first_row, rows_per_probe)
+            draws.append(self._numbers(section.fields(words), section.dtype))
+        return draws
 
 
 def draw(
@@ -145,48 +221,35 @@ def draw(
       room: The most blocks to store.
     """
     per_block = 1 if bits is None else 2 * WORD_BITS >> (bits - 1).bit_length()
-    *offsets, total = itertools.accumulate((math.prod(x.shape) for x in like), initial=0)
-    stretches = [_Stretch(x.shape, at, per_block) for x, at in zip(like, offsets, strict=True)]
-    stride = -(-total // per_block)
-    first, wanted = (0, probes) if only is None else (only, 1)
-    bits = min(bits or _MOST_BITS, _MOST_BITS)
-    convert = lambda words, like: DISTRIBUTIONS[name](words, bits, like.dtype)
-    if stride * probes > _COUNTER:
-        stretches = [dataclasses.replace(stretch, offset=0) for stretch in stretches]
-        blocks = _many_blocks(derive(key, index, 0), stretches, first, wanted)
-        return list(map(convert, map(_Stretch.fields, stretches, blocks), like))
+    *offsets, total = _tree.offsets(math.prod(x.shape) for x in like)
+    sections = [
+        _Section(x.shape, x.dtype, offset, per_block)
+        for x, offset in zip(like, offsets, strict=True)
+    ]
+    stream = _Stream(
+        distribution=name,
+        bits=min(bits or _MOST_BITS, _MOST_BITS),
+        key=key,
+        index=index,
+        first=0 if only is None else only,
+        probes=probes if only is None else 1,
+        blocks_per_probe=-(-total // per_block),
+    )
+    if stream.blocks_per_probe * probes > _COUNTER:
+        return stream.draw_vast(sections)
 
-    stride, index, draws = stride % _COUNTER, word(index), {}
-    base = word(first) * np.uint32(stride)
-    sizes = [wanted * len(stretch.blocks) for stretch in stretches]
-    if pooled := _tree.smallest(sizes, min(room, _LARGEST_POOL)):
-        ranges = [stretches[i].blocks for i in pooled]
-        counters = _joined(ranges)[None] + count((wanted, 1), base, (stride, 0))
-        finished = (name, _tree.working_dtype(like)) if per_block == 1 else None
-        pool = _generate_once(key, index, counters, finished)
-        starts = hidden(list(map(np.int32, itertools.accumulate(map(len, ranges), initial=0))))
-        for i, start in zip(pooled, starts, strict=False):
-            numbers = _cut(
-                pool, start, dataclasses.replace(stretches[i], offset=offsets[i] % per_block)
-            )
-            draws[i] = numbers.astype(like[i].dtype) if finished else convert(numbers, like[i])
-
-    rest = [i for i in range(len(like)) if i not in draws]
-    starts = [np.uint32(stretches[i].blocks.start % _COUNTER) for i in rest]
-    for i, start in zip(
-        rest, hidden(starts) if len(rest) > _tree.FEW_LEAVES else starts, strict=True
-    ):
-        shape, strides = stretches[i].grid()
-        # With `base` added afterwards, a loop over probes would store the rest of the count.
-        counters = count((wanted, *shape), start + base, (stride, *strides))
-        draws[i] = convert(stretches[i].fields(threefry(key, index, counters)), like[i])
-    return [draws[i] for i in range(len(like))]
+    sizes = [stream.probes * len(section.blocks) for section in sections]
+    smallest = set(_tree.smallest(sizes, min(room, _LARGEST_POOL)))
+    is_pooled = [place in smallest for place in range(len(sections))]
+    small, large = _tree.partition(is_pooled, sections)
+    pooled = stream.draw_pooled(small, _tree.working_dtype(like)) if small else []
+    return _tree.combine(is_pooled, pooled, stream.draw_apart(large))
 
 
-@functools.partial(jax.jit, static_argnames="stretch")
-def _cut(pool: Words, start: jax.Array, stretch: _Stretch) -> jax.Array:
+@functools.partial(jax.jit, static_argnames="section")
+def _cut(pool: Words, start: jax.Array, section: _Section) -> jax.Array:
     cut = functools.partial(lax.dynamic_slice_in_dim, axis=1, allow_negative_indices=False)
-    return stretch.fields(tuple(cut(x, start, len(stretch.blocks)) for x in pool))
+    return section.fields(tuple(cut(x, start, len(section.blocks)) for x in pool))
 
 
 def _joined(ranges: list[range]) -> jax.Array:
@@ -199,17 +262,24 @@ def _joined(ranges: list[range]) -> jax.Array:
     return jnp.concatenate([count((len(part),), part.start % _COUNTER) for part in merged])
 
 
-@functools.partial(jax.jit, static_argnames="finished")
+class _Finish(NamedTuple):
+    """What to make of the first word of each block, where that is a whole number's worth."""
+
+    distribution: str
+    dtype: np.dtype
+
+
+@functools.partial(jax.jit, static_argnames="finish")
 def _generate_once(
-    key: jax.Array, index: jax.Array, counters: jax.Array, finished: tuple[str, np.dtype] | None
+    key: jax.Array, index: jax.Array, counters: jax.Array, finish: _Finish | None
 ) -> Words:
     """Return both words of each block, or the number that a distribution makes of the first."""
 
     def generate(counters: jax.Array) -> Words:
-        words = threefry(key, index, counters)
-        return (
-            (DISTRIBUTIONS[finished[0]](words[0], _MOST_BITS, finished[1]),) if finished else words
-        )
+        first, second = threefry(key, index, counters)
+        if finish is None:
+            return first, second
+        return (DISTRIBUTIONS[finish.distribution](first, _MOST_BITS, finish.dtype),)
 
     # The compiler copies plain operations into each of their readers, but not a loop.
     halves = jnp.pad(counters.ravel(), (0, counters.size % 2)).reshape(2, -1)
@@ -217,25 +287,29 @@ def _generate_once(
     return tuple(x.ravel()[: counters.size].reshape(counters.shape) for x in words)
 
 
-def _many_blocks(key: jax.Array, stretches: list[_Stretch], first: Any, probes: int) -> list[Words]:
-    """Return each leaf's blocks, counted by (row of any leaf, place in that row)."""
-    layouts = []
-    for stretch in stretches:
-        shape = grid = stretch.grid()[0]
+class _Table(NamedTuple):
+    """A leaf's `grid` of blocks as rows and columns, each few enough for one word to count."""
+
+    grid: Shape
+    rows: Shape
+    columns: Shape
+
+    @classmethod
+    def of(cls, section: _Section) -> _Table:
+        grid, _ = section.grid()
+        shape = grid
         if max(grid, default=0) > _LONGEST_AXIS:
             shape = (-(-math.prod(grid) // _LONGEST_AXIS), _LONGEST_AXIS)
         split = next(i for i in itertools.count() if math.prod(shape[i:]) < _COUNTER)
-        layouts.append((grid, shape[:split], shape[split:]))
-    *starts, stride = itertools.accumulate((math.prod(rows) for _, rows, _ in layouts), initial=0)
+        return cls(grid, shape[:split], shape[split:])
 
-    def leaf(start: int, grid: Shape, rows: Shape, columns: Shape) -> Words:
-        shape, base = (probes, *rows, *columns), word(first) * np.uint32(stride) + np.uint32(start)
-        row = count(shape, base, (stride, *_strides(rows)))
-        words = threefry(key, row, count(shape, 0, (0, *[0] * len(rows), *_strides(columns))))
-        if shape[1:] == grid:
+    def blocks(self, key: jax.Array, probes: int, first_row: Any, rows_per_probe: int) -> Words:
+        """Return the words of the grid, for each probe."""
+        shape = (probes, *self.rows, *self.columns)
+        row = count(shape, first_row, (rows_per_probe, *_strides(self.rows)))
+        column = count(shape, 0, (0, *[0] * len(self.rows), *_strides(self.columns)))
+        words = threefry(key, row, column)
+        if shape[1:] == self.grid:
             return words
-        return tuple(
-            x.reshape(probes, -1)[:, : math.prod(grid)].reshape(probes, *grid) for x in words
-        )
-
-    return [leaf(start, *layout) for start, layout in zip(starts, layouts, strict=True)]
+        size = math.prod(self.grid)
+        return tuple(x.reshape(probes, -1)[:, :size].reshape(probes, *self.grid) for x in words)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from typing import Any
 
@@ -13,13 +12,14 @@ from jax import lax
 
 from spsa_jax._algorithm import _sampling
 from spsa_jax._algorithm._exploration import Exploration
-from spsa_jax._util import _checks, _random, _space, _tree
+from spsa_jax._util import _checks, _flat, _inputs, _random, _tree
 from spsa_jax._util._types import PyTree, node
 
 # Phases are whole numbers of these to a cycle, so that they are exact after any number of steps.
 _CYCLE = 2**32
 # The default frequencies lie between 1/3 and 1/2, where none is a sum or difference of two others.
-_LOWEST, _BAND = _CYCLE // 3, _CYCLE // 6
+_LOWEST = _CYCLE // 3
+_BAND = _CYCLE // 6
 # The fewest frequencies, of those that can be represented, set aside for one coordinate.
 _LEAST_ROOM = 4
 
@@ -37,17 +37,15 @@ class Sinusoids(Exploration):
         self, memory: None, key: jax.Array, step: Any, like: PyTree, probes: int
     ) -> tuple[PyTree, None]:
         leaves, structure = jax.tree.flatten(like)
-        total, waves = _tree.size(like), []
+        *offsets, total = _tree.offsets(math.prod(leaf.shape) for leaf in leaves)
         if self.frequencies is not None and len(self.frequencies) != total:
             raise ValueError(
                 f"`frequencies` of `sinusoids` has {len(self.frequencies)} numbers for {total} "
                 "parameters; give one for each."
             )
-        n = jnp.asarray(step).astype(jnp.uint32) * probes + np.arange(
-            1, probes + 1, dtype=np.uint32
-        )
-        offsets = itertools.accumulate((math.prod(leaf.shape) for leaf in leaves), initial=0)
-        for leaf, offset in zip(leaves, offsets, strict=False):
+        n = _random.word(step) * probes + np.arange(1, probes + 1, dtype=np.uint32)
+        waves = []
+        for leaf, offset in zip(leaves, offsets, strict=True):
             i = _sampling.count((1, *leaf.shape), offset)
             count = n.reshape(-1, *[1] * len(leaf.shape))
             whole, rest = self._frequency(i, total, leaf.dtype)
@@ -84,11 +82,12 @@ def sinusoids(frequencies: Any = None) -> Exploration:
     """
     if frequencies is None:
         return Sinusoids(None)
-    leaves = jax.tree.leaves(_space.lists_to_arrays(frequencies))
+    leaves = jax.tree.leaves(_inputs.lists_to_arrays(frequencies))
     if _checks.is_traced(leaves):
-        return Sinusoids(jnp.concatenate([jnp.ravel(leaf) for leaf in leaves]))
-    flat = np.concatenate([np.ravel(leaf) for leaf in leaves] or [np.array([np.nan])]).astype(float)
-    if not np.all((flat > 0) & (flat < 0.5)) or len(np.unique(flat)) < len(flat):
+        return Sinusoids(_flat.ravel_in_jax(leaves))
+    flat = _flat.ravel(leaves or [np.nan])
+    are_distinct = len(np.unique(flat)) == len(flat)
+    if not (are_distinct and np.all((flat > 0) & (flat < 0.5))):
         raise ValueError(
             "`frequencies` must be distinct numbers between 0 and 0.5 cycles per step; "
             f"got {frequencies!r}."

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import enum
 
+import numpy as np
+
 
 class Status(enum.IntEnum):
     """The codes in `Result.status`."""
@@ -24,6 +26,9 @@ class Status(enum.IntEnum):
         """What happened, and the remedy."""
         return _MESSAGES[self]
 
+
+# `Status.OK` as the arrays of a run hold it.
+OK = np.int32(Status.OK)
 
 _CALM = (
     "use a state-dependent gain (`distance_gain`), a smaller step size (`cap` of `power_law`), "

@@ -11,7 +11,7 @@ import numpy as np
 
 from spsa_jax._algorithm._error_bars import Uncertainty
 from spsa_jax._algorithm._method import Center, Query, Solver
-from spsa_jax._algorithm._status import Status
+from spsa_jax._algorithm._status import OK, Status
 from spsa_jax._util import _tree
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree
@@ -19,7 +19,7 @@ from spsa_jax._util._types import PyTree
 # A run stops after this many failed steps in a row.
 PATIENCE = 100
 # A run that merely ends on this many failed steps is no success either.
-DOUBTFUL_STREAK = 10
+FAILING_STREAK = 10
 # The weight of the newest step in the running mean behind `Result.fun`.
 _SMOOTHING = 0.1
 # An objective that fails where this power of the parameters overflows has overflowed itself.
@@ -61,8 +61,17 @@ class Stats(NamedTuple):
     @classmethod
     def empty(cls, dtype: np.dtype) -> Stats:
         """Return the stats before the first step."""
-        counts = [jnp.zeros((), jnp.int32) for _ in range(4)]
-        return cls(*counts, *(jnp.zeros((), dtype) for _ in range(3)))
+        count = jnp.zeros((), jnp.int32)
+        value = jnp.zeros((), dtype)
+        return cls(
+            steps=count,
+            skipped=count,
+            streak=count,
+            status=count,
+            latest=value,
+            smoothed=value,
+            gain=value,
+        )
 
     def add(self, observation: Observation, usable: jax.Array, status: jax.Array) -> Stats:
         """Count one step, which left the run with `status`."""
@@ -90,6 +99,14 @@ class Iterate(NamedTuple):
     state: PyTree
     stats: Stats
     exploration: PyTree = None
+
+    def center(self, step: jax.Array, space: Space) -> Center:
+        """Return where the next step starts."""
+        return Center(self.params, self.state, step, space)
+
+    def with_stats(self, **changes: jax.Array) -> Iterate:
+        """Return the iterate with some of its stats replaced."""
+        return self._replace(stats=self.stats._replace(**changes))
 
 
 class Outcome(NamedTuple):
@@ -137,7 +154,7 @@ def evaluate(
     query = method.propose(center, xi)
     count = method.points_per_step
     if count == 1:
-        values = observe(jax.tree.map(lambda x: x[0], query.points), np.uint32(1))[None]
+        values = observe(_tree.row(query.points, 0), np.uint32(1))[None]
     else:
         values = over(observe)(query.points, np.arange(1, count + 1, dtype=np.uint32))
     return Observation(query, values, center.value)
@@ -153,7 +170,7 @@ def evaluations_per_step(method: Solver) -> int:
     return method.points_per_step + (method.value_floor() is not None)
 
 
-def code(condition: Any, status: Status, otherwise: Any) -> jax.Array:
+def status_if(condition: Any, status: Status, otherwise: Any) -> jax.Array:
     """Return the code of `status` if `condition` holds."""
     return jnp.where(condition, np.int32(status), otherwise)
 
@@ -161,21 +178,20 @@ def code(condition: Any, status: Status, otherwise: Any) -> jax.Array:
 def check(method: Solver, observation: Observation) -> tuple[jax.Array, jax.Array]:
     """Return whether a step's observations can be used, and any `Status` that they call for."""
     values = observation.values
-    fault = code(observation.query.gain <= 0, Status.BAD_GAIN, np.int32(Status.OK))
+    fault = status_if(observation.query.gain <= 0, Status.BAD_GAIN, OK)
     if observation.center_value is not None:
         values = jnp.append(values, observation.center_value)
         floor = jnp.asarray(method.value_floor(), values.dtype)
-        fault = code(jnp.any(jnp.isfinite(values) & (values < floor)), Status.BELOW_FLOOR, fault)
-    return _tree.all_finite(values) & (fault == 0), fault
+        is_below_floor = jnp.any(jnp.isfinite(values) & (values < floor))
+        fault = status_if(is_below_floor, Status.BELOW_FLOOR, fault)
+    return _tree.all_finite(values) & (fault == OK), fault
 
 
 def init(method: Solver, x0: PyTree, space: Space, key: jax.Array) -> Iterate:
     """Return the iterate before the first step."""
     params = space.project(_tree.widen(_tree.cast_like(x0, x0)))
-    stats, exploration = (
-        Stats.empty(_tree.working_dtype(params)),
-        method.exploration.start(key, params),
-    )
+    stats = Stats.empty(_tree.working_dtype(params))
+    exploration = method.exploration.start(key, params)
     return Iterate(params, method.start(params, space), stats, exploration)
 
 
@@ -189,18 +205,22 @@ def explore(method: Solver, iterate: Iterate, key: jax.Array, step: Any) -> tupl
 
 def resume(method: Solver, iterate: Iterate, space: Space) -> Iterate:
     """Carry on from an earlier call. A run that stopped on failed evaluations gets a new chance."""
-    params, state, stats, _ = iterate
-    revived = (stats.status == Status.NOT_FINITE.value) & ~(jnp.isinf(stats.latest) & _vast(params))
+    stats = iterate.stats
+    has_overflowed = jnp.isinf(stats.latest) & _is_vast(iterate.params)
+    revived = (stats.status == Status.NOT_FINITE.value) & ~has_overflowed
     zero = jnp.zeros_like(stats.streak)
-    state = _tree.select(revived, method.skip(state, zero), state)
+    state = _tree.select(revived, method.skip(iterate.state, zero), iterate.state)
     stats = _tree.select(revived, stats._replace(status=zero, streak=zero), stats)
-    return Iterate(params, method.resume(state, params, space), stats, iterate.exploration)
+    return iterate._replace(state=method.resume(state, iterate.params, space), stats=stats)
 
 
-def _vast(params: PyTree) -> jax.Array:
+def _is_vast(params: PyTree) -> jax.Array:
     """Tell whether the parameters are so large that an objective may overflow."""
-    limit = lambda x: float(jnp.finfo(x.dtype).max) ** (1 / _HIGHEST_POWER)
-    return _tree.any_true(jax.tree.map(lambda x: abs(x) > limit(x), params))
+
+    def is_beyond_limit(x: jax.Array) -> jax.Array:
+        return abs(x) > float(jnp.finfo(x.dtype).max) ** (1 / _HIGHEST_POWER)
+
+    return _tree.any_true(jax.tree.map(is_beyond_limit, params))
 
 
 def update(
@@ -220,18 +240,21 @@ def update(
     Nothing changes in a run that has stopped or is not `active`. Without `refresh`, the caller
     must see to `Solver.refresh`.
     """
-    params, state, stats, _ = iterate
-    running = (stats.status == 0) & active
+    stats = iterate.stats
+    running = (stats.status == OK) & active
     usable, status = check(method, observation)
-    stepped = method.update(Center(params, state, step, space), *observation[:2])
-    bounded = is_finite(space.cast(stepped[0]))
-    status = code(usable & ~bounded, Status.DIVERGED, status)
+    center = iterate.center(step, space)
+    new_params, new_state = method.update(center, observation.query, observation.values)
+    bounded = is_finite(space.cast(new_params))
+    status = status_if(usable & ~bounded, Status.DIVERGED, status)
     if patience is not None:
-        status = code(~usable & (stats.streak >= patience - 1), Status.NOT_FINITE, status)
+        status = status_if(~usable & (stats.streak >= patience - 1), Status.NOT_FINITE, status)
     moved = running & usable & bounded
 
-    unmoved = params, _tree.select(running & ~usable, method.skip(state, stats.streak + 1), state)
-    params, state = _tree.select(moved, stepped, unmoved)
+    skipped = running & ~usable
+    old_state = _tree.select(skipped, method.skip(iterate.state, stats.streak + 1), iterate.state)
+    params = _tree.select(moved, new_params, iterate.params)
+    state = _tree.select(moved, new_state, old_state)
     state = method.refreshed(state, params, space) if refresh else state
     stats = _tree.select(running, stats.add(observation, usable, status), stats)
     return Iterate(params, state, stats, iterate.exploration), moved
@@ -241,41 +264,51 @@ def update_unguarded(
     method: Solver, iterate: Iterate, observation: Observation, step: jax.Array, space: Space
 ) -> Iterate:
     """Finish a step of descent as `update` does when all is well. `is_sound` tells if it was."""
-    params, state, stats, exploration = iterate
-    params, state = method.update(Center(params, state, step, space), *observation[:2])
-    stats = stats.add(observation, jnp.asarray(True), stats.status)
-    smoothed = jnp.where(check(method, observation)[0], stats.smoothed, jnp.nan)
-    return Iterate(params, state, stats._replace(smoothed=smoothed), exploration)
+    center = iterate.center(step, space)
+    params, state = method.update(center, observation.query, observation.values)
+    stats = iterate.stats.add(observation, jnp.asarray(True), iterate.stats.status)
+    usable, _ = check(method, observation)
+    return unsound_unless(usable, Iterate(params, state, stats, iterate.exploration))
+
+
+def unsound_unless(condition: jax.Array, iterate: Iterate) -> Iterate:
+    """Leave a mark that `is_sound` finds after any number of unguarded steps."""
+    return iterate.with_stats(smoothed=jnp.where(condition, iterate.stats.smoothed, jnp.nan))
 
 
 def is_sound(iterate: Iterate) -> jax.Array:
     """Tell whether no step so far has needed a guard. What is not finite stays so without one."""
-    params, _, stats, _ = iterate
-    return _tree.all_finite((params, stats.smoothed)) & (stats.status == 0) & (stats.skipped == 0)
+    stats = iterate.stats
+    is_finite = _tree.all_finite((iterate.params, stats.smoothed))
+    return is_finite & (stats.status == OK) & (stats.skipped == 0)
 
 
 def outcome(method: Solver, iterate: Iterate, space: Space) -> Outcome:
     """Return a run's answer, value and status as they stand."""
     params, state, stats, _ = iterate
-    blind = stats.steps == stats.skipped
-    failing = (blind & (stats.steps > 0)) | (stats.streak >= DOUBTFUL_STREAK)
-    unresolved = ~blind & method.unresolved(params, stats.gain, space)
-    doubt = code(failing, Status.NOT_FINITE, code(unresolved, Status.UNRESOLVED, np.int32(0)))
-    status = jnp.where(stats.status == 0, doubt, stats.status)
+    saw_no_value = stats.steps == stats.skipped
+    failing = (saw_no_value & (stats.steps > 0)) | (stats.streak >= FAILING_STREAK)
+    unresolved = ~saw_no_value & method.unresolved(params, stats.gain, space)
     # The objective usually overflows before the iterate does.
-    overflowed = ~blind & (failing | jnp.isinf(stats.latest)) & _vast(params)
+    overflowed = ~saw_no_value & (failing | jnp.isinf(stats.latest)) & _is_vast(params)
+
+    status = status_if(unresolved, Status.UNRESOLVED, OK)
+    status = status_if(failing, Status.NOT_FINITE, status)
+    status = jnp.where(stats.status == OK, status, stats.status)
+    status = status_if(overflowed, Status.DIVERGED, status)
+
     fun = method.value_estimate(state)
     # An average may hold the way to a failure. A method that knows its answer's value stands by it.
-    stands = ((stats.status == 0) & ~overflowed) | (fun is not None)
-    answer = _tree.select(stands, method.solution(state, params, space), params)
-    status = code(overflowed, Status.DIVERGED, status)
-    void = lambda scale: jnp.where(status == 0, scale, np.nan)
+    trusts_solution = ((stats.status == OK) & ~overflowed) | (fun is not None)
+    answer = _tree.select(trusts_solution, method.solution(state, params, space), params)
+    improved = method.improved(state)
+    uncertainty = method.uncertainty(state, params, space)
     return Outcome(
         x=space.cast(space.project(answer)),
         last=space.cast(params),
-        fun=jnp.where(blind, jnp.nan, stats.smoothed if fun is None else fun),
+        fun=jnp.where(saw_no_value, jnp.nan, stats.smoothed if fun is None else fun),
         status=status,
-        improved=jax.tree.map(lambda flag: flag & ~blind & ~overflowed, method.improved(state)),
-        uncertainty=jax.tree.map(void, method.uncertainty(state, params, space)),
+        improved=None if improved is None else improved & ~saw_no_value & ~overflowed,
+        uncertainty=jax.tree.map(lambda scale: jnp.where(status == OK, scale, np.nan), uncertainty),
         doubt=method.doubt(state),
     )

@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 
+from spsa_jax._util import _tree
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree
 
@@ -55,7 +56,7 @@ class Call:
         They differ when the values come late, after other steps have moved the centre.
         """
         is_passed_on = are_identical((params, xi), (self.params, self.xi))
-        return self.query if is_passed_on and _outline(self.query) == _outline(fresh) else fresh
+        return self.query if is_passed_on and _tree.have_same_shapes(self.query, fresh) else fresh
 
     @contextlib.contextmanager
     def under_way(self) -> Iterator[Call]:
@@ -77,10 +78,4 @@ def current() -> Call:
 
 def are_identical(first: PyTree, second: PyTree) -> bool:
     """Tell whether two trees hold the very same arrays."""
-    ids = jax.tree.map(id, (first, second))
-    return jax.tree.flatten(ids[0]) == jax.tree.flatten(ids[1])
-
-
-def _outline(tree: PyTree) -> Any:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, [leaf.shape for leaf in leaves]
+    return jax.tree.flatten(jax.tree.map(id, first)) == jax.tree.flatten(jax.tree.map(id, second))

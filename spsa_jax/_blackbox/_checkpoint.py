@@ -1,8 +1,8 @@
 """What `Optimizer` and `minimize` keep in a checkpoint, and how they tell that it is theirs.
 
 The settings describe the call. The groups are "x0", "lower", "upper" and "scale", which let
-`Optimizer.load` repeat the call, "state", an `OptimizerState` less its "tickets",
-which are stacked, and the "history" of `minimize`.
+`Optimizer.load` repeat the call, "state", an `OptimizerState` less its pending rounds, "tickets",
+which stacks those rounds, and the "history" of `minimize`.
 """
 
 from __future__ import annotations
@@ -16,13 +16,13 @@ import numpy as np
 from spsa_jax._algorithm._custom_method import Wrapped
 from spsa_jax._algorithm._method import Solver
 from spsa_jax._algorithm._step import Observation
-from spsa_jax._blackbox import _rounds
+from spsa_jax._blackbox import _position
 from spsa_jax._blackbox._engine import Engine
-from spsa_jax._blackbox._pending import Ticket
+from spsa_jax._blackbox._pending import PendingRound
 from spsa_jax._storage import _file, _methods, _migrations
 from spsa_jax._storage._file import Checkpoint, PathLike
 from spsa_jax._storage._identity import TracedFunctions
-from spsa_jax._util import _flat, _space, _staging, _template, _tree
+from spsa_jax._util import _flat, _inputs, _template, _tree, _user_code
 from spsa_jax._util._bounds import Box
 from spsa_jax._util._space import Space
 from spsa_jax._util._template import Template
@@ -30,6 +30,8 @@ from spsa_jax._util._types import PyTree, node, static
 
 _KIND = "minimize"
 _REHEARSED_ROUNDS = 8
+# Another compiler or processor may take the rehearsal off by so many roundings.
+_REHEARSAL_ROUNDINGS = 8
 
 
 class Setup(NamedTuple):
@@ -44,41 +46,43 @@ class Setup(NamedTuple):
 
 @node
 class OptimizerState:
-    """All that changes in an `Optimizer`, in NumPy arrays.
+    """All that changes in an `Optimizer`: `Result.state` of it and of `minimize`.
 
-    Attributes:
-      position: The iterate and the round under way.
-      spent: The evaluations before that round.
-      told: The evaluations within it.
-      asked: The points handed out since the start.
-      tickets: The rounds that were handed out and are not complete.
-      labels: The labels of `x0`, if it has any.
+    Pass it as `state=` to carry on. It is a pytree of NumPy arrays, whose fields are not public.
     """
 
-    position: _rounds.Position
-    spent: np.int64
-    told: np.int64
-    asked: np.int64
-    tickets: list[Ticket]
-    labels: tuple[str, ...] = static()
+    position: _position.Position  # the iterate and the round under way
+    spent: np.int64  # the evaluations before that round
+    told: np.int64  # the evaluations within it
+    asked: np.int64  # the points handed out since the start
+    tickets: list[PendingRound]  # the rounds that were set aside, under their stored name
+    labels: tuple[str, ...] = static()  # those of `x0`, if it has any
 
 
 def _rehearse(method: Solver, engine: Engine) -> np.ndarray:
-    """Return the centre after a few rounds of made-up values, if the method holds functions.
-
-    Format 1 has no digests, and tells an optax optimizer or a schedule by this.
-    """
-    is_foreign = lambda part: isinstance(part, _staging.Foreign)
-    if not any(map(is_foreign, jax.tree.leaves(method, is_leaf=is_foreign))):
-        return np.zeros(0)
-    floor, now = method.value_floor(), engine.start()
+    """Return the centre after a few rounds of made-up values."""
+    floor = method.value_floor()
+    lowest = 0 if floor is None else float(floor)
+    now = engine.start()
     for _ in range(_REHEARSED_ROUNDS):
-        while now.told < now.size:
-            engine.record(
-                now, (0 if floor is None else float(floor)) + 1 / (1 + now.spent + now.told)
-            )
+        for place in now.untold():
+            now.record(place, lowest + 1 / (1 + now.nfev))
         now = engine.advance(now)
     return _flat.ravel(engine.position(now).iterate.params, dtype=None)
+
+
+def _require_same_rehearsal(saved: Checkpoint, setup: Setup, engine: Engine) -> None:
+    """Format 1 has no digests, and tells an optax optimizer or a schedule by a rehearsal."""
+    if not _tree.parts_of_type(setup.method, _user_code.Stageable):
+        return
+    found = _rehearse(setup.method, engine)
+    expected = saved.restore("rehearsal", found)
+    eps = np.finfo(found.dtype).eps
+    moved = np.abs(expected - _flat.ravel(setup.x0)).max()
+    if not np.allclose(found, expected, rtol=_REHEARSAL_ROUNDINGS * eps, atol=eps**0.5 * moved):
+        raise _file.refuse(
+            saved.path, "does not match this call: the optimizer or a schedule in `method` differs"
+        )
 
 
 def save(
@@ -90,11 +94,11 @@ def save(
 ) -> None:
     """Write a checkpoint."""
     space = setup.space
-    template = {
+    written = {
         "containers": _template.encode(setup.template.example),
         "labels of x0": setup.template.labels(),
     }
-    settings = _settings(setup) | _methods.settings(setup.method) | template | identity
+    settings = _settings(setup) | _methods.settings(setup.method) | written | identity
     tickets = jax.tree.map(lambda *xs: np.stack(xs), *state.tickets) if state.tickets else None
     groups = {
         "state": dataclasses.replace(state, tickets=[]),
@@ -118,7 +122,7 @@ def arguments(saved: Checkpoint, like: PyTree) -> tuple[PyTree, np.ndarray, Box,
         raise _file.refuse(
             saved.path, f"has an `x0` that holds a {error}; pass a pytree like it as `like=`"
         ) from None
-    template = _space.template_of(skeleton)
+    template = _inputs.template_of(skeleton)
     structure: Any = jax.tree.structure(template.example)
     if structure.num_leaves != len(saved.leaves("x0")):
         raise _file.refuse(saved.path, f"has an `x0` other than `like`, {structure}")
@@ -147,15 +151,8 @@ def restore(
     if saved.version > 1:
         saved.require({"labels of x0": setup.template.labels()})
         functions.require(saved)
-    elif (rehearsal := _rehearse(setup.method, engine)).size:
-        expected = saved.restore("rehearsal", rehearsal)
-        # Another compiler or processor may round differently.
-        eps, moved = np.finfo(rehearsal.dtype).eps, np.abs(expected - _flat.ravel(setup.x0)).max()
-        if not np.allclose(rehearsal, expected, rtol=8 * eps, atol=eps**0.5 * moved):
-            raise _file.refuse(
-                saved.path,
-                "does not match this call: the optimizer or a schedule in `method` differs",
-            )
+    else:
+        _require_same_rehearsal(saved, setup, engine)
     like = dataclasses.replace(like, tickets=[])
     if saved.version < 3 and isinstance(like.position.observation.query.direction, Wrapped):
         return _read_without_inner_queries(saved, setup, engine, like)
@@ -164,18 +161,22 @@ def restore(
 
 def _read(saved: Checkpoint, setup: Setup, engine: Engine, like: OptimizerState) -> OptimizerState:
     if saved.version == 1:
-        position = like.position._replace(signals=None)  # type: ignore[arg-type]
-        old = _migrations.as_format_1(position, position.iterate.params)
-        state = saved.restore("state", dataclasses.replace(like, position=old))
-        with engine.settings():
-            position = jax.device_get(_migrations.from_format_1(state.position, position))
-        return dataclasses.replace(state, position=position._replace(signals=like.position.signals))
-    columns = saved.leaves("tickets")
-    structure = jax.tree.structure(
-        Ticket(0, 0, like.position.observation, setup.x0, np.zeros(()), 0)
-    )
-    tickets = [jax.tree.unflatten(structure, row) for row in zip(*columns, strict=True)]
-    return dataclasses.replace(saved.restore("state", like), tickets=tickets)
+        return _read_format_1(saved, engine, like)
+    example = PendingRound(0, 0, like.position.observation, setup.x0, np.zeros(()), 0)
+    structure = jax.tree.structure(example)
+    rows = zip(*saved.leaves("tickets"), strict=True)
+    pending = [jax.tree.unflatten(structure, row) for row in rows]
+    return dataclasses.replace(saved.restore("state", like), tickets=pending)
+
+
+def _read_format_1(saved: Checkpoint, engine: Engine, like: OptimizerState) -> OptimizerState:
+    """Format 1 had no signals, no pending rounds, and another state of `auto`."""
+    fresh = like.position._replace(signals=None)  # type: ignore[arg-type]
+    old = _migrations.as_format_1(fresh, fresh.iterate.params)
+    state = saved.restore("state", dataclasses.replace(like, position=old))
+    with engine.settings():
+        position = jax.device_get(_migrations.from_format_1(state.position, fresh))
+    return dataclasses.replace(state, position=position._replace(signals=like.position.signals))
 
 
 def _read_without_inner_queries(
@@ -196,20 +197,24 @@ def _read_without_inner_queries(
     planned = like.position.observation
     old_like = with_observation(like, with_direction(planned, planned.query.direction.xi))
     state = _read(saved, setup, engine, old_like)
-    for ticket in state.tickets:
-        ticket.observation = completed(ticket.observation)
+    for pending in state.tickets:
+        pending.observation = completed(pending.observation)
     return with_observation(state, completed(state.position.observation))
+
+
+def _digest(tree: PyTree) -> Any:
+    return _file.digest(_flat.ravel(_tree.widen(tree), dtype=None))
 
 
 def _settings(setup: Setup) -> dict[str, Any]:
     def spread(tree: PyTree) -> Any:
         """Describe one number and that number for each coordinate alike."""
-        broadcast = lambda entry, leaf: np.broadcast_to(entry, leaf.shape)
-        return None if tree is None else digest(jax.tree.map(broadcast, tree, setup.x0))
+        if tree is None:
+            return None
+        return _digest(jax.tree.map(lambda a, x: np.broadcast_to(a, x.shape), tree, setup.x0))
 
-    digest = lambda tree: _file.digest(_flat.ravel(_tree.widen(tree), dtype=None))
     return {
-        "x0": [_file.outline(setup.x0), digest(setup.x0)],
+        "x0": [_file.outline(setup.x0), _digest(setup.x0)],
         "key": setup.key.tolist(),
         "bounds": [spread(setup.space.lower), spread(setup.space.upper)],
         "scale": spread(setup.space.scale),

@@ -53,7 +53,7 @@ def minimize(
       x0: The start: an array, a list of numbers or a pytree.
       max_evals: The budget. A step is not begun unless the budget can finish it, so a method with
         k evaluations per step leaves up to k − 1 unspent.
-      method: `auto()`, the default, or `descent(...)`.
+      method: `auto()`, the default, `calibrated()`, `descent(...)` or a `Method` of your own.
       key: An int or a JAX key. It fixes the draws, which are those of `run`.
       args: Further arguments of `fun`.
       bounds: (low, high) pairs with None for no bound, a `scipy.optimize.Bounds`, or a `Box`.
@@ -74,7 +74,7 @@ def minimize(
       has_seed: Call `fun(x, seed, *args)` with an int that the points of a step share, so that
         much of the noise cancels between them. `auto()` then takes two points in a step.
       tol: Stop, with `Status.CONVERGED`, once the answer and the iterate have each moved by at most
-        this much, in every coordinate, over a stretch of 20 + 10 d steps.
+        this much, in every coordinate, over a window of 20 + 10 d steps.
       record_every: Keep a history of every so many steps, for the plots.
       state: An earlier `Result.state`, from which to spend `max_evals` more.
 

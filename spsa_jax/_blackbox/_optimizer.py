@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, overload
 
 import jax
@@ -15,15 +16,17 @@ from spsa_jax._algorithm._method import Method
 from spsa_jax._algorithm._result import Result
 from spsa_jax._algorithm._status import Status
 from spsa_jax._auto._method import Auto, auto
-from spsa_jax._blackbox import _checkpoint, _rounds
+from spsa_jax._blackbox import _checkpoint, _position
 from spsa_jax._blackbox._checkpoint import OptimizerState, Setup
-from spsa_jax._blackbox._engine import Cursor, Engine
-from spsa_jax._blackbox._pending import IN_TURN, NEW, OUT, Pending, Place
+from spsa_jax._blackbox._engine import Engine
+from spsa_jax._blackbox._pending import Pending
+from spsa_jax._blackbox._planned import PlannedRound
+from spsa_jax._blackbox._round import IN_TURN, NEW, OUT, TOLD, Place
 from spsa_jax._blackbox._values import read_value
 from spsa_jax._storage import _file, _methods
 from spsa_jax._storage._file import Checkpoint, PathLike
 from spsa_jax._storage._identity import TracedFunctions
-from spsa_jax._util import _bounds, _checks, _flat, _random, _space, _tree
+from spsa_jax._util import _bounds, _checks, _flat, _inputs, _random, _tree
 from spsa_jax._util._types import PyTree
 
 
@@ -37,7 +40,7 @@ class Optimizer:
     Args:
       x0: The start: an array, a list of numbers or a pytree. Points and results are NumPy arrays
         with its shapes and float dtypes, whatever JAX's x64 flag says.
-      method: `auto()`, the default, or `descent(...)`.
+      method: `auto()`, the default, `calibrated()`, `descent(...)` or a `Method` of your own.
       key: An int or a JAX key. It fixes the draws, which are those of `run`.
       bounds: (low, high) pairs with None for no bound, a `scipy.optimize.Bounds`, or a `Box`.
         No point lies outside them.
@@ -65,23 +68,24 @@ class Optimizer:
         *,
         state: OptimizerState | None = None,
     ) -> None:
-        if _checks.is_traced((x0, method, key, jax.device_put(0))):
+        if _checks.is_traced((x0, method, key)) or _checks.is_within_trace():
             raise TypeError(
                 "`minimize` and `Optimizer` cannot run in jit, vmap or grad; use `run`."
             )
         method = as_solver(auto() if method is None else method)
-        x0, template = jax.tree.map(np.array, _space.as_params(x0)), _space.template_of(x0)
-        space = _bounds.make_space(x0, template, bounds, scale)
-        _bounds.check_start(space, x0)
-        self._setup = Setup(x0, method, np.array(_random.key_data(key)), space, template)
-        self._engine = Engine(method, space, x0, self._setup.key, template)
+        params = jax.tree.map(np.array, _inputs.as_params(x0))
+        template = _inputs.template_of(x0)
+        space = _bounds.make_space(params, template, bounds, scale)
+        _bounds.check_start(space, params)
+        self._setup = Setup(params, method, np.array(_random.key_data(key)), space, template)
+        self._engine = Engine(method, space, params, self._setup.key, template)
         floor = method.value_floor()
         self._floor = -math.inf if floor is None else float(self._engine.dtype.type(floor))
         self._largest = float(np.finfo(self._engine.dtype).max)
         self._pending = Pending()
-        # The evaluations that were known at the last `ask()`, and whether a repeat was warned of.
-        self._last_ask, self._warned = -1, False
-        self._cursor = self._engine.start()
+        self._planned = self._engine.start()
+        self._nfev_at_last_ask: int | None = None
+        self._has_warned_of_repeat = False
         if state is not None:
             self._restore(self._check_state(state))
 
@@ -99,20 +103,19 @@ class Optimizer:
         """
         if n is not None:
             n = _checks.whole("n", n, minimum=0)
-            self._pending.capacity = max(self._pending.capacity, 2 * n)
-            return [self._point(self._hand_out(OUT)) for _ in range(n)]
-        if self._last_ask == self._nfev and not self._warned:
-            self._warned = True
+            self._pending.make_room(n)
+            return [self._point(self._hand_out()) for _ in range(n)]
+        if self._nfev_at_last_ask == self._nfev and not self._has_warned_of_repeat:
+            self._has_warned_of_repeat = True
             _checks.warn(
                 "`ask()` gives the same point until `tell` has its value. To have several points "
                 "out at once, use `ask(n)` and `tell(value, x=point)`."
             )
-        self._last_ask = self._nfev
-        if self._pending.tickets and (places := self._in_turn(1)):
-            return self._point(places[0])
-        now = self._open_round()
-        now.asked = max(now.asked, now.told + 1)
-        return self._engine.point(now, now.told)
+        self._nfev_at_last_ask = self._nfev
+        source = self._next_in_turn()
+        place = next(itertools.chain(source.at(IN_TURN), source.at(NEW)))
+        source.mark(place, IN_TURN)
+        return self._point(place)
 
     def tell(self, value: Any, *, x: PyTree = None) -> None:
         """Report the objective at the point of `ask()`, or at `x`.
@@ -124,12 +127,13 @@ class Optimizer:
         """
         if x is not None:
             return self._tell_at(self._read_point(x), self._read(value))
-        if not self._waiting():
+        place = next(self._out_in_turn(), None)
+        if place is None:
             raise RuntimeError(
                 "`tell` needs an `ask` before it: every point of `ask()` has its value. For a "
                 "point of `ask(n)`, or one of your own, use `tell(value, x=point)`."
             )
-        self._tell_in_turn(self._read(value))
+        self._record(place, self._read(value))
 
     def ask_all(self) -> list[PyTree]:
         """Return a list of all the points that can be evaluated now, in any order or in parallel.
@@ -137,15 +141,16 @@ class Optimizer:
         They are the step's probes that have no value yet. With `objective_gain` the centre comes
         first, alone, since the probes depend on its value.
         """
-        if places := self._in_turn(None):
-            return list(map(self._point, places))
-        now = self._open_round()
-        now.asked = now.size
-        return [self._engine.point(now, index) for index in range(now.told, now.size)]
+        source = self._next_in_turn()
+        places = [*source.at(IN_TURN), *source.at(NEW)]
+        for place in places:
+            source.mark(place, IN_TURN)
+        return list(map(self._point, places))
 
     def tell_all(self, values: Iterable[Any]) -> None:
         """Report the objective at each point of `ask_all`, in the order of the points."""
-        if not (waiting := self._waiting()):
+        waiting = len(list(self._out_in_turn()))
+        if not waiting:
             raise RuntimeError("`tell_all` needs an `ask_all` before it.")
         if not np.iterable(values):
             raise TypeError("`tell_all` takes one value for each point; for one value, use `tell`.")
@@ -156,13 +161,15 @@ class Optimizer:
                 f"{len(read)}. Give None for an evaluation that failed."
             )
         for number in read:
-            self._tell_in_turn(number)
+            # A value may set the round under way aside, so each place is looked up afresh.
+            self._record(next(self._out_in_turn()), number)
 
     @property
     def result(self) -> Result:
         """The `Result` so far. `nfev` counts the values told, and `nit` the finished steps."""
         state = self._state()
-        outcome, stats = self._engine.outcome(self._cursor), state.position.iterate.stats
+        outcome = self._engine.outcome(self._planned)
+        stats = state.position.iterate.stats
         return Result(
             x=outcome.x,
             last=outcome.last,
@@ -204,74 +211,73 @@ class Optimizer:
 
     def __reduce__(self) -> tuple[Any, ...]:
         x0, method, key, space, template = self._setup
+        bounds = _bounds.Box(space.lower, space.upper)
         rebuild = functools.partial(type(self), state=self._state())
-        return rebuild, (
-            template.restored(x0),
-            method,
-            key,
-            _bounds.Box(space.lower, space.upper),
-            space.scale,
-        )
+        return rebuild, (template.restored(x0), method, key, bounds, space.scale)
 
     def __repr__(self) -> str:
         return f"Optimizer({_tree.size(self._setup.x0):,} parameters, {self._nfev:,} evaluations)"
 
     @property
     def _nfev(self) -> int:
-        return self._cursor.spent + self._cursor.told
+        return self._planned.nfev
 
-    def _waiting(self) -> int:
-        """Count the points that are out for a `tell` with no `x`."""
-        return max(self._cursor.asked - self._cursor.told, 0) + len(list(self._pending.at(IN_TURN)))
+    @property
+    def _is_past_center(self) -> bool:
+        """Whether the step under way has already had the objective at its centre."""
+        has_center = self._setup.method.value_floor() is not None
+        return has_center and self._planned.kind == _position.PROBES
 
-    def _in_turn(self, most: int | None) -> list[Place]:
-        """Return the points of open tickets that come before the round under way."""
-        places = list(self._pending.at(IN_TURN))
-        if most is None or not places:
-            places += list(self._pending.at(NEW))[:most]
-        for place in places:
-            self._pending.mark(place, IN_TURN)
-        return places
+    def _next_in_turn(self) -> Pending | PlannedRound:
+        """Return where the next points of `ask()` lie. Rounds that were set aside come first."""
+        return self._pending if self._pending.has_turns() else self._open_round()
 
-    def _tell_in_turn(self, number: float) -> None:
-        place = next(self._pending.at(IN_TURN), None)
-        return self._record(number) if place is None else self._record_late(place, number)
+    def _out_in_turn(self) -> Iterator[Place]:
+        """Yield the points that wait for a `tell` with no `x`, in the order of their turns."""
+        return itertools.chain(self._pending.at(IN_TURN), self._planned.at(IN_TURN))
 
     def _point(self, place: Place) -> PyTree:
-        return self._setup.template.restored(place[0].point(place[1]))
+        """Return a point as the user wrote `x0`, in arrays that the user may keep or change."""
+        return self._setup.template.restored(place.round.point(place.number))
 
-    def _hand_out(self, stage: int) -> Place:
+    def _hand_out(self) -> Place:
         """Return a point that nobody has had yet."""
         while (place := next(self._pending.at(NEW), None)) is None:
             self._open_round()
-            self._make_ticket()
-        self._pending.mark(place, stage)
+            self._set_aside()
+        self._pending.mark(place, OUT)
         return place
 
-    def _make_ticket(self) -> None:
-        ticket, after = self._engine.hand_out(self._cursor, self._pending.crowd() + 1)
-        self._cursor = after
-        self._pending.add(ticket)
+    def _set_aside(self) -> None:
+        """Let the values of the round under way come later, and plan another."""
+        in_flight = self._pending.in_flight() + 1
+        pending, self._planned = self._engine.set_aside(self._planned, in_flight)
+        self._pending.add(pending)
 
-    def _make_way(self) -> None:
-        """Keep the round under way as a ticket, if anything has been spent on it."""
-        now = self._cursor
-        past_center = now.round == _rounds.PROBES and self._setup.method.value_floor() is not None
-        if now.asked or now.told or past_center:
-            self._make_ticket()
+    def _set_aside_if_begun(self) -> None:
+        """Make sure that nothing is lost if another round takes the place of the planned one."""
+        if self._planned.asked or self._is_past_center:
+            self._set_aside()
 
-    def _record_late(self, place: Place, number: float) -> None:
-        self._make_way()
-        self._cursor.spent += 1
-        if self._pending.record(place, number):
-            self._cursor = self._engine.take_back(self._cursor, place[0], self._pending.crowd())
-            if place[0].round == _rounds.CENTER and self._cursor.round == _rounds.FUTILE:
+    def _record(self, place: Place, number: float) -> None:
+        """Write a value, and take the step if that completes its round."""
+        if place.round is self._planned:
+            self._planned.record(place, number)
+            if not self._planned.missing:
                 self._advance()
+            return
+        self._set_aside_if_begun()
+        self._planned.spent += 1
+        complete = self._pending.record(place, number)
+        if complete is not None:
+            in_flight = self._pending.in_flight()
+            self._planned = self._engine.take_back(self._planned, complete, in_flight)
+            self._skip_futile_probes(complete.kind)
 
     def _tell_at(self, point: PyTree, number: float) -> None:
-        self._make_way()
+        self._set_aside_if_begun()
         if (place := self._pending.find(point)) is not None:
-            return self._record_late(place, number)
+            return self._record(place, number)
         method = self._setup.method
         if not isinstance(method, Auto) or method.points_per_step > 1:
             raise ValueError(
@@ -279,8 +285,7 @@ class Optimizer:
                 "not ask for; pass back exactly what `ask` gave, once. Of the rounds that never "
                 f"came back, the latest {self._pending.capacity} are remembered."
             )
-        self._cursor = self._engine.adopt(self._cursor, point, number, self._pending.crowd())
-        self._cursor.spent += 1
+        self._planned = self._engine.adopt(self._planned, point, number, self._pending.in_flight())
 
     def _read_point(self, x: PyTree) -> PyTree:
         x0, _, _, space, template = self._setup
@@ -290,7 +295,9 @@ class Optimizer:
             )
         except (TypeError, ValueError) as error:
             raise ValueError(f"`x` must be a point like `x0`: {error}") from None
-        if (found := jax.tree.map(np.shape, point)) != (wanted := jax.tree.map(np.shape, x0)):
+        found = jax.tree.map(np.shape, point)
+        wanted = jax.tree.map(np.shape, x0)
+        if found != wanted:
             raise ValueError(f"`x` must have the shape of `x0`, {wanted}; got {found}.")
         with np.errstate(over="ignore"):
             rounded = space.cast(point)
@@ -300,27 +307,25 @@ class Optimizer:
             raise ValueError("`x` lies outside `bounds`.")
         return rounded
 
-    def _record(self, number: float) -> None:
-        now = self._cursor
-        self._engine.record(now, number)
-        if now.told == now.size:
-            self._advance()
-
     def _advance(self) -> None:
-        now = self._cursor
-        self._cursor = self._engine.advance(now)
-        if now.round == _rounds.CENTER and self._cursor.round == _rounds.FUTILE:
+        finished = self._planned
+        self._planned = self._engine.advance(finished)
+        self._skip_futile_probes(finished.kind)
+
+    def _skip_futile_probes(self, finished_kind: int) -> None:
+        """End a step at once whose centre has failed."""
+        if finished_kind == _position.CENTER and self._planned.kind == _position.FUTILE:
             self._advance()
 
-    def _open_round(self) -> Cursor:
+    def _open_round(self) -> PlannedRound:
         """Go on to a round that has a point to evaluate."""
-        while (now := self._cursor).told == now.size:
-            if now.round == _rounds.STOPPED:
+        while not self._planned.missing:
+            if self._planned.kind == _position.STOPPED:
                 raise RuntimeError(
                     f"The run has stopped. {self.result.message} `result` holds where it ended."
                 )
             self._advance()
-        return now
+        return self._planned
 
     def _read(self, value: Any) -> float:
         number = float(value) if isinstance(value, float) else read_value(value)
@@ -331,49 +336,52 @@ class Optimizer:
         return number
 
     def _state(self) -> OptimizerState:
-        if 0 < self._cursor.size == self._cursor.told:  # Ctrl-C came just before `_advance`
-            self._advance()
-        now = self._cursor
-        spent, told, asked = map(
-            np.int64, (now.spent, now.told, now.spent + max(now.asked, now.told))
+        if self._planned.count(TOLD) and not self._planned.missing:
+            self._advance()  # Ctrl-C came just before this.
+        now = self._planned
+        return OptimizerState(
+            position=self._engine.position(now),
+            spent=np.int64(now.spent),
+            told=np.int64(now.count(TOLD)),
+            asked=np.int64(now.spent + now.asked),
+            tickets=[jax.tree.map(np.copy, pending) for pending in self._pending.rounds],
+            labels=tuple(self._setup.template.labels()),
         )
-        tickets = [jax.tree.map(np.copy, ticket) for ticket in self._pending.tickets]
-        labels = tuple(self._setup.template.labels())
-        return OptimizerState(self._engine.position(now), spent, told, asked, tickets, labels)
 
     def _restore(self, state: OptimizerState) -> None:
-        self._cursor = self._engine.resume(state.position, int(state.spent), int(state.told))
-        if self._cursor.spent == state.spent:
-            self._cursor.asked = min(int(state.asked - state.spent), self._cursor.size)
-        self._pending = Pending([jax.tree.map(np.array, ticket) for ticket in state.tickets])
+        asked = max(int(state.asked - state.spent), 0)
+        self._planned = self._engine.resume(
+            state.position, int(state.spent), int(state.told), asked
+        )
+        self._pending = Pending([jax.tree.map(np.array, pending) for pending in state.tickets])
 
     def _check_state(self, state: OptimizerState) -> OptimizerState:
         example = "the `state` of a result of `minimize` or `Optimizer`"
         state = jax.device_get(_checks.instance("state", state, OptimizerState, example))
-        outline = lambda tree: (jax.tree.structure(tree), _file.outline(tree))
+        own = self._state()
         afresh = "Pass the same as before, or start afresh from `x0=result.last`."
-        if outline(state.position) != outline(self._state().position):
+        if _outline(state.position) != _outline(own.position):
             raise ValueError(f"`state` comes from another kind of `method` or `x0`. {afresh}")
-        if state.labels and state.labels != self._state().labels:
+        if state.labels and state.labels != own.labels:
             raise ValueError(f"`state` has other labels than `x0`, or in another order. {afresh}")
-        _, iterate, upcoming, observation, _ = state.position
-        ahead = (
-            [iterate.params, observation.query.points]
-            if upcoming == _rounds.PROBES
-            else [iterate.params]
-        )
-        ahead += [ticket.points for ticket in state.tickets]
+        ahead = [state.position.iterate.params, *(pending.points for pending in state.tickets)]
+        if state.position.kind == _position.PROBES:
+            ahead.append(state.position.observation.query.points)
         if not all(_bounds.contains(self._setup.space, _tree.widen(points)) for points in ahead):
             raise ValueError(f"`state` lies outside `bounds`. {afresh}")
         return state
 
     def _resume(self, saved: Checkpoint) -> None:
-        setup, like = self._setup, self._state()
-        self._restore(_checkpoint.restore(saved, setup, self._engine, self._functions, like))
+        like = self._state()
+        self._restore(_checkpoint.restore(saved, self._setup, self._engine, self._functions, like))
 
     def _identity(self) -> dict[str, Any]:
         return {"functions": self._functions.describe()}
 
     @functools.cached_property
     def _functions(self) -> TracedFunctions:
-        return self._engine.identify(None, None)
+        return self._engine.identify(None)
+
+
+def _outline(tree: PyTree) -> Any:
+    return jax.tree.structure(tree), _file.outline(tree)

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import math
 import sys
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from spsa_jax._util import _tree
 from spsa_jax._util._types import PyTree
 
 
@@ -26,8 +26,11 @@ class Slot:
     """Where a leaf lies among the words, each of which holds one of its numbers."""
 
     def __init__(self, leaf: jax.Array, start: int, word: np.dtype) -> None:
-        self.start, self.stop = start, start + leaf.size
-        self._shape, self._dtype, self._word = leaf.shape, leaf.dtype, word
+        self.start = start
+        self.stop = start + leaf.size
+        self._shape = leaf.shape
+        self._dtype = leaf.dtype
+        self._word = word
         padding = word.itemsize - leaf.dtype.itemsize if sys.byteorder == "big" else 0
         self._offset = start * word.itemsize + padding
         steps = (math.prod(leaf.shape[axis + 1 :]) for axis in range(leaf.ndim))
@@ -36,6 +39,14 @@ class Slot:
     def view(self, words: np.ndarray) -> np.ndarray:
         """Return the leaf as a view of `words`."""
         return np.ndarray(self._shape, self._dtype, words, self._offset, self._strides)
+
+    def item(self, words: np.ndarray) -> int:
+        """Return a leaf that is one count or flag, sooner than `view` would."""
+        return words.item(self.start)
+
+    def set_item(self, words: np.ndarray, number: int) -> None:
+        """Write such a leaf."""
+        words[self.start] = number
 
     def unpack(self, words: jax.Array) -> jax.Array:
         """Return the leaf, inside a compiled function."""
@@ -57,9 +68,8 @@ class Layout:
     def __init__(self, example: PyTree) -> None:
         leaves, self._structure = jax.tree.flatten(example)
         self._word = _unsigned(max((x.dtype for x in leaves), key=lambda d: d.itemsize))
-        self._slots: list[Slot] = []
-        for leaf in leaves:
-            self._slots.append(Slot(leaf, self._slots[-1].stop if self._slots else 0, self._word))
+        *starts, _ = _tree.offsets(leaf.size for leaf in leaves)
+        self._slots = [Slot(x, start, self._word) for x, start in zip(leaves, starts, strict=True)]
         self.slots = jax.tree.unflatten(self._structure, self._slots)
 
     def pack(self, tree: PyTree) -> jax.Array:
@@ -71,8 +81,12 @@ class Layout:
         """Return the tree, inside a compiled function."""
         return jax.tree.unflatten(self._structure, [slot.unpack(words) for slot in self._slots])
 
-    def read(self, words: Any) -> PyTree:
-        """Return the tree, in NumPy arrays of its own."""
-        words = np.asarray(words)
-        leaves = [slot.view(words).copy() for slot in self._slots]
-        return jax.tree.unflatten(self._structure, leaves)
+
+def read(slots: PyTree, words: np.ndarray) -> PyTree:
+    """Return the tree that lies in these slots, in NumPy arrays of its own."""
+    return jax.tree.map(lambda slot: slot.view(words).copy(), slots)
+
+
+def write(slots: PyTree, words: np.ndarray, tree: PyTree) -> None:
+    """Write a tree into these slots."""
+    jax.tree.map(lambda slot, leaf: np.copyto(slot.view(words), leaf), slots, tree)

@@ -12,7 +12,7 @@ import numpy as np
 
 from spsa_jax._algorithm import _step
 from spsa_jax._algorithm._method import Solver
-from spsa_jax._blackbox import _rounds
+from spsa_jax._blackbox import _position
 from spsa_jax._blackbox._packing import Layout
 from spsa_jax._run import _problem
 from spsa_jax._util._space import Space
@@ -35,13 +35,19 @@ class Programs:
         self._has_begun = False
         # A phase that never comes is never compiled.
         self.advance = {
-            phase: self._on_words(functools.partial(_rounds.advance, phase=phase))
+            phase: self._on_words(functools.partial(_position.advance, phase=phase))
             for phase in (None, False, True)
         }
-        self.adopt = self._on_words(_rounds.adopt)
-        self.resume = self._on_words(_rounds.resume)
-        self.refresh = self._on_words(_rounds.refresh)
+        self.adopt = self._on_words(_position.adopt)
+        self.resume = self._on_words(_position.resume)
+        self.refresh = self._on_words(_position.refresh)
         self.outcome = _program(self._packed_outcome)
+
+    @property
+    def position_slots(self) -> Any:
+        """A `Position` with a `Slot` for each leaf."""
+        _, _, position = self.layout.slots
+        return position
 
     def begin(self, method: Solver, space: Space, x0: PyTree, key: jax.Array) -> np.ndarray:
         """Return the words before the first round is planned."""
@@ -61,13 +67,13 @@ class Programs:
 
     def _first_needed(self, method: Solver) -> list[jax.stages.Wrapped]:
         """Return the programs that every run calls, the slowest to compile first."""
-        state = self.layout.slots[-1].iterate.state
-        advance = self.advance[None if method.phase(state) is None else _rounds.FIRST_PHASE]
+        state = self.position_slots.iterate.state
+        advance = self.advance[None if method.phase(state) is None else _position.FIRST_PHASE]
         refresh = [] if method.is_stale(state) is None else [self.refresh]
         return [advance, *refresh, self.outcome]
 
     def _packed_start(self, method: Solver, space: Space, x0: PyTree, key: jax.Array) -> jax.Array:
-        position = _rounds.begin(method, space, x0, key)
+        position = _position.begin(method, space, x0, key)
         self.layout = Layout((method, space, position))
         return self.layout.pack((method, space, position))
 
@@ -77,7 +83,7 @@ class Programs:
         self.outcome_layout = Layout(outcome)
         return self.outcome_layout.pack(outcome)
 
-    def _on_words(self, function: Callable[..., _rounds.Position]) -> jax.stages.Wrapped:
+    def _on_words(self, function: Callable[..., _position.Position]) -> jax.stages.Wrapped:
         def call(words: jax.Array) -> jax.Array:
             method, space, position = self.layout.unpack(words)
             return self.layout.pack((method, space, function(method, space, position)))
@@ -90,9 +96,9 @@ def for_signature(*signature: Hashable) -> Programs:
     return Programs()
 
 
-def stride(
+def take_steps(
     programs: Programs, words: jax.Array, last_step: jax.Array, problem: _problem.Problem
 ) -> jax.Array:
     """Return the words after whole steps with a traced objective."""
     method, space, position = programs.layout.unpack(words)
-    return programs.layout.pack((method, space, _rounds.stride(problem, position, last_step)))
+    return programs.layout.pack((method, space, _position.take_steps(problem, position, last_step)))

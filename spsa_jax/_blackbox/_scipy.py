@@ -17,14 +17,20 @@ from spsa_jax._blackbox._minimize import Workers
 from spsa_jax._blackbox._spikes import WatchedLoop
 from spsa_jax._blackbox._values import read_value
 from spsa_jax._blackbox._watching import Report, Watcher
-from spsa_jax._util import _bounds, _checks, _space
+from spsa_jax._util import _bounds, _checks, _inputs, _random
 from spsa_jax._util._bounds import Box
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 _EVALUATIONS_PER_COORDINATE = 400
-_UNLIMITED = 2**31 - 5
+# With the last evaluation, this is as many as a run can count.
+_UNLIMITED = _random.MAX_STEPS - 1
+# The values of SciPy's `status`.
+_SUCCESS = 0
+_OUT_OF_BUDGET = 1
+_FAILURE = 2
+_STOPPED_BY_CALLBACK = 99
 
 
 def scipy_method(
@@ -58,8 +64,9 @@ def scipy_method(
     raises `StopIteration`.
 
     Args:
+      fun, x0, args, bounds, callback: As SciPy passes them.
       tol: Stop once the answer and the iterate have each moved by at most this much, in every
-        coordinate, over a stretch of 20 + 10 d steps. The budget holds all the same.
+        coordinate, over a window of 20 + 10 d steps. The budget holds all the same.
       maxiter: The most steps to take.
       maxfev: The most evaluations to make, the last one included. With neither limit, 400 d.
       disp: Show a progress bar and print the outcome.
@@ -71,7 +78,8 @@ def scipy_method(
       failed, and 99 if the callback stopped it.
 
     >>> import numpy as np, scipy.optimize, spsa_jax as sj
-    >>> fun = lambda x: np.sum((x - 1) ** 2)
+    >>> def fun(x):
+    ...     return np.sum((x - 1) ** 2)
     >>> result = scipy.optimize.minimize(fun, [3, -2], method=sj.scipy_method, tol=1e-6)
     >>> result.x.round(3), result.success
     (array([1., 1.]), True)
@@ -87,35 +95,42 @@ def scipy_method(
     # SciPy may come to pass further arguments, as None where the user gave none.
     if ignored := [name for name, value in unknown.items() if value is not None]:
         warnings.warn(f"Unknown solver options: {', '.join(ignored)}", OptimizeWarning, 3)
-    x0, args = np.atleast_1d(x0), args if isinstance(args, tuple) else (args,)
+    x0 = np.atleast_1d(x0)
+    args = _inputs.as_args(args)
     if bounds is not None:
         bounds = _read_bounds(bounds, x0)
         x0 = _clip(x0, bounds)
     loop = WatchedLoop(x0, method, key, bounds, scale)
-    steps, evaluations = _limit("maxiter", maxiter, 0), _limit("maxfev", maxfev, 1)
+    steps = _limit("maxiter", maxiter, minimum=0)
+    evaluations = _limit("maxfev", maxfev, minimum=1)
     budget = min(evaluations - 1, steps * loop.per_step)
-    if (maxiter is None and maxfev is None) or (
-        budget == math.inf and tol is None and not callback
-    ):
+    would_never_end = budget == math.inf and tol is None and not callback
+    if would_never_end or (maxiter is None and maxfev is None):
         budget = _EVALUATIONS_PER_COORDINATE * x0.size - 1
     notify = None if callback is None else _adapt(callback, OptimizeResult)
-    watcher = Watcher(notify, tol, None, x0.size)
-    options: Any = {"progress": bool(disp), "workers": workers, "in_flight": in_flight}
     result = loop.drive(
-        fun, args, int(min(budget, _UNLIMITED)), watcher, max_steps=steps, **options
+        fun,
+        args,
+        int(min(budget, _UNLIMITED)),
+        Watcher(notify, tol, record_every=None, size=x0.size),
+        max_steps=steps,
+        progress=bool(disp),
+        workers=workers,
+        in_flight=in_flight,
     )
     with loop.rescuing():
         value = read_value(fun(result.x.copy(), *args))
     status, message = _verdict(result, tol)
-    if status == 0 and not math.isfinite(value) and result.nit == 0:
-        status, message = 2, Status.NOT_FINITE.message
+    if status == _SUCCESS and not math.isfinite(value) and result.nit == 0:
+        status = _FAILURE
+        message = Status.NOT_FINITE.message
     outcome = OptimizeResult(
         x=result.x,
         fun=value if loop.is_credible(result, value) else float(result.fun),
         nfev=result.nfev + 1,
         nit=result.nit,
         skipped=result.skipped,
-        success=status == 0,
+        success=status == _SUCCESS,
         status=status,
         message=message,
     )
@@ -134,15 +149,18 @@ def _limit(name: str, value: Any, minimum: int) -> float:
 def _read_bounds(bounds: Any, x0: np.ndarray) -> Box:
     """Read any iterable of pairs, whose entries may be None or arrays of size 1."""
     if np.iterable(bounds):
-        entry = lambda item: item.item() if np.size(item) == 1 and hasattr(item, "item") else item
-        bounds = [tuple(map(entry, pair)) if np.iterable(pair) else pair for pair in bounds]
+        bounds = [tuple(map(_unwrapped, pair)) if np.iterable(pair) else pair for pair in bounds]
     return _bounds.as_box(bounds or Box(), x0)
+
+
+def _unwrapped(entry: Any) -> Any:
+    return entry.item() if np.size(entry) == 1 and hasattr(entry, "item") else entry
 
 
 def _clip(x0: np.ndarray, box: Box) -> np.ndarray:
     """Move a start inside the bounds, as a hop of `basinhopping` may need."""
-    x0 = _space.as_params(x0)
-    space = _bounds.make_space(x0, _space.template_of(x0), box)
+    x0 = _inputs.as_params(x0)
+    space = _bounds.make_space(x0, _inputs.template_of(x0), box)
     return x0 if space.lower is None else np.clip(x0, space.lower, space.upper).astype(x0.dtype)
 
 
@@ -156,11 +174,8 @@ def _adapt(callback: Callable[..., Any], result_type: Any) -> Callable[[Report],
 
     def notify(report: Report) -> None:
         if names == {"intermediate_result"}:
-            callback(
-                intermediate_result=result_type(
-                    x=report.x, fun=report.fun, nit=report.nit, nfev=report.nfev
-                )
-            )
+            so_far = result_type(x=report.x, fun=report.fun, nit=report.nit, nfev=report.nfev)
+            callback(intermediate_result=so_far)
         else:
             callback(report.x)
 
@@ -170,11 +185,10 @@ def _adapt(callback: Callable[..., Any], result_type: Any) -> Callable[[Report],
 def _verdict(result: Result, tol: float | None) -> tuple[int, str]:
     """Return SciPy's status and message for a run."""
     if not result.success:
-        return 2, result.message
-    if result.status == Status.CONVERGED:
-        return 0, result.message
+        return _FAILURE, result.message
     if result.status == Status.STOPPED:
-        return 99, "`callback` raised `StopIteration`."
-    if tol is not None:
-        return 1, "The budget ended before `tol` was met. Raise `maxfev` or `maxiter`, or `tol`."
-    return 0, result.message
+        return _STOPPED_BY_CALLBACK, "`callback` raised `StopIteration`."
+    if tol is not None and result.status != Status.CONVERGED:
+        remedy = "Raise `maxfev` or `maxiter`, or `tol`."
+        return _OUT_OF_BUDGET, f"The budget ended before `tol` was met. {remedy}"
+    return _SUCCESS, result.message

@@ -10,14 +10,16 @@ import numpy as np
 
 from spsa_jax._algorithm._result import Result
 from spsa_jax._blackbox._loop import Loop
+from spsa_jax._blackbox._round import Place
 
-# Without `auto`'s audits, it is judged by the observations nearest to it among the latest ones.
-_NEAREST, _LATEST = 25, 100
+# Unless `auto` knows the noise, it is judged by the observations nearest to it among the latest.
+_NEAREST = 25
+_LATEST = 100
 # Their range leaves out so many at each end, which may be spikes themselves.
 _TRIMMED = 2
 # A spike lies outside that range by more than this multiple of it.
 _SPIKE_RANGES = 2
-# For normal noise that comes to about so many standard deviations, which the audits go by.
+# For normal noise that comes to about so many standard deviations, which count under `auto`.
 _SPIKE_DEVIATIONS = 7
 # They form a ring around the answer if the nearest is at least this share as far as the farthest.
 _RING = 0.25
@@ -31,18 +33,11 @@ class WatchedLoop(Loop):
         self._latest: collections.deque[Any] = collections.deque(maxlen=_LATEST)
         self._highest = -math.inf
 
-    def _note(self, point: np.ndarray, number: float) -> None:
+    def _record(self, place: Place, number: float) -> None:
         if not math.isnan(number):
-            self._latest.append((point.ravel(), number))
+            self._latest.append((self._point(place).ravel(), number))
             self._highest = max(self._highest, number)
-
-    def _record(self, number: float) -> None:
-        self._note(self._engine.point(self._cursor, self._cursor.told), number)
-        super()._record(number)
-
-    def _record_late(self, place: Any, number: float) -> None:
-        self._note(self._point(place), number)
-        super()._record_late(place, number)
+        super()._record(place, number)
 
     def is_credible(self, result: Result, value: float) -> bool:
         """Tell whether `value` is finite, and no spike among the observations around `x`."""
@@ -58,7 +53,8 @@ class WatchedLoop(Loop):
 
     def _fits_neighbours(self, x: np.ndarray, value: float) -> bool:
         points, values = map(np.array, zip(*self._latest, strict=True))
-        offsets, extent = points - x.ravel(), np.ptp(points, axis=0)
+        offsets = points - x.ravel()
+        extent = np.ptp(points, axis=0)
         if np.any(abs(offsets.mean(axis=0)) > extent):
             return True  # Nothing was observed around it.
         distances = np.linalg.norm(offsets / np.where(extent > 0, extent, 1), axis=1)

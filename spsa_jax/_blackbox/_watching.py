@@ -17,7 +17,8 @@ from spsa_jax._util._types import PyTree
 
 # `tol` judges a run over so many steps in which the method can learn from the steps before, and
 # so many more for each coordinate, which may be taken side by side.
-_STEPS_IN_TURN, _STEPS_PER_COORDINATE = 20, 10
+_STEPS_IN_TURN = 20
+_STEPS_PER_COORDINATE = 10
 
 
 class Report(NamedTuple):
@@ -42,33 +43,39 @@ class Report(NamedTuple):
 class Tolerance:
     """Tells when a run has come to rest.
 
-    One step says little, since it goes in a random direction. So the run is judged over stretches
+    One step says little, since it goes in a random direction. So the run is judged over windows
     of steps that were not skipped. A gain that grew means that the method is still searching.
-    Steps that were in flight together say nothing of where their results lead, so a stretch also
-    needs enough waves of them.
+    Steps that were in flight together say nothing of where their results lead, so a window also
+    needs enough depth: a chain of steps, each asked after the one before was back.
     """
 
     def __init__(self, tol: float, size: int) -> None:
         self._tol = _checks.number("tol", tol, "0 or more", lambda value: value >= 0)
-        self._stretch = _STEPS_IN_TURN + _STEPS_PER_COORDINATE * size
-        self._mark: Report | None = None
-        self._waves_at_mark = 0
+        self._window = _STEPS_IN_TURN + _STEPS_PER_COORDINATE * size
+        self._start: Report | None = None
+        self._depth_at_start = 0
 
-    def due(self, steps: int, waves: int) -> bool:
-        """Tell whether a stretch has ended, after this many steps that were not skipped."""
-        if self._mark is None:
+    def due(self, steps: int, depth: int) -> bool:
+        """Tell whether a window has ended, after this many steps that were not skipped."""
+        if self._start is None:
             return True
-        has_steps = steps - (self._mark.nit - self._mark.skipped) >= self._stretch
-        return has_steps and waves - self._waves_at_mark >= _STEPS_IN_TURN
+        has_steps = steps - (self._start.nit - self._start.skipped) >= self._window
+        return has_steps and depth - self._depth_at_start >= _STEPS_IN_TURN
 
-    def is_met(self, now: Report, waves: int, doubt: jax.Array | None) -> bool:
-        """Judge the stretch that has ended. `doubt` is that of `Solver.doubt`."""
-        mark, self._mark = self._mark, now
-        self._waves_at_mark = waves
-        if mark is None or (doubt is not None and doubt > self._tol):
+    def is_met(self, now: Report, depth: int, doubt: jax.Array | None) -> bool:
+        """Judge the window that has ended, and start another. `doubt` is `Solver.doubt`."""
+        start = self._start
+        self._start = now._replace(x=_copy(now.x), last=_copy(now.last))
+        self._depth_at_start = depth
+        if start is None or (doubt is not None and doubt > self._tol):
             return False
-        moved = abs(_flat.ravel((now.x, now.last)) - _flat.ravel((mark.x, mark.last))).max()
-        return bool(moved <= self._tol and now.gain <= mark.gain)
+        moved = abs(_flat.ravel((now.x, now.last)) - _flat.ravel((start.x, start.last))).max()
+        return bool(moved <= self._tol and now.gain <= start.gain)
+
+
+def _copy(tree: PyTree) -> PyTree:
+    """Return plain arrays that the callback cannot change."""
+    return jax.tree.map(np.array, tree)
 
 
 class Watcher:
@@ -84,51 +91,60 @@ class Watcher:
     ) -> None:
         if callback is not None:
             _checks.function("callback", callback)
-        self._callback, self._tolerance = callback, None if tol is None else Tolerance(tol, size)
-        self._every = None if record_every is None else _checks.whole("record_every", record_every)
+        self._callback = callback
+        self._tolerance = None if tol is None else Tolerance(tol, size)
+        self._every = _checks.whole_or_none("record_every", record_every)
         self.is_idle = callback is None and tol is None and record_every is None
         self.verdict: Status | None = None
         self.rows: list[tuple[History, Answers]] = []
 
-    def see(self, stats: Any, nfev: int, waves: int, look: Callable[[], Outcome]) -> None:
+    def see(self, stats: Any, nfev: int, depth: int, look: Callable[[], Outcome]) -> None:
         """Take in a step.
 
         Args:
-          waves: The length of a chain of steps, each asked after the one before was back.
+          stats: The run's `Stats`, in Python numbers.
+          depth: As in `Tolerance`.
           look: Returns the answer. It is called only if that is needed.
         """
-        steps, skipped, _, _, value, _, gain = stats
-        judges = self._tolerance is not None and self._tolerance.due(steps - skipped, waves)
-        records = self._every is not None and steps % self._every == 0
-        if self._callback is None and not judges and not records:
+        tolerance = self._tolerance
+        if tolerance is not None and not tolerance.due(stats.steps - stats.skipped, depth):
+            tolerance = None
+        is_recorded = self._every is not None and stats.steps % self._every == 0
+        if self._callback is None and tolerance is None and not is_recorded:
             return
-        x, last, fun, _, uncertainty, _, doubt = look()
-        copy = lambda tree: jax.tree.map(np.array, tree)
-        report = Report(x, last, float(fun), nfev, steps, skipped, value, gain)
-        if records:
-            scale = (
-                jax.tree.map(lambda x: np.full(np.shape(x), np.nan), x)
-                if uncertainty is None
-                else uncertainty.scale
-            )
-            self.rows.append(
-                (History(steps, copy(last), value, gain), Answers(nfev, copy(x), scale))
-            )
-        if (
-            judges
-            and self._tolerance
-            and self._tolerance.is_met(report._replace(x=copy(x), last=copy(last)), waves, doubt)
-        ):
+        outcome = look()
+        report = Report(
+            x=outcome.x,
+            last=outcome.last,
+            fun=float(outcome.fun),
+            nfev=nfev,
+            nit=stats.steps,
+            skipped=stats.skipped,
+            value=stats.latest,
+            gain=stats.gain,
+        )
+        if is_recorded:
+            self._record(report, outcome)
+        if tolerance is not None and tolerance.is_met(report, depth, outcome.doubt):
             self.verdict = Status.CONVERGED
         if self._callback is not None and _wants_to_stop(self._callback, report):
             self.verdict = Status.STOPPED
 
+    def _record(self, report: Report, outcome: Outcome) -> None:
+        if outcome.uncertainty is None:
+            scale = jax.tree.map(lambda x: np.full(np.shape(x), np.nan), report.x)
+        else:
+            scale = outcome.uncertainty.scale
+        history = History(report.nit, _copy(report.last), report.value, report.gain)
+        self.rows.append((history, Answers(report.nfev, _copy(report.x), scale)))
+
     def records(self, like: PyTree) -> tuple[History | None, Answers | None]:
         """Return the records stacked, for parameters like these."""
+        if not self.rows and self._every is None:
+            return None, None
         if not self.rows:
-            none = jax.tree.map(lambda x: np.zeros((0, *np.shape(x))), like)
-            empty = History(np.zeros(0, int), none, np.zeros(0), np.zeros(0))
-            return None if self._every is None else empty, None
+            no_points = jax.tree.map(lambda x: np.zeros((0, *np.shape(x))), like)
+            return History(np.zeros(0, int), no_points, np.zeros(0), np.zeros(0)), None
         history, answers = jax.tree.map(lambda *xs: np.stack(xs), *self.rows)
         return history._replace(x=in_order(history.x, like)), answers
 

@@ -67,13 +67,14 @@ def size_of(workers: Any) -> int | None:
 
 def read(workers: Any, in_flight: int | None) -> tuple[Any, int | None]:
     """Check `workers` and `in_flight`. Return an executor, a `map` or None, and their number."""
-    in_flight = None if in_flight is None else _checks.whole("in_flight", in_flight)
+    in_flight = _checks.whole_or_none("in_flight", in_flight)
     if workers is None and in_flight is not None:
         raise ValueError("`in_flight` needs `workers` to run the evaluations.")
     if hasattr(workers, "get_executor"):
         workers = workers.get_executor()  # a Dask client
     if hasattr(workers, "submit"):
-        if (count := in_flight or size_of(workers)) is None:
+        count = in_flight or size_of(workers)
+        if count is None:
             raise ValueError("Pass `in_flight`, the evaluations to keep going on `workers`.")
         return workers, count
     if workers is None or callable(workers):

@@ -21,9 +21,15 @@ from spsa_jax._util._types import PyTree, node
 _RELATIVE_GAIN = 0.05
 # Beyond this many, draws have rank 1. Below, full draws cost little and learn a little faster.
 _FULL_DRAWS = 2**14
+# The rate of the running mean that is subtracted from each observation.
 _BASELINE = 0.3
 # The longest step, as a share of the gain, in root mean square over the coordinates.
 _LONGEST_STEP = 1 / 3
+
+
+def only_estimates(solver: Solver) -> bool:
+    """Tell whether a solver returns an estimate of the gradient, and takes no step."""
+    return type(solver) is Estimation
 
 
 def is_default(solver: Solver) -> bool:
@@ -63,11 +69,11 @@ class LimitedDescent(PlainDescent):
     def update(
         self, center: Center, query: Query, values: jax.Array
     ) -> tuple[PyTree, DescentState]:
-        params, (moved, state) = center.params, super().update(center, query, values)
+        params = center.params
+        moved, state = super().update(center, query, values)
         change = jax.tree.map(jnp.subtract, moved, params)
         limit = (_LONGEST_STEP * query.gain) ** 2 * float(_tree.size(params))
-        length = _tree.squared_norm(change)
-        share = jnp.sqrt(limit / jnp.maximum(length, limit))
+        share = jnp.sqrt(limit / jnp.maximum(_tree.squared_norm(change), limit))
         return jax.tree.map(lambda x, c: x + share.astype(c.dtype) * c, params, change), state
 
 

@@ -14,10 +14,9 @@ import optax
 
 from spsa_jax._algorithm import _step
 from spsa_jax._algorithm._calibrated import Calibrated, Directions, limits_at
-from spsa_jax._algorithm._descent import Estimation
 from spsa_jax._algorithm._method import Center, Solver
 from spsa_jax._algorithm._step import Observation, Stats
-from spsa_jax._optax._defaults import LimitedDescent, PlainDescent
+from spsa_jax._optax._defaults import LimitedDescent, PlainDescent, only_estimates
 from spsa_jax._optax._observe import for_many_leaves
 from spsa_jax._util import _low_rank, _tree
 from spsa_jax._util._space import Space
@@ -51,9 +50,8 @@ def move(
         rows = solver.probes * jnp.eye(solver.probes, dtype=observation.values.dtype)
         directions = Directions(rows, limits_at(center.params, center.space))
         return _in_weights(solver, center, observation, stats, directions)
-    is_linear = type(solver) is Estimation or isinstance(solver, PlainDescent)
-    is_wide = all(dtype.itemsize >= 4 for dtype in center.space.dtypes)
-    if are_factored and is_linear and is_wide:
+    is_linear = only_estimates(solver) or isinstance(solver, PlainDescent)
+    if are_factored and is_linear and not center.space.has_half_precision:
         return _of_estimator(solver, center, observation, stats)
     return for_many_leaves(
         solver, center.params, lambda: _in_parameters(solver, center, observation, stats)
@@ -62,7 +60,7 @@ def move(
 
 def _start_of(solver: Solver, params: PyTree) -> PyTree:
     """Return what a skipped step leaves."""
-    return optax.tree.zeros_like(params) if type(solver) is Estimation else params
+    return optax.tree.zeros_like(params) if only_estimates(solver) else params
 
 
 def _in_parameters(solver: Solver, center: Center, observation: Observation, stats: Stats) -> Move:
@@ -81,7 +79,8 @@ def _in_parameters(solver: Solver, center: Center, observation: Observation, sta
 
 
 def _of_estimator(solver: Solver, center: Center, observation: Observation, stats: Stats) -> Move:
-    gain, count = observation.query.gain, solver.probes
+    gain = observation.query.gain
+    count = solver.probes
     if isinstance(solver, LimitedDescent):
         # Its one weight is measured so that its size is the step's root mean square.
         squares = _low_rank.squared_norm(observation.query.direction.first())

@@ -46,24 +46,28 @@ def observe(
 def _of_any_method(
     solver: Solver, center: Center, seed: jax.Array, chain: PyTree, loss: Probes
 ) -> tuple[Observation, PyTree]:
-    """Make all the points at once."""
+    """Make all the points at once, and evaluate them in turn."""
 
-    def sample(like: PyTree, exploration: Any, seed: jax.Array, step: jax.Array) -> Any:
-        return exploration.sample(chain, seed, step, like, solver.probes)
+    def draw(like: PyTree, exploration: Any, seed: jax.Array, step: jax.Array) -> PyTree:
+        xi, _ = exploration.sample(None, seed, step, like, solver.probes)
+        return xi
 
-    inputs = center.params, solver.exploration, seed, center.step
+    params = center.params
     if chain is None:
-        xi = _sharding.like(center.params, lambda *inputs: sample(*inputs)[0], *inputs)
+        xi = _sharding.like(params, draw, params, solver.exploration, seed, center.step)
     else:
-        xi, chain = sample(*inputs)
+        xi, chain = solver.exploration.sample(chain, seed, center.step, params, solver.probes)
     query = for_many_leaves(solver, xi, lambda: solver.propose(center, stored(xi)))
-    at_row = lambda place, _: loss.at(jax.tree.map(lambda x: x[place], query.points))
-    return Observation(query, _in_turn(at_row, solver.points_per_step), center.value), chain
+    values = _in_turn(
+        lambda place, _: loss.at(_tree.row(query.points, place)), solver.points_per_step
+    )
+    return Observation(query, values, center.value), chain
 
 
 def _of_estimator(solver: Estimation, center: Center, seed: jax.Array, loss: Probes) -> Observation:
     """Draw each ξ for its points, and again for the estimate."""
-    gain, stencil = gain_at(solver.estimator, center), solver.estimator.stencil
+    gain = gain_at(solver.estimator, center)
+    stencil = solver.estimator.stencil
 
     def term(like: PyTree, exploration: Any, seed: jax.Array, step: Any, number: Any) -> PyTree:
         return exploration.term(None, seed, step, like, solver.probes, number)
@@ -75,14 +79,14 @@ def _of_estimator(solver: Estimation, center: Center, seed: jax.Array, loss: Pro
     def query(xi: PyTree, number: Any, earlier: jax.Array | None, multiple: Any = 1) -> Query:
         # Within a loop, whatever follows from θ alone would be moved out of it and stored.
         params = _after(earlier if _checks.is_traced(number) else None, center.params)
-        row = jax.tree.map(lambda x: x[None], _sharding.like(params, _low_rank.dense, xi))
+        row = _tree.as_row(_sharding.like(params, _low_rank.dense, xi))
         return probe(center._replace(params=params), gain, row, (multiple,))
 
     def value(place: Any, earlier: jax.Array | None) -> jax.Array:
         row, number = divmod(place, solver.probes)
         multiple = stencil[row] if isinstance(row, int) else jnp.asarray(stencil, gain.dtype)[row]
         xi = draw(number, earlier)
-        point = jax.tree.map(lambda x: x[0], query(xi, number, earlier, multiple).points)
+        point = _tree.row(query(xi, number, earlier, multiple).points, 0)
         return loss.at_probe(point, xi, multiple * gain)
 
     values = _in_turn(value, solver.points_per_step)
@@ -96,7 +100,10 @@ def _of_estimator(solver: Estimation, center: Center, seed: jax.Array, loss: Pro
         if solver.probes <= _SEPARATE_DRAWS:
             shares = (share(number, values[-1]) for number in range(solver.probes))
             return functools.reduce(optax.tree.add, shares)
-        add = lambda number, total: optax.tree.add(total, share(number, delta[number]))
+
+        def add(number: jax.Array, total: PyTree) -> PyTree:
+            return optax.tree.add(total, share(number, delta[number]))
+
         # Plain zeros would be made before the first probe, and lie beside it.
         zeros = jax.tree.map(lambda x: jnp.full_like(x, 0 * values[-1]), center.params)
         return lax.fori_loop(0, solver.probes, add, zeros)
@@ -109,7 +116,9 @@ def _of_calibrated(
     solver: Calibrated, center: Center, seed: jax.Array, loss: Probes
 ) -> Observation:
     """Observe the points of `Calibrated.propose`, from the factors of the draws."""
-    params, state, probes = center.params, center.state, solver.probes
+    params = center.params
+    state = center.state
+    probes = solver.probes
     gain = state.next_gain
 
     def draws(like: PyTree, seed: jax.Array, index: jax.Array, only: Any) -> PyTree:
@@ -178,7 +187,8 @@ def _loop(
             latest = value(item, earlier)
             return latest, latest
 
-        return lax.scan(step, earlier, items)[1]
+        _, stacked = lax.scan(step, earlier, items)
+        return stacked
     values = [earlier]
     for item in items.tolist():
         values.append(value(item, values[-1]))

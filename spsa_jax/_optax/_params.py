@@ -13,7 +13,7 @@ import numpy as np
 import optax
 from jax import lax
 
-from spsa_jax._util import _checks, _tree
+from spsa_jax._util import _checks, _inputs, _tree
 from spsa_jax._util._template import in_order
 from spsa_jax._util._types import PyTree
 
@@ -50,8 +50,7 @@ def _refuse_wrapped(params: PyTree) -> None:
             "`params` is a `LookaheadParams`, which the loss cannot take. Get `grads` from "
             "`spsa_jax.value_and_grad(loss)` at `params.fast`, and pass them to `optax.lookahead`."
         )
-    is_hole = lambda item: isinstance(item, optax.MaskedNode)
-    if any(map(is_hole, jax.tree.leaves(params, is_leaf=is_hole))):
+    if _tree.parts_of_type(params, optax.MaskedNode):
         raise ValueError(
             "Inside `optax.masked` or `optax.partition` the loss would get parameters with holes. "
             "Use `spsa(..., mask=mask)`, or put the estimator first: "
@@ -60,7 +59,7 @@ def _refuse_wrapped(params: PyTree) -> None:
 
 
 def _flags(mask: Any, params: PyTree) -> PyTree:
-    """Expand a mask, in any form that `optax.masked` takes, to one flag for each leaf."""
+    """Expand a mask, in any form that `optax.masked` takes, to a flag or None for each leaf."""
     # An Equinox module of flags is callable too, so it is the leaves that decide.
     if any(map(callable, jax.tree.leaves(mask))):
         mask = mask(params)
@@ -70,9 +69,8 @@ def _flags(mask: Any, params: PyTree) -> PyTree:
     for flag in jax.tree.leaves(mask):
         if np.ndim(flag) != 0 or np.asarray(flag).dtype != bool:
             raise TypeError(f"`mask` must hold one bool for each leaf; got {flag!r}. {_INJECTED}")
-    spread = lambda flag, branch: jax.tree.map(lambda _: bool(flag), branch)
     try:
-        return jax.tree.map(spread, mask, params, is_leaf=lambda flag: flag is None)
+        return _inputs.expand_prefix(mask, params)
     except ValueError as error:
         raise ValueError(f"`mask` must be a pytree like `params`, or a prefix: {error}") from None
 
@@ -83,7 +81,7 @@ def _is_kind(leaf: Any, kind: Any) -> bool:
     return hasattr(leaf, "shape") and jnp.issubdtype(leaf.dtype, kind)
 
 
-def _as_real(leaf: Any, wanted: bool) -> jax.Array | None:
+def _as_real(leaf: Any, wanted: bool | None) -> jax.Array | None:
     if not wanted or not _is_kind(leaf, jnp.inexact):
         return None
     # optax lets `init` take shapes in place of arrays.

@@ -40,8 +40,8 @@ class Probes:
             return None if isinstance(x, Perturbed) else x.astype(p.dtype)
 
         made = stored(jax.tree.map(rounded, self._params, point))
-        either = lambda _, x, array: x if array is None else array
-        return self._value(jax.tree.map(either, self._params, point, made))
+        point = jax.tree.map(lambda _, x, a: x if a is None else a, self._params, point, made)
+        return self._value(point)
 
     def at_center(self) -> jax.Array:
         """Return the loss at θ."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 from typing import NamedTuple
 
 import jax
@@ -19,6 +18,8 @@ from spsa_jax._util._types import PyTree
 _STALL = 100
 # The golden ratio's fractional part, in units of 2⁻³².
 _GOLDEN_RATIO = np.uint32(0x9E3779B9)
+# As many as float32 holds exactly.
+_THRESHOLD_BITS = 24
 _EXPONENT_BITS = np.uint32(0x7F800000)
 _BITS_OF_ONE = np.uint32(0x3F800000)
 
@@ -55,7 +56,7 @@ def updates_towards(params: PyTree, center: PyTree) -> tuple[PyTree, PyTree]:
 def random_updates(params: PyTree, center: PyTree, word: jax.Array) -> PyTree:
     """Return updates that take `params` to `center` on average. `word` is a random uint32."""
     leaves, structure = jax.tree.flatten(params)
-    starts = itertools.accumulate((leaf.size for leaf in leaves), initial=0)
+    starts = _tree.offsets(leaf.size for leaf in leaves)
 
     def update(p: jax.Array, x: jax.Array, start: int) -> jax.Array:
         if not _is_half(p):
@@ -73,7 +74,8 @@ def _thresholds(shape: tuple[int, ...], start: int, word: jax.Array) -> jax.Arra
     far less than a generator.
     """
     numbers = _sampling.count(shape, start % 2**32)
-    return ((word + numbers * _GOLDEN_RATIO) >> 8).astype(jnp.float32) * 2.0**-24
+    leading_bits = (word + numbers * _GOLDEN_RATIO) >> (_sampling.WORD_BITS - _THRESHOLD_BITS)
+    return leading_bits.astype(jnp.float32) * 2.0**-_THRESHOLD_BITS
 
 
 def _round_at_random(x: jax.Array, like: jax.Array, thresholds: jax.Array) -> jax.Array:
@@ -94,9 +96,10 @@ def _round(x: jax.Array, like: jax.Array) -> jax.Array:
     """Round to the dtype of `like`. XLA may skip a cast there and back, but not this."""
     info = jnp.finfo(like.dtype)
     x = jnp.clip(x, -float(info.max), float(info.max))
-    rounded, step = lax.reduce_precision(x, info.nexp, info.nmant), float(info.smallest_subnormal)
+    rounded = lax.reduce_precision(x, info.nexp, info.nmant)
     if info.nexp == jnp.finfo(x.dtype).nexp:
         return rounded
+    step = float(info.smallest_subnormal)
     return jnp.where(abs(x) < float(info.tiny), jnp.round(x / step) * step, rounded)
 
 
@@ -112,8 +115,8 @@ class Watch(NamedTuple):
         leaves = [leaf for leaf in jax.tree.leaves(params) if _is_half(leaf) and leaf.size]
         if not leaves:
             return None
-        bits = lambda leaf: lax.bitcast_convert_type(leaf, f"uint{8 * leaf.dtype.itemsize}")
-        checksums = jnp.stack([jnp.sum(bits(leaf), dtype=jnp.uint32) for leaf in leaves])
+        bits = (lax.bitcast_convert_type(x, f"uint{8 * x.dtype.itemsize}") for x in leaves)
+        checksums = jnp.stack([jnp.sum(words, dtype=jnp.uint32) for words in bits])
         return cls(checksums, jnp.zeros(len(leaves), jnp.int32))
 
     def see(self, params: PyTree) -> Watch:

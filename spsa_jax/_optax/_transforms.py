@@ -53,7 +53,8 @@ def spsa(
         tuning, and suits minibatches and large models.
 
     >>> import jax, jax.numpy as jnp, optax, spsa_jax as sj
-    >>> loss = lambda params: jnp.sum(jnp.abs(params - 1))
+    >>> def loss(params):
+    ...     return jnp.sum(jnp.abs(params - 1))
     >>> tx = sj.spsa(1e-2)
     >>> @jax.jit
     ... def step(params, opt_state):
@@ -118,7 +119,8 @@ def value_and_grad(
       finite, `grads` is zero. `aux` comes from the step's first evaluation.
 
     >>> import jax.numpy as jnp, spsa_jax as sj
-    >>> loss = lambda params, target: jnp.sum((params - target) ** 2)
+    >>> def loss(params, target):
+    ...     return jnp.sum((params - target) ** 2)
     >>> init, value_and_grad = sj.value_and_grad(loss, sj.two_point(sj.iid("rademacher"), 0.1))
     >>> params = jnp.array(3.0)
     >>> value, grads, state = value_and_grad(init(params, 0), params, 1.0)
@@ -137,11 +139,14 @@ def value_and_grad(
     ) -> tuple[Any, PyTree, SPSAState]:
         example = "what `init(params, key)` returned, in `value_and_grad(state, params, *args)`"
         _checks.instance("state", state, SPSAState, example)
-        bound = lambda point: loss(point, *args, **kwargs)
+
+        def loss_at(point: PyTree) -> Any:
+            return loss(point, *args, **kwargs)
+
         trained = trained_part(params, mask)
-        chosen = estimator_for(trained)
-        (value, aux), grads, state = take_step(chosen, state, params, trained, bound, has_aux)
-        return ((value, aux) if has_aux else value), grads, state
+        step = take_step(estimator_for(trained), state, params, trained, loss_at, has_aux)
+        value = (step.value, step.aux) if has_aux else step.value
+        return value, step.updates, step.state
 
     return init, estimate
 
@@ -165,7 +170,8 @@ def _transformation(
     ) -> tuple[PyTree, SPSAState]:
         loss = bind_loss(value_fn, params, extra_args)
         trained = trained_part(params, mask)
-        return take_step(solver_for(trained), state, params, trained, loss)[1:]
+        step = take_step(solver_for(trained), state, params, trained, loss)
+        return step.updates, step.state
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -9,12 +9,10 @@ import jax.numpy as jnp
 
 from spsa_jax._algorithm import _step
 from spsa_jax._algorithm._calibrated import Calibrated
-from spsa_jax._algorithm._descent import Estimation
 from spsa_jax._algorithm._method import Center, Solver
-from spsa_jax._algorithm._status import Status
+from spsa_jax._algorithm._status import OK, Status
 from spsa_jax._optax import _moves, _params, _rounding
-from spsa_jax._optax._bundle import Bundle
-from spsa_jax._optax._defaults import is_default
+from spsa_jax._optax._defaults import is_default, only_estimates
 from spsa_jax._optax._loss import REMEDY, Loss, value_and_aux
 from spsa_jax._optax._nnx import SharedState
 from spsa_jax._optax._observe import observe
@@ -23,10 +21,13 @@ from spsa_jax._optax._rounding import Watch
 from spsa_jax._util import _random, _staging, _tree
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree
+from spsa_jax._xla._bundle import Bundle
 
 
 class SPSAState(NamedTuple):
     """The state of `spsa`, `estimate_gradient` and `value_and_grad`.
+
+    The fields that are not listed here are internal.
 
     Attributes:
       loss: The mean observation of the last step that was not skipped; 0 before there is one.
@@ -35,9 +36,6 @@ class SPSAState(NamedTuple):
       skipped: Steps skipped, as for an observation that was NaN or infinite.
       streak: How many of the latest steps in a row were skipped.
       status: The `Status` code of the latest step.
-      seed: The key, as two uint32 words.
-      inner: The method's or the estimator's own state.
-      rounding: What half-precision leaves need: the remainder of the updates, or a `Watch`.
     """
 
     loss: jax.Array
@@ -46,9 +44,18 @@ class SPSAState(NamedTuple):
     skipped: jax.Array
     streak: jax.Array
     status: jax.Array
-    seed: jax.Array
-    inner: PyTree
-    rounding: PyTree
+    seed: jax.Array  # the key, as two uint32 words
+    inner: PyTree  # the method's or the estimator's own state
+    rounding: PyTree  # for half-precision leaves: the remainder of the updates, or a `Watch`
+
+
+class Step(NamedTuple):
+    """A step's mean observation, the loss's aux, the updates or estimate, and the next state."""
+
+    value: jax.Array
+    aux: Any
+    updates: PyTree
+    state: SPSAState
 
 
 class WithExploration(NamedTuple):
@@ -64,11 +71,11 @@ def _join(inner: PyTree, exploration: PyTree) -> PyTree:
 
 def _carries_remainder(solver: Solver) -> bool:
     """Tell whether the state keeps what half precision drops. `calibrated` rounds at random."""
-    return not (type(solver) is Estimation or isinstance(solver, Calibrated))
+    return not (only_estimates(solver) or isinstance(solver, Calibrated))
 
 
 def _first_rounding(solver: Solver, trained: PyTree) -> PyTree:
-    if type(solver) is Estimation:
+    if only_estimates(solver):
         return Watch.of(trained)
     return _rounding.no_remainder(trained) if _carries_remainder(solver) else None
 
@@ -79,17 +86,24 @@ def first_state(solver: Solver, trained: PyTree, key: Any) -> SPSAState:
     if jax.tree.leaves(trained):
         center = _tree.widen(trained)
         solver.check_start(center)
-        inner = _join(
-            solver.start(center, Space.of(trained)), solver.exploration.start(seed, center)
-        )
+        own = solver.start(center, Space.of(trained))
+        inner = _join(own, solver.exploration.start(seed, center))
         rounding = _first_rounding(solver, trained)
     else:
         # `optax.tree.map_params` passes an empty tree to find the copies of the parameters. What
         # these two hold depends on sizes, dtypes and the mask, so they count as none.
         inner = rounding = 0
-    t = _step.Stats.empty(_tree.working_dtype(trained))
+    stats = _step.Stats.empty(_tree.working_dtype(trained))
     state = SPSAState(
-        t.latest, t.gain, t.steps, t.skipped, t.streak, t.status, seed, inner, rounding
+        loss=stats.latest,
+        gain=stats.gain,
+        steps=stats.steps,
+        skipped=stats.skipped,
+        streak=stats.streak,
+        status=stats.status,
+        seed=seed,
+        inner=inner,
+        rounding=rounding,
     )
     # Donation needs every leaf to have a buffer of its own.
     return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf), copy=True), state)
@@ -102,15 +116,17 @@ def take_step(
     trained: PyTree,
     loss: Loss,
     has_aux: bool = False,
-) -> tuple[tuple[jax.Array, Any], PyTree, SPSAState]:
-    """Return (mean observation, aux), the updates or estimate (zero if skipped) and the state."""
-    bundle, estimates = Bundle(trained, is_default(solver)), type(solver) is Estimation
+) -> Step:
+    """Observe the loss around the `trained` part of `params`. A skipped step gives zeros."""
+    # To the default methods the tree means nothing, so its small leaves can be one vector.
+    bundle = Bundle(trained, _tree.small_groups(trained) if is_default(solver) else [])
+    packed = bundle.pack(trained)
     if _carries_remainder(solver):
         exact = _rounding.exact_center(trained, state.rounding)
     else:
         exact = _tree.widen(trained)
     inner, chain = state.inner if isinstance(state.inner, WithExploration) else (state.inner, None)
-    center = Center(bundle.pack(exact), inner, state.steps, bundle.space)
+    center = Center(bundle.pack(exact), inner, state.steps, Space.of(packed))
     shared = SharedState(loss, params)
 
     def objective(point: PyTree) -> tuple[Any, PyTree]:
@@ -118,34 +134,44 @@ def take_step(
         value, aux = value_and_aux(output, has_aux)
         return value, (aux, changes)
 
-    probes = Probes(objective, bundle.pack(trained))
+    probes = Probes(objective, packed)
     with _staging.tracing("value_fn", REMEDY):
         observation, chain = observe(solver, center, state.seed, chain, probes)
     aux, changes = probes.extras
     shared.apply(changes)
 
-    # The run is always still going, whatever the last status was.
-    stats = _step.Stats.empty(state.loss.dtype)
-    stats = stats._replace(steps=state.steps, skipped=state.skipped, streak=state.streak)
+    stats = _stats_so_far(state)
     move = _moves.move(solver, center, observation, stats, probes.are_factored)
     stats = stats.add(observation, move.taken, move.status)
     gain = jnp.where(move.taken, stats.gain, state.gain)
-    if estimates:
+    if only_estimates(solver):
         updates = bundle.unpack(center.space.cast(move.end))
         rounding = state.rounding and state.rounding.see(trained)
-        doubt, doubted = Status.STALLED, rounding is not None and rounding.stalled()
+        stalled = rounding is not None and rounding.stalled()
+        status = _step.status_if(move.taken & stalled, Status.STALLED, move.status)
     else:
         updates, rounding = _updates_towards(solver, state, trained, bundle.unpack(move.end))
-        doubted = bool(move.peaks) and solver.unresolved(move.peaks, gain, center.space)
-        doubt = Status.UNRESOLVED
-    failing = (move.status == 0) & (stats.streak >= _step.DOUBTFUL_STREAK)
-    status = _step.code(move.taken & doubted, doubt, move.status)
-    status = _step.code(failing, Status.NOT_FINITE, status)
-    loss_seen = jnp.where(move.taken, stats.latest, state.loss)
+        unresolved = bool(move.peaks) and solver.unresolved(move.peaks, gain, center.space)
+        status = _step.status_if(move.taken & unresolved, Status.UNRESOLVED, move.status)
+    failing = (move.status == OK) & (stats.streak >= _step.FAILING_STREAK)
     state = SPSAState(
-        loss_seen, gain, *stats[:3], status, state.seed, _join(move.state, chain), rounding
+        loss=jnp.where(move.taken, stats.latest, state.loss),
+        gain=gain,
+        steps=stats.steps,
+        skipped=stats.skipped,
+        streak=stats.streak,
+        status=_step.status_if(failing, Status.NOT_FINITE, status),
+        seed=state.seed,
+        inner=_join(move.state, chain),
+        rounding=rounding,
     )
-    return (stats.latest, aux), _params.as_updates(params, updates), state
+    return Step(stats.latest, aux, _params.as_updates(params, updates), state)
+
+
+def _stats_so_far(state: SPSAState) -> _step.Stats:
+    """Return the stats of a run that is still going, whatever its last status was."""
+    empty = _step.Stats.empty(state.loss.dtype)
+    return empty._replace(steps=state.steps, skipped=state.skipped, streak=state.streak)
 
 
 def _updates_towards(

@@ -12,39 +12,76 @@ import numpy as np
 from spsa_jax._algorithm import _step
 from spsa_jax._algorithm._method import Solver
 from spsa_jax._algorithm._result import History, Result
-from spsa_jax._run import _lane
-from spsa_jax._run._lane import Lane, RunState
+from spsa_jax._run import _one_run
+from spsa_jax._run._one_run import Hyperparameters, Record, Run
 from spsa_jax._run._problem import Problem
 from spsa_jax._util import _caches
 from spsa_jax._util._template import Template
-from spsa_jax._util._types import PyTree
+from spsa_jax._util._types import PyTree, node, static
+
+
+@node
+class RunState:
+    """All that a batch needs to carry on: `Result.state` of `run` and `sweep`.
+
+    Pass it as `state=` to take more steps. It is a pytree, whose other fields are not public.
+
+    Attributes:
+      step: The steps taken so far.
+    """
+
+    # States that were saved as pytrees have these names, so they stay.
+    step: Any
+    lanes: Run  # the runs, with the batch's axes leading
+    dtypes: tuple[np.dtype, ...] = static()  # of each leaf of `x0`
+    form: Template = static()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The batch axes."""
+        return self.lanes.key.shape[:-1]
+
+    def params_shapes(self) -> PyTree:
+        """Return the shapes and dtypes that `x0` had."""
+        leaves, structure = jax.tree.flatten(self.lanes.iterate.params)
+        pairs = zip(leaves, self.dtypes, strict=True)
+        return jax.tree.unflatten(
+            structure,
+            [jax.ShapeDtypeStruct(x.shape[len(self.shape) :], dtype) for x, dtype in pairs],
+        )
 
 
 class Ending(NamedTuple):
-    """The lanes as a loop leaves them, along one leading axis."""
+    """The runs as a loop leaves them, along one leading axis."""
 
-    lanes: Lane
+    runs: Run
     outcome: _step.Outcome
     observed: PyTree
 
 
+class Inputs(NamedTuple):
+    """What sets some runs apart: the numbers that key their draws, and their hyperparameters."""
+
+    numbers: Any
+    hyper: Hyperparameters
+
+
 @dataclasses.dataclass(frozen=True)
 class Batch:
-    """The grid's points times the runs, flattened to one axis of lanes.
+    """The runs at every point of the grid, flattened to one axis.
 
     Attributes:
-      problem: What the lanes share.
+      problem: What the runs share.
       method: The staged method, for a sweep at the first point of the grid.
       template: How the user wrote the parameters.
       x0: The start or its staged function; None when carrying on from `state`.
       key: The user's key, as two words.
       grid: Each hyperparameter's values, in the order of the axes. Empty for `run`.
-      runs: The length of the last axis, or None if there is none.
+      runs_per_point: The length of the last axis, or None if there is none.
       state: The state to carry on from, if any.
       steps: How many steps to take.
       record_every: The spacing of the history, if there is one.
-      evaluations: Calls of the objective in one step.
-      lane_shapes: The shapes and dtypes of one lane.
+      run_shapes: The shapes and dtypes of one run.
     """
 
     problem: Problem
@@ -53,45 +90,57 @@ class Batch:
     x0: PyTree
     key: Any
     grid: dict[str, Any]
-    runs: int | None
+    runs_per_point: int | None
     state: RunState | None
     steps: int
     record_every: int | None
-    evaluations: int
-    lane_shapes: Lane
+    run_shapes: Run
 
     @property
-    def row_shapes(self) -> PyTree:
-        """The shapes of one lane's record, or None if there is no history."""
+    def evaluations(self) -> int:
+        """The calls of the objective in one step."""
+        return _step.evaluations_per_step(self.method)
+
+    @property
+    def record_shapes(self) -> Record | None:
+        """The shapes of one run's record, or None if there is no history."""
         if self.record_every is None:
             return None
-        return _caches.eval_shape(_lane.record, self.problem, self.lane_shapes)
+        return _caches.eval_shape(_one_run.record, self.problem, self.run_shapes)
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The names of the batch axes."""
+        return (*self.grid,) if self.runs_per_point is None else (*self.grid, "run")
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The batch axes."""
-        return (*map(len, self.grid.values()), *([] if self.runs is None else [self.runs]))
+        """The lengths of the batch axes."""
+        grid = tuple(map(len, self.grid.values()))
+        return grid if self.runs_per_point is None else (*grid, self.runs_per_point)
 
     @property
     def size(self) -> int:
-        """The number of lanes."""
+        """The number of runs in all."""
         return math.prod(self.shape)
 
-    def lane_inputs(self, lanes: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
-        """Return the run numbers and hyperparameters of these lanes.
+    def inputs(self, places: np.ndarray) -> Inputs:
+        """Return the inputs of the runs at these places on the flat axis.
 
         Every point of the grid gets the same run numbers, and so the same random draws.
         """
-        *points, run = np.unravel_index(lanes, (*map(len, self.grid.values()), self.runs or 1))
+        shape = (*map(len, self.grid.values()), self.runs_per_point or 1)
+        *points, numbers = np.unravel_index(places, shape)
         pairs = zip(self.grid.items(), points, strict=True)
-        return run.astype(np.uint32), {name: values[index] for (name, values), index in pairs}
+        hyper = {name: values[index] for (name, values), index in pairs}
+        return Inputs(numbers.astype(np.uint32), hyper)
 
     def flatten(self, tree: PyTree) -> PyTree:
         """Merge the batch axes into one."""
         return jax.tree.map(lambda x: x.reshape(self.size, *x.shape[len(self.shape) :]), tree)
 
     def unflatten(self, tree: PyTree) -> PyTree:
-        """Split the axis of lanes into the batch axes."""
+        """Split the flat axis into the batch axes."""
         return jax.tree.map(lambda x: x.reshape(self.shape + x.shape[1:]), tree)
 
     def recorded_steps(self, first: int, last: int) -> range:
@@ -101,19 +150,16 @@ class Batch:
 
     def ordered(self, result: Result) -> Result:
         """Give the parameters in a result the user's order of keys."""
-        ordered, history = self.template.ordered, result.history
-        history = history and history._replace(x=ordered(history.x))
+        ordered = self.template.ordered
+        history = result.history and result.history._replace(x=ordered(result.history.x))
         return dataclasses.replace(
             result, x=ordered(result.x), last=ordered(result.last), history=history
         )
 
-    def result(self, step: Any, ending: Ending, history: History | None) -> Result:
-        """Return the result after `step` steps."""
-        lanes, outcome, observed = self.unflatten(ending)
-        if history is not None:
-            history = History(history.step, *self.unflatten(history[1:]))
-        nit = lanes.iterate.stats.steps
-        wide = nit.astype(int)
+    def result(self, step: Any, ending: Ending, recorded: Any, records: Record | None) -> Result:
+        """Return the result after `step` steps, with the records of the `recorded` steps."""
+        runs, outcome, observed = self.unflatten(ending)
+        stats = runs.iterate.stats
         return Result(
             x=outcome.x,
             last=outcome.last,
@@ -121,12 +167,12 @@ class Batch:
             status=outcome.status,
             uncertainty=outcome.uncertainty,
             improved=outcome.improved,
-            nfev=wide * self.evaluations,
-            nit=nit,
-            skipped=lanes.iterate.stats.skipped,
+            nfev=stats.steps.astype(int) * self.evaluations,
+            nit=stats.steps,
+            skipped=stats.skipped,
             observed=observed,
-            history=history,
-            state=RunState(step, lanes, self.problem.space.dtypes, self.template),
+            history=None if records is None else History(recorded, *self.unflatten(records)),
+            state=RunState(step, runs, self.problem.space.dtypes, self.template),
             grid=self.grid or None,
-            axes=(*self.grid, *([] if self.runs is None else ["run"])),
+            axes=self.axes,
         )

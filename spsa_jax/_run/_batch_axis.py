@@ -11,13 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from spsa_jax._util import _tree
 from spsa_jax._util._staging import Staged
 from spsa_jax._util._types import PyTree
 
 
 def call(objective: Staged, point: PyTree, words: Any, args: list[Any]) -> jax.Array:
     """Return the objective at a point, as a row of a batch. It has no reverse-mode derivative."""
-    rows = jax.tree.map(lambda x: x[None], (point, words))
+    rows = _tree.as_row((point, words))
     shared = objective, args
     leaves, structure = jax.tree.flatten((rows, shared))
     count = len(jax.tree.leaves(rows))
@@ -26,7 +27,9 @@ def call(objective: Staged, point: PyTree, words: Any, args: list[Any]) -> jax.A
         row, (function, data) = jax.tree.unflatten(structure, leaves)
         return function(*row, data)
 
-    return _over_rows(at_row, [place < count for place in range(len(leaves))])(*leaves)[0]
+    has_rows = [place < count for place in range(len(leaves))]
+    values = _over_rows(at_row, has_rows)(*leaves)
+    return values[0]
 
 
 def _over_rows(function: Callable[..., jax.Array], has_rows: list[bool]) -> Any:

@@ -10,17 +10,18 @@ import numpy as np
 
 from spsa_jax._algorithm._method import Solver
 from spsa_jax._algorithm._result import Result
-from spsa_jax._algorithm._status import Status
-from spsa_jax._auto._method import Auto
+from spsa_jax._algorithm._status import OK, Status
+from spsa_jax._run import _format_1
 from spsa_jax._run._batch import Batch
 from spsa_jax._run._chunks import Chunks
 from spsa_jax._run._hardware import Placement
-from spsa_jax._run._lane import Lane
+from spsa_jax._run._one_run import Record, Run
 from spsa_jax._run._problem import Problem
 from spsa_jax._storage import _file, _methods, _migrations
+from spsa_jax._storage._file import Checkpoint
 from spsa_jax._storage._identity import TracedFunctions
 from spsa_jax._storage._python_code import PythonCode
-from spsa_jax._util import _fingerprint, _flat, _random, _staging
+from spsa_jax._util import _fingerprint, _staging, _tree
 from spsa_jax._util._types import PyTree
 
 _KIND = "run"
@@ -31,31 +32,14 @@ class RunCheckpoint:
 
     def __init__(self, path: Path, batch: Batch, method: Solver, written: Problem) -> None:
         """Take the method before it was staged, and the problem as the user wrote it."""
-        self._path, self._batch, self._method = path, batch, method
+        self._path = path
+        self._batch = batch
+        self._method = method
         self._timer = _file.SaveTimer()
-        self._first = 0 if batch.state is None else int(batch.state.step)
-        like = batch.problem.objective.input_shapes()[0]
-        self._settings = {
-            "x0": _file.outline(like),
-            "runs": batch.runs,
-            "grid": [[name, _file.digest(values)] for name, values in batch.grid.items()],
-            "key": np.asarray(batch.key).tolist(),
-            "bounds": _methods.describe((batch.problem.space.lower, batch.problem.space.upper)),
-            "record_every": batch.record_every,
-            "state": self._first,
-        }
-        digests = lambda tree: list(map(_fingerprint.digest, jax.tree.leaves(tree)))
-        start = batch.x0 if batch.state is None else batch.state.lanes.iterate.params
-        self._data = {
-            "args": digests(batch.problem.args),
-            "x0 or state": None if isinstance(start, _staging.Staged) else digests(start),
-            "common_noise": batch.problem.common_noise,
-            "labels of x0": batch.template.labels(),
-        }
-        if batch.state is not None:
-            start = jax.tree.map(lambda x: np.asarray(x)[0], batch.flatten(start))
+        self._settings = _settings(batch)
+        self._data = _digests_of_data(batch)
         methods = (batch.method, batch.problem.method) if batch.grid else batch.method
-        self._functions = TracedFunctions(methods, written, start)
+        self._functions = TracedFunctions(methods, written, _first_start(batch))
         staged = _staging.functions_in((written, batch.x0))
         callbacks = [call for function in staged for call in function.program.python_functions()]
         self._callbacks = PythonCode.of_callbacks(callbacks)
@@ -66,11 +50,13 @@ class RunCheckpoint:
 
     def save(self, result: Result) -> None:
         """Write the batch as it stands."""
-        step, lanes = result.state.step, self._batch.flatten(result.state.lanes)
         if jax.process_index() != 0:
             return
-        records = None if result.history is None else self._batch.flatten(result.history[1:])
-        groups = {"step": step, "state": lanes, "history": records}
+        groups = {
+            "step": result.state.step,
+            "state": self._batch.flatten(result.state.lanes),
+            "history": result.history and self._batch.flatten(Record.of(result.history)),
+        }
         with self._timer.saving():
             code = {
                 "functions": self._functions.describe(),
@@ -80,84 +66,87 @@ class RunCheckpoint:
             _file.save(self._path, _KIND, settings, groups)
 
     def resume(
-        self, chunks: Chunks, placement: Placement, step: int, lanes: list[Lane]
-    ) -> tuple[int, list[Lane], PyTree]:
-        """Return the saved step, lanes and records, or the given start if nothing is saved."""
+        self, chunks: Chunks, placement: Placement, step: int, runs: list[Run]
+    ) -> tuple[int, list[Run], Record | None]:
+        """Return the saved step, runs and records, or the given start if nothing is saved."""
         _file.remove_abandoned(self._path)
         exists = self._path.exists()
         if placement.agree(exists) != [exists]:
             raise _file.refuse(self._path, "must be on a file system that all hosts share")
         if not exists:
-            return step, lanes, None
-        batch, saved = self._batch, _file.load(self._path, _KIND)
+            return step, runs, None
+        batch = self._batch
+        saved = self._load()
+        reached = int(saved.restore("step", np.int32(0)))
+        if reached > step + batch.steps:
+            taken = reached - step
+            raise _file.refuse(self._path, f"holds {taken} steps, more than `steps` asks for")
+
+        shapes = _tree.stacked_shapes(batch.run_shapes, batch.size)
+        if saved.version == 1:
+            shapes = _migrations.as_format_1(shapes)
+        stored = saved.restore("state", shapes)
+        rows = len(batch.recorded_steps(step, reached))
+        records = saved.restore(
+            "history", _tree.stacked_shapes(batch.record_shapes, batch.size, rows)
+        )
+        if saved.version == 1:
+            _format_1.require_same_opening(saved, batch, chunks, placement, step, runs[0])
+            stored = jax.device_get(jax.vmap(_migrations.from_format_1)(stored, chunks.join(runs)))
+
+        # Once every run had stopped, the steps that followed were never taken.
+        stats = stored.iterate.stats
+        if np.all(stats.status != OK) and np.any(stats.status == Status.NOT_FINITE):
+            reached = max(step, int(stats.steps.max()))
+            rows = len(batch.recorded_steps(step, reached))
+            records = jax.tree.map(lambda x: x[:, :rows], records)
+        return reached, chunks.resume(stored), records
+
+    def _load(self) -> Checkpoint:
+        """Read the file, unless it belongs to another call."""
+        saved = _file.load(self._path, _KIND)
         saved.require(self._settings)
         _methods.require(saved, self._method)
         if saved.version > 1:
             saved.require(self._data)
             self._functions.require(saved)
             self._callbacks.require(saved)
-        reached = int(saved.restore("step", np.int32(0)))
-        if reached > step + batch.steps:
-            taken = reached - step
-            raise _file.refuse(self._path, f"holds {taken} steps, more than `steps` asks for")
-
-        def stacked(shapes: PyTree, *axes: int) -> PyTree:
-            return jax.tree.map(lambda x: jax.ShapeDtypeStruct(axes + x.shape, x.dtype), shapes)
-
-        rows = len(batch.recorded_steps(step, reached))
-        shapes = stacked(batch.lane_shapes, batch.size)
-        state = saved.restore(
-            "state", shapes if saved.version > 1 else _migrations.as_format_1(shapes)
-        )
-        records = saved.restore("history", stacked(batch.row_shapes, batch.size, rows))
-        if saved.version == 1:
-            self._replay_opening(saved, chunks, placement, step, lanes)
-            state = jax.device_get(jax.vmap(_migrations.from_format_1)(state, chunks.join(lanes)))
-        # Once every run had stopped, the steps that followed were never taken.
-        stats = state.iterate.stats
-        if np.all(stats.status != 0) and np.any(stats.status == Status.NOT_FINITE):
-            reached = max(step, int(stats.steps.max()))
-            rows = len(batch.recorded_steps(step, reached))
-            records = jax.tree.map(lambda x: x[:, :rows], records)
-        return reached, chunks.resume(state), records
-
-    def _replay_opening(
-        self, saved: Any, chunks: Chunks, placement: Placement, step: int, lanes: list[Lane]
-    ) -> None:
-        """Format 1 has no digests, but where the first run stood after its first few steps."""
-        begin = _first_run(placement.fetch(lanes[0]))
-        opening_step, expected = saved.restore("opening", (np.int32(0), begin))
-        problem, method = self._batch.problem, self._batch.method
-        if problem.objective.program.callbacks():
-            return
-        if not isinstance(method, Auto):
-            ((ending, _),) = chunks.advance(lanes[:1], step, int(opening_step))
-            found = _first_run(placement.fetch(ending.lanes))
-        elif step > 0 or problem.space.lower is not None:
-            found = expected if step > 0 else (begin[0], expected[1])
-        else:
-            key, (x0, *_), _ = jax.tree.map(lambda x: x[0], placement.fetch(lanes[0]))
-            words = lambda n: _random.noise_words(key, n, 1) if problem.has_key else None
-            observe = lambda x, n: problem.objective(problem.space.cast(x), words(n), problem.args)
-            found = (
-                begin[0],
-                np.array([_migrations.opening_value(method, observe, x0, key, int(opening_step))]),
-            )
-        if not all(map(_agree, found, expected, begin)):
-            raise _file.refuse(
-                self._path,
-                "does not match this call: its first steps went another way, "
-                "so `fun`, `args`, `x0`, a schedule or the optimizer differs",
-            )
+        return saved
 
 
-def _first_run(lanes: Lane) -> tuple[np.ndarray, np.ndarray]:
-    """Return the first run's parameters, and the mean of its observations."""
-    params, _, stats, _ = jax.tree.map(lambda x: x[:1], lanes.iterate)
-    return _flat.ravel(params, dtype=None), stats.smoothed
+def _settings(batch: Batch) -> dict[str, Any]:
+    """Return what every format compares."""
+    params, _, _ = batch.problem.objective.input_shapes()
+    space = batch.problem.space
+    return {
+        "x0": _file.outline(params),
+        "runs": batch.runs_per_point,
+        "grid": [[name, _file.digest(values)] for name, values in batch.grid.items()],
+        "key": np.asarray(batch.key).tolist(),
+        "bounds": _methods.describe((space.lower, space.upper)),
+        "record_every": batch.record_every,
+        "state": 0 if batch.state is None else int(batch.state.step),
+    }
 
 
-def _agree(found: np.ndarray, expected: np.ndarray, begin: np.ndarray) -> bool:
-    """Compare loosely, since another compiler or processor rounds differently."""
-    rounding = 8 * np.finfo(begin.dtype).eps * np.abs(expected)
-    return not np.any(np.abs(found - expected) > 0.01 * np.abs(expected - begin).max() + rounding)
+def _digests_of_data(batch: Batch) -> dict[str, Any]:
+    """Return what format 2 added."""
+    start = batch.x0 if batch.state is None else batch.state.lanes.iterate.params
+    return {
+        "args": _digests(batch.problem.args),
+        "x0 or state": None if isinstance(start, _staging.Staged) else _digests(start),
+        "common_noise": batch.problem.common_noise,
+        "labels of x0": batch.template.labels(),
+    }
+
+
+def _digests(tree: PyTree) -> list[str]:
+    return list(map(_fingerprint.digest, jax.tree.leaves(tree)))
+
+
+def _first_start(batch: Batch) -> PyTree:
+    """Return where the first run starts, or the function that draws it."""
+    if batch.state is None:
+        return batch.x0
+    params = batch.flatten(batch.state.lanes.iterate.params)
+    return _tree.row(jax.device_get(params), 0)

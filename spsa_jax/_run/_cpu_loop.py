@@ -3,129 +3,147 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from spsa_jax._algorithm import _step
-from spsa_jax._run import _lane
-from spsa_jax._run._lane import Hyperparameters, Lane, Span
+from spsa_jax._run import _one_run
+from spsa_jax._run._one_run import Carry, Hyperparameters, Record, Run, Shared, Span
 from spsa_jax._run._problem import Problem
 from spsa_jax._util import _tree
 from spsa_jax._util._types import PyTree
 from spsa_jax._xla import _switch
-from spsa_jax._xla._lanewise import lanewise, uniform_leaves
+from spsa_jax._xla._vmap import uniform_leaves, vmap_by_operation
 
-# With more coordinates than this, they fill a vector register better than the lanes do.
+# With more coordinates than this, they fill a vector register better than the runs do.
 _MOST_COORDINATES = 64
 
-Step = Callable[[jax.Array, PyTree], PyTree]
 
-
-def lane_axis(problem: Problem, lanes: Lane) -> int:
-    """Return where the lanes belong: last, unless the coordinates make the longer vector."""
+def axis_of_runs(problem: Problem, runs: Run) -> int:
+    """Return where the runs belong: last, unless the coordinates make the longer vector."""
     if problem.sequential or problem.branches or not _switch.is_on("lanes_last"):
         return 0
-    count = len(lanes.key)
-    return -1 if _tree.size(lanes.iterate.params) // count <= min(count, _MOST_COORDINATES) else 0
+    count = len(runs.key)
+    coordinates = _tree.size(runs.iterate.params) // count
+    return -1 if coordinates <= min(count, _MOST_COORDINATES) else 0
 
 
 def loop(
     problem: Problem,
     span: Span,
     hyper: Hyperparameters,
-    lanes: Lane,
-    records: PyTree,
+    runs: Run,
+    records: Record | None,
     *,
     length: int | None = None,
     sharded: bool = False,
     guarded: bool = True,
-) -> tuple[Lane, PyTree]:
-    """Take the lanes through a span, and fill in their records.
+) -> tuple[Run, Record | None]:
+    """Take the runs through a span, and fill in their records.
 
     Args:
       length: That of the span, if it is known while tracing.
-      sharded: Whether several devices share the lanes.
-      guarded: If not, the lanes are right only if all of them end sound.
+      sharded: Whether several devices share the runs.
+      guarded: If not, the runs are right only if all of them end sound.
     """
-    axis = lane_axis(problem, lanes)
-    previous = jax.vmap(_lane.memory, (None, None, 0, 0))(problem, span.first, hyper, lanes)
-    hyper, carry = _tree.move_axis((hyper, (lanes, previous)), 0, axis)
+    axis = axis_of_runs(problem, runs)
+    carry = jax.vmap(_one_run.enter_loop, (None, None, 0, 0))(problem, span.first, hyper, runs)
+    hyper, carry = _tree.move_axis((hyper, carry), 0, axis)
+    steps: Any
     if guarded:
-        step, unpack = _guarded(problem, hyper, axis, sharded), lambda carry: carry
+        steps = _Guarded(problem, hyper, axis, sharded)
     else:
-        step, unpack, carry = _unguarded(problem, hyper, axis, carry)
-    record = jax.vmap(functools.partial(_lane.record, problem), axis, axis)
+        steps = _Unguarded(problem, hyper, axis, carry)
+    record = jax.vmap(functools.partial(_one_run.record, problem), axis, axis)
 
-    def body(taken: jax.Array, pair: PyTree) -> PyTree:
+    def body(taken: jax.Array, state: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        packed, records = state
         n = span.first + jnp.asarray(taken, jnp.int32)
-        carry, records = step(n, pair[0]), pair[1]
+        packed = steps.take(n, packed)
         if records is not None:
             # Every step writes the row that is under way, so the last write is the one that stays.
             row = lax.div(n - span.origin, span.every)
-            write = lambda buffer, x: lax.dynamic_update_index_in_dim(buffer, x, row, 0)
-            records = jax.tree.map(write, records, record(unpack(carry)[0]))
-        return carry, records
+            write = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
+            records = jax.tree.map(write, records, record(steps.unpack(packed).run))
+        return packed, records
 
+    # Within the loop the records have their rows first.
+    axis_in_records = 1 if axis == 0 else axis
+    records = _tree.move_axis(records, 0, axis_in_records)
     count = span.last - span.first if length is None else length
-    carry, records = lax.fori_loop(0, count, body, (carry, _tree.move_axis(records, 0, axis or 1)))
-    lanes = _tree.move_axis(_lane.with_memory(*unpack(carry)), axis, 0)
-    return lanes, _tree.move_axis(records, axis or 1, 0)
+    packed, records = lax.fori_loop(0, count, body, (steps.pack(carry), records))
+    runs = _tree.move_axis(_one_run.leave_loop(steps.unpack(packed)), axis, 0)
+    return runs, _tree.move_axis(records, axis_in_records, 0)
 
 
-def _guarded(problem: Problem, hyper: Hyperparameters, axis: int, sharded: bool) -> Step:
-    def step(n: jax.Array, carry: PyTree) -> PyTree:
-        advance = functools.partial(_lane.advance, (problem, n, True))
-        if problem.sequential or problem.branches:
-            over = jax.vmap if sharded and not problem.sequential else _step.one_by_one
-            return over(advance)(hyper, *carry)[:2]
-        return lanewise(_lane.advance, axis)((problem, n, True), hyper, *carry)[:2]
+class _Guarded(NamedTuple):
+    """Steps with all their guards, on the carry as it is."""
 
-    return step
+    problem: Problem
+    hyper: Hyperparameters
+    axis: int
+    sharded: bool
+
+    def pack(self, carry: Carry) -> Carry:
+        return carry
+
+    def unpack(self, carry: Carry) -> Carry:
+        return carry
+
+    def take(self, n: jax.Array, carry: Carry) -> Carry:
+        shared = Shared(self.problem, n)
+        if not (self.problem.sequential or self.problem.branches):
+            return vmap_by_operation(_one_run.advance, self.axis)(shared, self.hyper, carry)
+        over_runs = jax.vmap if self.sharded and not self.problem.sequential else _step.one_by_one
+        return over_runs(functools.partial(_one_run.advance, shared))(self.hyper, carry)
 
 
-def _unguarded(
-    problem: Problem, hyper: Hyperparameters, axis: int, carry: PyTree
-) -> tuple[Step, Callable[[PyTree], PyTree], PyTree]:
-    """Return a step, the function from its carry to the usual one, and its first carry.
+class _Split(NamedTuple):
+    """The leaves of a carry: the counts that all runs have in common, and each run's own."""
+
+    common: list[Any]
+    own: list[Any]
+
+
+class _Unguarded:
+    """Steps without guards.
 
     While no run has skipped a step, all have the same counts. So these are kept once, and what
     follows from them, such as the step size, is computed once.
     """
 
-    def one_lane(carry: PyTree, hyper: Hyperparameters, shared: Any) -> PyTree:
-        return _lane.advance(
-            (shared[0], shared[1], True), hyper, carry[0], carry[1], guarded=False
-        )[:2]
+    def __init__(self, problem: Problem, hyper: Hyperparameters, axis: int, first: Carry) -> None:
+        self._problem = problem
+        self._hyper = hyper
+        self._axis = axis
+        leaves, self._structure = jax.tree.flatten(first)
+        advance = functools.partial(_one_run.advance, Shared(problem, jnp.int32(0)), guarded=False)
+        self._is_common = uniform_leaves(lambda c, h: advance(h, c), axis, first, hyper)
+        # A state that was put together from several may be sound, and yet have different counts.
+        counts, _ = _tree.partition(self._is_common, leaves)
+        self._has_common_counts = jnp.stack([x == x[0] for x in counts]).all(axis=0)
 
-    (leaves, structure), lanes = jax.tree.flatten(carry), carry[0].iterate.stats.steps.shape
-    trial = functools.partial(one_lane, shared=(problem, jnp.int32(0)))
-    flags = uniform_leaves(trial, axis, carry, hyper)
+    def pack(self, carry: Carry) -> _Split:
+        counts, own = _tree.partition(self._is_common, jax.tree.leaves(carry))
+        return _Split(_tree.row(counts, 0), own)
 
-    def split(leaves: list[Any]) -> tuple[list[Any], list[Any]]:
-        pairs = list(zip(flags, leaves, strict=True))
-        return [x[0] for flag, x in pairs if flag], [x for flag, x in pairs if not flag]
+    def unpack(self, split: _Split) -> Carry:
+        counts = [jnp.broadcast_to(x, self._has_common_counts.shape) for x in split.common]
+        run, memory = self._joined(counts, split.own)
+        iterate = _step.unsound_unless(self._has_common_counts, run.iterate)
+        return Carry(run._replace(iterate=iterate), memory)
 
-    def join(counts: list[Any], own: list[Any]) -> PyTree:
-        sources = iter(own), iter(counts)
-        return jax.tree.unflatten(structure, [next(sources[flag]) for flag in flags])
+    def take(self, n: jax.Array, split: _Split) -> _Split:
+        def advance(unmapped: Any, hyper: Hyperparameters, own: list[Any]) -> Carry:
+            problem, n, common = unmapped
+            carry = self._joined(common, own)
+            return _one_run.advance(Shared(problem, n), hyper, carry, guarded=False)
 
-    def step(n: jax.Array, carry: PyTree) -> PyTree:
-        advance = lambda shared, hyper, own: one_lane(join(shared[2], own), hyper, shared[:2])
-        return split(
-            jax.tree.leaves(lanewise(advance, axis)((problem, n, carry[0]), hyper, carry[1]))
-        )
+        over_runs = vmap_by_operation(advance, self._axis)
+        return self.pack(over_runs((self._problem, n, split.common), self._hyper, split.own))
 
-    # A state that was put together from several may be sound, and yet have different counts.
-    equal = jnp.stack([x == x[0] for flag, x in zip(flags, leaves, strict=True) if flag]).all(0)
-
-    def unpack(carry: PyTree) -> PyTree:
-        lane, memory = join([jnp.broadcast_to(x, lanes) for x in carry[0]], carry[1])
-        stats = lane.iterate.stats
-        stats = stats._replace(smoothed=jnp.where(equal, stats.smoothed, jnp.nan))
-        return lane._replace(iterate=lane.iterate._replace(stats=stats)), memory
-
-    return step, unpack, split(leaves)
+    def _joined(self, counts: list[Any], own: list[Any]) -> Carry:
+        return jax.tree.unflatten(self._structure, _tree.combine(self._is_common, counts, own))

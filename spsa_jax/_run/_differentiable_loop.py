@@ -12,37 +12,42 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from spsa_jax._algorithm import _step
-from spsa_jax._run import _lane
-from spsa_jax._run._cpu_loop import lane_axis
-from spsa_jax._run._lane import Hyperparameters, Lane
+from spsa_jax._run import _one_run
+from spsa_jax._run._cpu_loop import axis_of_runs
+from spsa_jax._run._one_run import Carry, Hyperparameters, Record, Run, Shared
 from spsa_jax._run._problem import Problem
 from spsa_jax._util import _tree
 from spsa_jax._util._types import PyTree
 
 
-def _lane_jvp(structure: Any, primals: list[Any], dots: list[Any]) -> tuple[Any, Any]:
-    """Differentiate one lane's step, as the identity if it did not move. A zero tangent is None.
+def _advance_jvp_of_one_run(structure: Any, primals: list[Any], dots: list[Any]) -> tuple[Any, Any]:
+    """Differentiate `advance`, as the identity if the run did not move. A zero tangent is None.
 
     Discarding a NaN with `where` is not enough for reverse mode, which would multiply it by zero.
     So the tangents are masked on the way in as well as on the way out.
     """
-    *_, moved = _lane.advance(*structure.unflatten(primals))
+    shared, hyper, carry = structure.unflatten(primals)
+    xi, _ = _one_run.explore(shared, hyper, carry)
+    _, moved = _one_run.step_along(shared, hyper, carry.run, xi)
     masked = jax.tree.map(lambda dot: jnp.where(moved, dot, 0), dots)
-    outputs, (lane, _) = jvp(lambda *args: _lane.advance(*args)[:2], structure, primals, masked)
+    outputs, if_moved = jvp(_one_run.advance, structure, primals, masked)
     # The exploration moves on in any case.
-    _, (_, current) = jvp(_lane.explore, structure, primals, dots)
+    _, (_, memory_dot) = jvp(_one_run.explore, structure, primals, dots)
 
-    def keep(new: Any, old: Any) -> Any:
+    def choose(new: Any, old: Any) -> Any:
         is_real = new.dtype != jax.dtypes.float0
         return jnp.where(moved, new, 0 if old is None else old) if is_real else new
 
-    return outputs, (jax.tree.map(keep, lane, structure.unflatten(dots)[2]), current)
+    _, _, if_unmoved = structure.unflatten(dots)
+    return outputs, Carry(jax.tree.map(choose, if_moved.run, if_unmoved.run), memory_dot)
 
 
 def live_tangents(tangents: PyTree) -> list[Any]:
     """Return the leaves of a custom rule's tangents, with None for those that are zero."""
-    is_zero = lambda dot: isinstance(dot, SymbolicZero) or dot.dtype == jax.dtypes.float0
-    return [None if is_zero(dot) else dot for dot in jax.tree.leaves(tangents)]
+    return [
+        None if isinstance(dot, SymbolicZero) or dot.dtype == jax.dtypes.float0 else dot
+        for dot in jax.tree.leaves(tangents)
+    ]
 
 
 def jvp(function: Any, structure: Any, primals: list[Any], dots: list[Any]) -> tuple[Any, Any]:
@@ -57,30 +62,34 @@ def jvp(function: Any, structure: Any, primals: list[Any], dots: list[Any]) -> t
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _advance(axis: int, shared: Any, *args: Any) -> tuple[Lane, PyTree]:
-    """Take `_lane.advance` over the lanes."""
-    advance = functools.partial(_lane.advance, shared)
-    over = _step.one_by_one(advance) if shared[0].sequential else jax.vmap(advance, axis, axis)
-    return over(*args)[:2]
+def _advance(axis: int, shared: Shared, hyper: Hyperparameters, carry: Carry) -> Carry:
+    """Take a step with every run."""
+    advance = functools.partial(_one_run.advance, shared)
+    if shared.problem.sequential:
+        return _step.one_by_one(advance)(hyper, carry)
+    return jax.vmap(advance, axis, axis)(hyper, carry)
 
 
 @functools.partial(_advance.defjvp, symbolic_zeros=True)
 def _advance_jvp(axis: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (leaves, structure), dots = jax.tree.flatten(primals), live_tangents(tangents)
-    shared = len(jax.tree.leaves(primals[0]))
-    axes = [None] * shared + [axis] * (len(leaves) - shared)
-    problem = primals[0][0]
+    shared, _, _ = primals
+    leaves, structure = jax.tree.flatten(primals)
+    dots = live_tangents(tangents)
+    split = len(jax.tree.leaves(shared))
+
+    def of_one_run(own: list[Any], own_dots: list[Any]) -> tuple[Any, Any]:
+        return _advance_jvp_of_one_run(structure, leaves[:split] + own, dots[:split] + own_dots)
+
+    mapped = leaves[split:], dots[split:]
+    problem = shared.problem
+    if not (problem.sequential or problem.branches or problem.has("cond")):
+        return jax.vmap(of_one_run, axis, axis)(*mapped)
     # `vmap` turns a branch into operations on the tangents that reverse mode cannot transpose.
-    if problem.sequential or problem.branches or problem.has("cond"):
-        one_lane = lambda own, moves: _lane_jvp(
-            structure, leaves[:shared] + own, dots[:shared] + moves
-        )
-        own = _tree.move_axis((leaves[shared:], dots[shared:]), axis, 0)
-        return jax.tree.map(lambda x: _move_lanes(x, axis), _step.one_by_one(one_lane)(*own))
-    return jax.vmap(functools.partial(_lane_jvp, structure), (axes, axes), axis)(leaves, dots)
+    results = _step.one_by_one(of_one_run)(*_tree.move_axis(mapped, axis, 0))
+    return jax.tree.map(lambda x: _move_runs(x, axis), results)
 
 
-def _move_lanes(array: Any, axis: int) -> Any:
+def _move_runs(array: Any, axis: int) -> Any:
     """Move the leading axis to `axis`, 0 or −1, in a way that tangents of integers allow."""
     return array if axis == 0 else array.transpose(*range(1, array.ndim), 0)
 
@@ -92,7 +101,7 @@ def _repeat(body: Any, carry: PyTree, length: int) -> tuple[PyTree, PyTree]:
     """
     if length == 1:
         carry, output = body(carry, jnp.int32(0), True)
-        return carry, jax.tree.map(lambda x: x[None], output)
+        return carry, _tree.as_row(output)
     inner = math.isqrt(length - 1) + 1
     outer = -(-length // inner)
 
@@ -112,31 +121,32 @@ def loop(
     problem: Problem,
     first: jax.Array,
     hyper: Hyperparameters,
-    lanes: Lane,
+    runs: Run,
     *,
     steps: int,
     every: int | None,
     phase: int,
-) -> tuple[Lane, PyTree]:
+) -> tuple[Run, Record | None]:
     """Take `steps` steps, recording whenever `phase` plus the steps taken divides by `every`."""
     problem = problem.for_derivatives()
-    period, axis = every or max(steps, 1), lane_axis(problem, lanes)
+    period = every or max(steps, 1)
+    axis = axis_of_runs(problem, runs)
     inner_hyper = _tree.move_axis(hyper, 0, axis)
-    record = jax.vmap(_lane.record, (None, axis))
+    record = jax.vmap(_one_run.record, (None, axis))
 
-    def row(carry: PyTree, number: jax.Array, wanted: Any) -> tuple[PyTree, PyTree]:
-        def step(carry: PyTree, offset: jax.Array, inside: Any) -> tuple[PyTree, None]:
+    def take_period(carry: Carry, number: jax.Array, wanted: Any) -> tuple[Carry, Record | None]:
+        def step(carry: Carry, offset: jax.Array, inside: Any) -> tuple[Carry, None]:
             taken = number * period + offset - phase
             active = wanted & inside & (taken >= 0) & (taken < steps)
-            lanes, current = _advance(axis, (problem, first + taken, active), inner_hyper, *carry)
-            return (lanes, _tree.select(active, current, carry[1])), None
+            after = _advance(axis, Shared(problem, first + taken, active), inner_hyper, carry)
+            return Carry(after.run, _tree.select(active, after.memory, carry.memory)), None
 
         carry, _ = _repeat(step, carry, period)
-        return carry, None if every is None else record(problem, carry[0])
+        return carry, None if every is None else record(problem, carry.run)
 
-    previous = jax.vmap(_lane.memory, (None, None, 0, 0))(problem, first, hyper, lanes)
-    carry = _tree.move_axis((lanes, previous), 0, axis)
-    carry, records = _repeat(row, carry, max(1, -(-(phase + steps) // period)))
-    lanes = _tree.move_axis(_lane.with_memory(*carry), axis, 0)
-    records = jax.tree.map(lambda x: x[: (phase + steps) // period], records)
-    return lanes, _tree.move_axis(records, 1, 0)
+    carry = jax.vmap(_one_run.enter_loop, (None, None, 0, 0))(problem, first, hyper, runs)
+    periods = max(1, -(-(phase + steps) // period))
+    carry, records = _repeat(take_period, _tree.move_axis(carry, 0, axis), periods)
+    runs = _tree.move_axis(_one_run.leave_loop(carry), axis, 0)
+    complete = _tree.row(records, slice((phase + steps) // period))
+    return runs, _tree.move_axis(complete, 1, 0)

@@ -27,15 +27,15 @@ class Placement:
     threads: int
 
     @classmethod
-    def for_lanes(cls, lanes: int) -> Placement:
-        """Use as much of the hardware as `lanes` runs can keep busy."""
+    def for_runs(cls, runs: int) -> Placement:
+        """Use as much of the hardware as so many runs can keep busy."""
         (default,) = jax.device_put(np.int32(0)).devices()
         devices = jax.devices(default.platform)
         if jax.process_count() > 1:
-            return cls(tuple(devices), 1)
-        if min(lanes, len(devices)) > 1 and jax.default_device.value is None:
-            return cls(tuple(devices[:lanes]), 1)
-        return cls((default,), min(lanes, cores()) if default.platform == "cpu" else 1)
+            return cls(tuple(devices), threads=1)
+        if min(runs, len(devices)) > 1 and jax.default_device.value is None:
+            return cls(tuple(devices[:runs]), threads=1)
+        return cls((default,), threads=min(runs, cores()) if default.platform == "cpu" else 1)
 
     @property
     def is_cpu(self) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 from spsa_jax._algorithm import _step
 from spsa_jax._algorithm._method import Solver
 from spsa_jax._run import _batch_axis
-from spsa_jax._util import _caches, _checks, _jaxpr, _random, _space, _staging, _tree
+from spsa_jax._util import _caches, _checks, _inputs, _jaxpr, _random, _staging, _tree
 from spsa_jax._util._space import Space
 from spsa_jax._util._staging import Staged
 from spsa_jax._util._template import Template, in_order
@@ -38,7 +38,7 @@ class Problem:
       sequential: Whether the user's functions take one point at a time, as a callback does.
       merges_axes: Whether the objective must see the runs and their probes as one batch axis.
       probes_in_turn: Whether it must see only the runs, one probe at a time.
-      branches: Whether most steps skip dear work by a branch, which `vmap` would always take.
+      branches: Whether most steps skip costly work by a branch, which `vmap` would always take.
     """
 
     objective: Staged
@@ -106,69 +106,103 @@ def _takes_one_point(function: Staged) -> bool:
     return _caches.memoized(_staging.Program.takes_one_point, function)(function.program)
 
 
-def shapes_of(tree: PyTree) -> PyTree:
-    """Return the shapes, and the dtypes that JAX will give the leaves."""
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), tree)
+class Start(NamedTuple):
+    """The user's `x0`.
+
+    Attributes:
+      x0: The parameters, a staged function from key words to them, or None if a state has them.
+      shapes: Their shapes and dtypes.
+      template: How the user wrote them.
+    """
+
+    x0: PyTree | Staged
+    shapes: PyTree
+    template: Template
+
+    def working_shapes(self) -> PyTree:
+        """Return the shapes in working precision, with keys in the user's order."""
+        wide = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, _tree.working_dtype(x)), self.shapes
+        )
+        return self.template.ordered(wide)
 
 
-def widened(shapes: PyTree, template: Template) -> PyTree:
-    """Return the shapes of parameters in working precision, with keys in the user's order."""
-    wide = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, _tree.working_dtype(x)), shapes)
-    return template.ordered(wide)
-
-
-def read_start(x0: Any) -> tuple[PyTree | Staged, PyTree, Template]:
-    """Return the start or the staged function from key words to it, its shapes and its template."""
+def read_start(x0: Any) -> Start:
+    """Read a start that is given as parameters or as a function of a key."""
     # A pytree may be callable too, as an Equinox module is.
     if not (callable(x0) and jax.tree_util.all_leaves([x0])):
-        params = _space.as_params(x0)
-        return params, shapes_of(params), _space.template_of(x0)
+        params = _inputs.as_params(x0)
+        return Start(params, _tree.shapes_of(params), _inputs.template_of(x0))
     templates = []
 
     def draw(words: jax.Array) -> PyTree:
         drawn = x0(_random.typed_key(words))
-        templates.append(_space.template_of(drawn))
-        return jax.tree.map(jnp.asarray, _space.as_params(drawn))
+        templates.append(_inputs.template_of(drawn))
+        return jax.tree.map(jnp.asarray, _inputs.as_params(drawn))
 
     with _staging.tracing("x0", _REMEDY):
-        start = _staging.stage(draw, _KEY_WORDS)
-    return start, start.output_shapes(), templates[0]
+        staged = _staging.stage(draw, _KEY_WORDS)
+    return Start(staged, staged.output_shapes(), templates[0])
+
+
+class UserFunctions(NamedTuple):
+    """The objective and `observe` of `run`. `remedy` is for one that JAX cannot trace."""
+
+    fun: Callable[..., Any]
+    args: Any
+    has_key: bool
+    common_noise: bool
+    observe: Callable[[PyTree], PyTree] | None = None
+    remedy: str = _REMEDY
 
 
 def make_problem(
-    fun: Callable[..., Any],
-    like: PyTree,
-    template: Template,
-    method: Solver | Staged,
-    space: Space,
-    *,
-    args: Any,
-    has_key: bool,
-    common_noise: bool,
-    observe: Callable[[PyTree], PyTree] | None,
-    remedy: str = _REMEDY,
+    functions: UserFunctions, start: Start, method: Solver | Staged, space: Space
 ) -> Problem:
-    """Trace the user's functions for parameters shaped like `like`, as they are written."""
-    _checks.function("fun", fun)
-    args = args if isinstance(args, tuple) else (args,)
+    """Trace the user's functions as they are written."""
+    objective, arrays = _stage_objective(functions, start)
+    return Problem(
+        objective=objective,
+        args=arrays,
+        has_key=functions.has_key,
+        common_noise=bool(functions.common_noise),
+        method=method,
+        space=space,
+        observe=_stage_observe(functions, start),
+    )
+
+
+def _is_array_like(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.number | float) or type(leaf) is int
+
+
+def _stage_objective(functions: UserFunctions, start: Start) -> tuple[Staged, list[Any]]:
+    """Return the objective, and the arrays and numbers in its `args`. The rest is closed over."""
+    _checks.function("fun", functions.fun)
+    args = _inputs.as_args(functions.args)
     leaves, structure = jax.tree.flatten(args)
-    is_data = lambda x: isinstance(x, jax.Array | np.ndarray | np.number | float) or type(x) is int
-    arrays = [leaf for leaf in leaves if is_data(leaf)]
-    others = [None if is_data(leaf) else leaf for leaf in leaves]
+    is_traced = list(map(_is_array_like, leaves))
+    arrays, others = _tree.partition(is_traced, leaves)
 
     def objective(x: PyTree, words: jax.Array, arrays: list[Any]) -> jax.Array:
-        data = iter(arrays)
-        given = jax.tree.unflatten(structure, [next(data) if x is None else x for x in others])
-        key = [_random.typed_key(words)] if has_key else []
-        value = fun(template.ordered(x), *key, *in_order(given, args))
-        return _step.as_scalar(value, _tree.working_dtype(like))
+        given = jax.tree.unflatten(structure, _tree.combine(is_traced, arrays, others))
+        key = [_random.typed_key(words)] if functions.has_key else []
+        value = functions.fun(start.template.ordered(x), *key, *in_order(given, args))
+        return _step.as_scalar(value, _tree.working_dtype(start.shapes))
 
-    with _staging.tracing("fun", remedy):
-        staged = _staging.stage(objective, like, _KEY_WORDS if has_key else None, arrays)
-    watcher = None
-    if observe is not None:
-        _checks.function("observe", observe)
-        with _staging.tracing("observe", remedy):
-            watch = lambda x: jax.tree.map(jnp.asarray, observe(template.ordered(x)))
-            watcher = _staging.stage(watch, like)
-    return Problem(staged, arrays, has_key, bool(common_noise), method, space, watcher)
+    words = _KEY_WORDS if functions.has_key else None
+    with _staging.tracing("fun", functions.remedy):
+        return _staging.stage(objective, start.shapes, words, arrays), arrays
+
+
+def _stage_observe(functions: UserFunctions, start: Start) -> Staged | None:
+    observe = functions.observe
+    if observe is None:
+        return None
+    _checks.function("observe", observe)
+
+    def as_arrays(x: PyTree) -> PyTree:
+        return jax.tree.map(jnp.asarray, observe(start.template.ordered(x)))
+
+    with _staging.tracing("observe", functions.remedy):
+        return _staging.stage(as_arrays, start.shapes)

@@ -3,84 +3,100 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spsa_jax._algorithm._result import History, Result
-from spsa_jax._run import _accelerator_loop, _cpu_loop, _differentiable_loop, _lane, _programs
+from spsa_jax._algorithm._result import Result
+from spsa_jax._run import _accelerator_loop, _cpu_loop, _differentiable_loop, _one_run, _programs
 from spsa_jax._run._batch import Batch, Ending
-from spsa_jax._run._lane import Hyperparameters, Lane, Span
+from spsa_jax._run._one_run import Hyperparameters, Record, Run, Span
 from spsa_jax._run._problem import Problem
 from spsa_jax._util import _caches, _checks, _staging
-from spsa_jax._util._types import PyTree
 from spsa_jax._xla import _switch
 
-# The steps to take, the spacing of the records or None, and the steps since the last record.
-Plan = tuple[int, int | None, int]
+
+class _Plan(NamedTuple):
+    """The steps to take, the spacing of the records or None, and the steps since the last one."""
+
+    steps: int
+    every: int | None
+    phase: int
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _loop(
-    plan: Plan, problem: Problem, first: jax.Array, hyper: Hyperparameters, lanes: Lane
-) -> tuple[Lane, PyTree]:
-    """Return the lanes and their records. Only the loop for the target platform is lowered."""
-    steps, every, phase = plan
-    span, records = Span(first, first + steps, np.int32(every or 1), first - phase), None
-    if every is not None:
-        rows = (phase + steps) // every
-        allocate = lambda x: jnp.zeros((len(x), rows + 1, *x.shape[1:]), x.dtype)
-        records = jax.tree.map(allocate, jax.vmap(_lane.record, (None, 0))(problem, lanes))
-    take = lambda loop: functools.partial(loop, problem, span, hyper, lanes, records, length=steps)
-    lanes, records = _switch.on_cpu(
-        "cpu_loop", take(_cpu_loop.loop), elsewhere=take(_accelerator_loop.loop)
+    plan: _Plan, problem: Problem, first: jax.Array, hyper: Hyperparameters, runs: Run
+) -> tuple[Run, Record | None]:
+    """Return the runs and their records. Only the loop for the target platform is lowered."""
+    span = Span(first, first + plan.steps, np.int32(plan.every or 1), first - plan.phase)
+    records = None
+    if plan.every is not None:
+        # The last row takes the steps after the last record.
+        rows = (plan.phase + plan.steps) // plan.every + 1
+        example = jax.vmap(_one_run.record, (None, 0))(problem, runs)
+        records = jax.tree.map(lambda x: jnp.zeros((len(x), rows, *x.shape[1:]), x.dtype), example)
+    arguments = problem, span, hyper, runs, records
+    runs, records = _switch.on_cpu(
+        "cpu_loop",
+        functools.partial(_cpu_loop.loop, *arguments, length=plan.steps),
+        elsewhere=functools.partial(_accelerator_loop.loop, *arguments, length=plan.steps),
     )
-    return lanes, jax.tree.map(lambda x: x[:, :-1], records)
+    return runs, jax.tree.map(lambda x: x[:, :-1], records)
 
 
 @functools.partial(_loop.defjvp, symbolic_zeros=True)
-def _loop_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    loop = functools.partial(_differentiable_loop.loop, steps=plan[0], every=plan[1], phase=plan[2])
+def _loop_jvp(plan: _Plan, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    loop = functools.partial(_differentiable_loop.loop, **plan._asdict())
     leaves, structure = jax.tree.flatten(primals)
-    return _differentiable_loop.jvp(
-        loop, structure, leaves, _differentiable_loop.live_tangents(tangents)
-    )
+    dots = _differentiable_loop.live_tangents(tangents)
+    return _differentiable_loop.jvp(loop, structure, leaves, dots)
 
 
-def _run_lanes(
-    plan: Plan, rules: Any, problem: Problem, first: jax.Array, hyper: Hyperparameters, lanes: Lane
-) -> tuple[Ending, PyTree]:
-    """`rules` only tells the cache of `jit` which custom derivatives and workarounds are in use."""
-    lanes, records = _loop(plan, problem, first, hyper, lanes)
-    return Ending(lanes, *_programs.over_lanes(_lane.finish, problem, hyper, lanes)), records
+def _take_steps(
+    plan: _Plan, problem: Problem, first: jax.Array, hyper: Hyperparameters, runs: Run
+) -> tuple[Ending, Record | None]:
+    runs, records = _loop(plan, problem, first, hyper, runs)
+    return _programs.finish(problem, hyper, runs), records
 
 
-def _apply(function: Any, rules: Any, *args: Any) -> Lane:
+def _apply(settings: Any, function: Callable[..., Any], *args: Any) -> Any:
+    """Call a function. `settings` is there only for the cache of `jit` to compare."""
     return function(*args)
 
 
 def run_traced(batch: Batch) -> Result:
     """Run a batch as part of the caller's own JAX computation."""
-    runs, hyper = batch.lane_inputs(np.arange(batch.size))
     problem = batch.problem
-    rules = _staging.derivative_rules((problem, batch.x0, batch.method)), _switch.turned_off()
+    inputs = batch.inputs(np.arange(batch.size))
+    rules = _staging.derivative_rules((problem, batch.x0, batch.method))
+    settings = rules, _switch.turned_off()
     if batch.state is None:
         first = np.int32(0)
-        arguments = problem, batch.x0, batch.key, runs, hyper
-        lanes = _caches.call(_apply, *arguments, static=(_programs.start, rules))
+        arguments = problem, batch.x0, batch.key, inputs
+        runs = _caches.call(_apply, *arguments, static=(settings, _programs.start))
     else:
         first = batch.state.step
         earlier = batch.flatten(batch.state.lanes)
-        lanes = _caches.call(_apply, problem, hyper, earlier, static=(_programs.resume, rules))
-    steps, every = batch.steps, batch.record_every
+        runs = _caches.call(
+            _apply, problem, inputs.hyper, earlier, static=(settings, _programs.resume)
+        )
+    plan, recorded = _plan(batch, first)
+    ending, records = _caches.call(
+        _apply, problem, first, inputs.hyper, runs, static=(settings, _take_steps, plan)
+    )
+    return batch.result(first + np.int32(batch.steps), ending, first + recorded, records)
+
+
+def _plan(batch: Batch, first: Any) -> tuple[_Plan, np.ndarray]:
+    """Return the plan, and how many steps after `first` each record is taken."""
+    every = batch.record_every
     # The history's length must be known now, so after a traced step count it starts afresh.
     phase = 0 if every is None or _checks.is_traced(first) else int(first) % every
-    recorded = np.array(batch.recorded_steps(phase, phase + steps), np.int32) - phase
+    recorded = np.array(batch.recorded_steps(phase, phase + batch.steps), np.int32) - phase
     if every is not None and not len(recorded):
-        every, phase = steps + 1, 0
-    plan = steps, every, phase
-    ending, records = _caches.call(_run_lanes, problem, first, hyper, lanes, static=(plan, rules))
-    history = None if every is None else History(first + recorded, *records)
-    return batch.result(first + np.int32(steps), ending, history)
+        return _Plan(batch.steps, every=batch.steps + 1, phase=0), recorded
+    return _Plan(batch.steps, every, phase), recorded

@@ -33,6 +33,14 @@ VERSION = 3
 _HEADER = "header"
 # A partial file this old was left by a process that was killed.
 _ABANDONED_SECONDS = 3600
+# A partial file is told from another writer's by so many random hexadecimal digits.
+_PARTIAL_DIGITS = 8
+_ZIP_MAGIC = b"PK\x03\x04"
+# The settings show an array of up to so many numbers, so that a message can.
+_MOST_NUMBERS_SHOWN = 8
+# Saves are at least so many seconds apart, and take at most this share of the time.
+_SAVE_SECONDS = 1.0
+_SAVE_SHARE = 0.1
 
 
 class CheckpointError(ValueError):
@@ -79,7 +87,7 @@ def save(path: PathLike, kind: str, settings: dict[str, Any], groups: dict[str, 
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     # Each writer has a file of its own, so that two never mix their bytes.
-    partial = target.with_name(f"{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    partial = target.with_name(f"{target.name}.{uuid.uuid4().hex[:_PARTIAL_DIGITS]}.partial")
     try:
         with partial.open("wb") as file:
             np.savez(file, **members)
@@ -93,7 +101,8 @@ def save(path: PathLike, kind: str, settings: dict[str, Any], groups: dict[str, 
 
 def remove_abandoned(path: Path) -> None:
     """Remove what killed processes left beside a checkpoint."""
-    for partial in path.parent.glob(f"{glob.escape(path.name)}.{'[0-9a-f]' * 8}.partial"):
+    digits = "[0-9a-f]" * _PARTIAL_DIGITS
+    for partial in path.parent.glob(f"{glob.escape(path.name)}.{digits}.partial"):
         with contextlib.suppress(OSError):
             if time.time() - partial.stat().st_mtime > _ABANDONED_SECONDS:
                 partial.unlink()
@@ -139,7 +148,7 @@ class Checkpoint:
 def load(path: PathLike, kind: str) -> Checkpoint:
     """Read a checkpoint that the front end `kind` wrote."""
     with open(path, "rb") as file:
-        if not b"PK\x03\x04".startswith(file.read(4)):
+        if not _ZIP_MAGIC.startswith(file.read(len(_ZIP_MAGIC))):
             raise refuse(path, "is not a spsa_jax checkpoint")
         file.seek(0)
         try:
@@ -173,13 +182,13 @@ def outline(tree: PyTree) -> list[str]:
 def digest(array: Any) -> Any:
     """Return a short array's values, or a long one's checksum."""
     array = np.asarray(array)
-    if array.size <= 8:
+    if array.size <= _MOST_NUMBERS_SHOWN:
         return array.astype(float).tolist()
     return f"crc32 {zlib.crc32(array.tobytes()):08x}"
 
 
 class SaveTimer:
-    """Says when to save: every second, but so that saving takes at most a tenth of the time."""
+    """Says when to save."""
 
     def __init__(self) -> None:
         self._next = 0.0
@@ -194,4 +203,4 @@ class SaveTimer:
         start = time.monotonic()
         yield
         end = time.monotonic()
-        self._next = end + max(1.0, 9 * (end - start))
+        self._next = max(end + _SAVE_SECONDS, start + (end - start) / _SAVE_SHARE)

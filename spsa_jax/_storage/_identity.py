@@ -24,7 +24,8 @@ from spsa_jax._util._types import PyTree
 # Files keep all the functions of a method under this name.
 _METHOD = "the optimizer or a schedule in `method`"
 # Values agree within this share of their range over the points, plus so many roundings.
-_SHARE, _ROUNDINGS = 1e-3, 64
+_SHARE = 1e-3
+_ROUNDINGS = 64
 # Smaller closed-over arrays may be JAX's own, and change with its version.
 _DATA_SIZE = 16
 
@@ -37,17 +38,17 @@ class TracedFunctions:
     """The identity of a method's functions, and of a problem's as the user wrote it."""
 
     def __init__(self, method: PyTree, problem: Any = None, start: PyTree = None) -> None:
-        self._wraps = any(map(wraps_a_built_in, method if isinstance(method, tuple) else [method]))
+        methods = method if isinstance(method, tuple) else (method,)
+        self._wraps = any(map(wraps_a_built_in, methods))
         self._groups = {_METHOD: list(map(_Function, _staging.functions_in(method)))}
         if problem is not None:
             is_drawn = isinstance(start, Staged)
-            near = None if is_drawn else (start, problem.space)
+            near = None if is_drawn else _samples.Near(start, problem.space)
             objective = _Function(problem.objective, near, problem.args)
+            observe = [_Function(problem.observe, near)] if problem.observe else []
             self._groups["`x0`"] = [_Function(start)] if is_drawn else []
             self._groups["`fun`, or what it closes over,"] = [objective]
-            self._groups["`observe`"] = (
-                [_Function(problem.observe, near)] if problem.observe else []
-            )
+            self._groups["`observe`"] = observe
 
     def describe(self) -> dict[str, Any]:
         """Return the identity as JSON."""
@@ -68,13 +69,15 @@ class TracedFunctions:
 class _Function:
     """The identity of one function. `near` and `args` are those of `_samples.values`."""
 
-    def __init__(self, staged: Staged, near: Any = None, args: list[Any] | None = None) -> None:
+    def __init__(
+        self, staged: Staged, near: _samples.Near | None = None, args: list[Any] | None = None
+    ) -> None:
         self.staged = staged
         self._x64 = jax.enable_x64.value
         inlined = staged.with_data_as_leaves()
         text = _without_names(_staging.lowered_text(inlined.program.jaxpr))
         data = [array for array in staged.constants if np.size(array) > _DATA_SIZE]
-        # A call into Python may be noisy or dear, and `nfev` must count it.
+        # A call into Python may be noisy or costly, and `nfev` must count it.
         values = None if staged.program.callbacks() else _samples.values(inlined, near, args)
         self.description = {
             "digest": hash_of(text, list(map(digest, inlined.constants))),

@@ -11,7 +11,7 @@ import jax
 from spsa_jax._algorithm._method import Solver
 from spsa_jax._storage import _file
 from spsa_jax._storage._file import Checkpoint
-from spsa_jax._util import _staging
+from spsa_jax._util import _user_code
 
 # Formats 1 and 2 did not keep the names of the user's classes.
 _UNNAMED = {"CustomMethod": "<your Method>", "CustomEstimator": "<your Estimator>"}
@@ -45,19 +45,23 @@ def describe(part: Any) -> Any:
 
     Functions from outside the library, such as an optax optimizer, are left to `_identity`.
     """
-    if isinstance(part, _staging.Foreign):
+    if isinstance(part, _user_code.UserCode):
         return "function"
     if dataclasses.is_dataclass(part):
-        own = {
-            type(part).__name__: {f.name: getattr(part, f.name) for f in dataclasses.fields(part)}
-        }
-        ((kind, fields),) = (part.fields() if hasattr(part, "fields") else own).items()
+        ((kind, fields),) = _fields(part).items()
         return {kind: {name: describe(value) for name, value in fields.items()}}
     if callable(part):
         return "function"
     if part is None or isinstance(part, str | int | float):
         return part
     return [_file.digest(leaf) for leaf in jax.tree.leaves(part)]
+
+
+def _fields(part: Any) -> dict[str, dict[str, Any]]:
+    """Return a part's fields under its name. One that is stored otherwise says how."""
+    if hasattr(part, "fields"):
+        return part.fields()
+    return {type(part).__name__: {f.name: getattr(part, f.name) for f in dataclasses.fields(part)}}
 
 
 def _text(settings: dict[str, Any]) -> str:

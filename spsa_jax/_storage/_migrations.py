@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -56,9 +57,20 @@ def as_format_1(tree: PyTree, params: PyTree = None) -> PyTree:
             return Probe1(params, params, new.level, new.level)
         if not isinstance(new, AutoState):
             return new
-        search, scalar = new.search, new.misses
-        progress = Progress(scalar, new.lag, scalar)
-        return AutoState1(new.lag, search.shape, search.recent, progress, new.lag, *[scalar] * 5)
+        scalar = new.misses
+        like_params = new.lag
+        return AutoState1(
+            widths=like_params,
+            mixing=new.search.shape,
+            recent=new.search.recent,
+            progress=Progress(scalar, like_params, scalar),
+            lag=like_params,
+            proven=scalar,
+            searched=scalar,
+            opening=scalar,
+            misses=scalar,
+            miss_rate=scalar,
+        )
 
     return jax.tree.map(old, tree, is_leaf=_is_auto)
 
@@ -71,9 +83,7 @@ def from_format_1(stored: PyTree, fresh: PyTree) -> PyTree:
             return _auto_state(old, new)
         if not isinstance(new, Proposal):
             return old
-        u = jax.tree.map(
-            lambda x: x[None], _like(old.direction, jax.tree.map(lambda x: x[0], new.directions.u))
-        )
+        u = _tree.as_row(_like(old.direction, _tree.row(new.directions.u, 0)))
         directions = Directions(u, old.length2[None], old.radius[None])
         return new._replace(
             kind=jnp.int32(SEARCH), directions=directions, share=jnp.ones_like(new.share)
@@ -84,10 +94,9 @@ def from_format_1(stored: PyTree, fresh: PyTree) -> PyTree:
 
 def _like(tree: PyTree, example: PyTree) -> PyTree:
     """Return a tree like the parameters as one vector, if `example` is one."""
-    shapes = lambda tree: jax.tree.flatten(jax.tree.map(lambda x: str(x.shape), tree))
-    if shapes(tree) == shapes(example):
+    if _tree.have_same_shapes(tree, example):
         return tree
-    return jnp.concatenate([jnp.ravel(x).astype(example.dtype) for x in jax.tree.leaves(tree)])
+    return _flat.ravel_in_jax(tree, example.dtype)
 
 
 def _auto_state(old: AutoState1, new: AutoState) -> AutoState:
@@ -119,14 +128,15 @@ def opening_value(
     method: Auto, objective: Callable[[PyTree, int], Any], x0: PyTree, key: Any, steps: int
 ) -> float:
     """Return the running mean of what format 1's `auto` observed in up to three unbounded steps."""
-    d, mean = _tree.size(x0), np.nan
+    d = _tree.size(x0)
     full = d <= MATRIX_LIMIT if method.full_matrix is None else method.full_matrix
     # Its first gain and the spread of its lengths. Its second step observed `x0`.
-    gain, spread = (
-        (d**-0.27, 0.335) if full else (d**-0.5, 0.42 * max(d / NOMINAL_DIMENSION, 1) ** 0.5)
-    )
+    gain = d**-0.27 if full else d**-0.5
+    spread = 0.335 if full else 0.42 * max(d / NOMINAL_DIMENSION, 1) ** 0.5
+    mean = np.nan
     for step in range(steps):
-        xi = _flat.ravel(method.exploration.sample(None, key, step, x0, 1)[0])
+        draw, _ = method.exploration.sample(None, key, step, x0, 1)
+        xi = _flat.ravel(draw)
         offset = (step != 1) * gain * xi * np.mean(xi**2) ** ((spread - 1) / 2)
         value = float(objective(_flat.unravel(_flat.ravel(x0) + offset, x0), step))
         mean = value if step == 0 else 0.9 * mean + 0.1 * value
@@ -147,7 +157,7 @@ def upgrade(stored: Any, *, like: PyTree) -> PyTree:
     try:
         return _fill(like, stored)
     except ValueError:
-        if not any(map(_is_auto, jax.tree.leaves(like, is_leaf=_is_auto))):
+        if not _tree.parts_of_type(like, AutoState | Proposal):
             raise
     return from_format_1(_fill(as_format_1(like), stored), like)
 
@@ -155,28 +165,29 @@ def upgrade(stored: Any, *, like: PyTree) -> PyTree:
 def _fill(like: PyTree, stored: Any) -> PyTree:
     """Return `like` with the arrays of `stored`, found by their names or else by their order."""
     paths, structure = jax.tree.flatten_with_path(like)
-    in_order = (
-        isinstance(stored, list) and len(stored) == len(paths) and jax.tree_util.all_leaves(stored)
-    )
+    is_flat = isinstance(stored, list) and jax.tree_util.all_leaves(stored)
+    if is_flat and len(stored) == len(paths):
+        items = stored
+    else:
+        items = [functools.reduce(_child, path, stored) for path, _ in paths]
+    leaves = [_checked(item, *leaf) for item, leaf in zip(items, paths, strict=True)]
+    return jax.tree.unflatten(structure, leaves)
 
-    def find(position: int, path: Any, wanted: Any) -> Any:
-        item, where = stored[position] if in_order else stored, jax.tree_util.keystr(path)
-        for key in () if in_order else path:
-            name = next(getattr(key, kind) for kind in ("name", "key", "idx") if hasattr(key, kind))
-            children = (
-                item
-                if isinstance(item, Mapping)
-                else dict(enumerate(item))
-                if isinstance(item, list | tuple)
-                else {}
-            )
-            item = children.get(name, children.get(str(name)))
-        if not np.isscalar(item) and not hasattr(item, "shape"):
-            raise ValueError(f"`stored` has nothing at {where}, so it is no state like `like`.")
-        if np.shape(item) != np.shape(wanted):
-            raise ValueError(
-                f"`stored` has shape {np.shape(item)} at {where}; `like` has {np.shape(wanted)}."
-            )
-        return jnp.asarray(item, jnp.result_type(wanted))
 
-    return jax.tree.unflatten(structure, [find(i, *leaf) for i, leaf in enumerate(paths)])
+def _child(item: Any, key: Any) -> Any:
+    """Return what a restored container has under one key of a pytree's path, or None."""
+    name = next(getattr(key, kind) for kind in ("name", "key", "idx") if hasattr(key, kind))
+    if isinstance(item, list | tuple):
+        item = dict(enumerate(item))
+    return item.get(name, item.get(str(name))) if isinstance(item, Mapping) else None
+
+
+def _checked(item: Any, path: Any, wanted: Any) -> jax.Array:
+    where = jax.tree_util.keystr(path)
+    if not np.isscalar(item) and not hasattr(item, "shape"):
+        raise ValueError(f"`stored` has nothing at {where}, so it is no state like `like`.")
+    if np.shape(item) != np.shape(wanted):
+        raise ValueError(
+            f"`stored` has shape {np.shape(item)} at {where}; `like` has {np.shape(wanted)}."
+        )
+    return jnp.asarray(item, jnp.result_type(wanted))

@@ -20,7 +20,9 @@ from spsa_jax._util._reach import Part, Standing
 
 # Kinds of part. Other data means another problem. Other code or another detail may not, since a
 # repair or a line of logging changes those too.
-DATA, CODE, DETAIL = "data", "code", "detail"
+DATA = "data"
+CODE = "code"
+DETAIL = "detail"
 _MOST_NAMES_SHOWN = 5
 
 
@@ -32,7 +34,8 @@ class Entry(NamedTuple):
     kind: str
 
     def __str__(self) -> str:
-        return f"{'the code of ' * (self.kind == CODE)}`{self.name or self.root}`"
+        name = f"`{self.name or self.root}`"
+        return f"the code of {name}" if self.kind == CODE else name
 
 
 class PythonCode:
@@ -74,16 +77,20 @@ class PythonCode:
         if theirs is None:
             return
         if saved.version == 2:
-            changes = [
-                Entry(root, name, CODE if not name else DATA if is_data else DETAIL)
-                for root, name, is_data in _format_2.changes(theirs, self._roots)
-            ]
+            changes = self._changes_since_format_2(theirs)
         else:
             self._changing |= {(root, name) for root, name in theirs["changing"]}
             changes = self._changes_since(theirs)
         if theirs["python"] != list(sys.version_info[:2]):
             changes = [entry for entry in changes if entry.kind != CODE]
         _report(saved, changes)
+
+    def _changes_since_format_2(self, theirs: dict[str, Any]) -> list[Entry]:
+        changes = []
+        for root, name, is_data in _format_2.changes(theirs, self._roots):
+            kind = DATA if is_data else DETAIL
+            changes.append(Entry(root, name, kind if name else CODE))
+        return changes
 
     def _changes_since(self, theirs: dict[str, Any]) -> list[Entry]:
         """Return what differs. A part that is gone shows as a change in what held it."""
@@ -99,9 +106,9 @@ class PythonCode:
 
     def _is_steady(self, entry: Entry) -> bool:
         """Tell whether the run leaves an entry alone, and the lists that it has a place in."""
-        name = entry.name
-        lists = [name[:i] for i in range(len(name)) if name[i] == "[" and name[i + 1] not in "'\""]
-        return not any((entry.root, holder) in self._changing for holder in (name, *lists))
+        indices = re.finditer(r"""\[(?!['"])""", entry.name)  # and not the keys of a dict
+        lists = [entry.name[: index.start()] for index in indices]
+        return not any((entry.root, holder) in self._changing for holder in (entry.name, *lists))
 
     def _survey(self) -> dict[Entry, str]:
         found = collections.defaultdict(list)
@@ -165,7 +172,7 @@ def _report(saved: Checkpoint, changes: list[Entry]) -> None:
         raise _file.refuse(saved.path, f"does not match this call: {what} differs, in {data[0]}")
     if changes:
         names = list(dict.fromkeys(map(str, changes)))
-        more = " and more" * (len(names) > _MOST_NAMES_SHOWN)
+        more = " and more" if len(names) > _MOST_NAMES_SHOWN else ""
         _checks.warn(
             f"Since the checkpoint {str(saved.path)!r} was written, "
             f"{', '.join(names[:_MOST_NAMES_SHOWN])}{more} changed. The run carries on; if this is "

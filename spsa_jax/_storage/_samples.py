@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._util import _caches, _tree
+from spsa_jax._util._space import Space
 from spsa_jax._util._staging import Staged
 from spsa_jax._util._types import PyTree
 
@@ -22,12 +23,17 @@ _ROWS = 2 * len(_COUNTS)
 _KEPT = 32
 
 
-def values(staged: Staged, near: Any, args: list[Any] | None) -> list[list[float]]:
-    """Return a row of results for each point. Only one point exists at a time.
+class Near(NamedTuple):
+    """A start and its space, around which a function's first argument is chosen."""
 
-    Args:
-      near: None, or a start and its space, around which the first argument is chosen.
-      args: None, or the last argument.
+    start: PyTree
+    space: Space
+
+
+def values(staged: Staged, near: Near | None, args: list[Any] | None) -> list[list[float]]:
+    """Return a row of results for each point, with `args` as the last argument if it is given.
+
+    Only one point exists at a time.
     """
     size = _tree.size(staged.output_shapes())
     if not size:
@@ -37,15 +43,14 @@ def values(staged: Staged, near: Any, args: list[Any] | None) -> list[list[float
     leaves, structure = jax.tree.flatten(shapes)
     columns = [_column(generator, like) for like in leaves]
     if near is not None:
-        start, space = near
-        for place, center in enumerate(jax.tree.leaves(start)):
+        for place, center in enumerate(jax.tree.leaves(near.start)):
             columns[place] = _column(generator, leaves[place], center)
     rows = []
     # A function of nothing has one point, and its neighbour.
     for _ in range(_ROWS if leaves else 2):
         inputs = jax.tree.unflatten(structure, map(next, columns))
         if near is not None:
-            inputs[0] = space.cast(space.project(inputs[0]))
+            inputs[0] = near.space.cast(near.space.project(inputs[0]))
         outputs = _caches.call(_apply, staged, inputs if args is None else [*inputs, args])
         rows.append(_thinned(jax.tree.leaves(outputs), max(1, size // _KEPT)))
     return rows
@@ -57,7 +62,8 @@ def _apply(staged: Staged, inputs: list[PyTree]) -> PyTree:
 
 def _thinned(arrays: list[jax.Array], stride: int) -> list[float]:
     """Return every so many numbers of the arrays laid end to end."""
-    kept, passed = [], 0
+    kept = []
+    passed = 0
     for array in arrays:
         kept += np.real(np.ravel(array)[-passed % stride :: stride]).astype(float).tolist()
         passed += array.size

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._util import _checks, _tree
-from spsa_jax._util._space import Space, lists_to_arrays, spread_over
+from spsa_jax._util._inputs import lists_to_arrays, spread_over
+from spsa_jax._util._space import Space
 from spsa_jax._util._template import Template, is_pandas
 from spsa_jax._util._types import PyTree, node
 
@@ -33,21 +34,24 @@ def make_space(params: PyTree, template: Template, bounds: Any = None, scale: An
     """Return the space for parameters with the shapes and dtypes of `params`."""
     space = Space.of(params)
     if scale is not None:
-        space = dataclasses.replace(
-            space, scale=_read_scale(template.aligned("scale", scale), params)
-        )
+        scale = _read_scale(template.aligned("scale", scale), params)
+        space = dataclasses.replace(space, scale=scale)
     if bounds is None:
         return space
     box = as_box(bounds, params)
     structure: Any = jax.tree.structure(params)
-    lower, upper = (
-        structure.flatten_up_to(spread_over("bounds", lists_to_arrays(side), params))
-        for side in (template.aligned("bounds", box.lower), template.aligned("bounds", box.upper))
-    )
-    walls = [_walls(*leaf) for leaf in zip(lower, upper, space.dtypes, strict=True)]
+
+    def entry_for_each_leaf(side: PyTree) -> list[Any]:
+        side = lists_to_arrays(template.aligned("bounds", side))
+        return structure.flatten_up_to(spread_over("bounds", side, params))
+
+    lowers = entry_for_each_leaf(box.lower)
+    uppers = entry_for_each_leaf(box.upper)
+    walls = [_walls(*leaf) for leaf in zip(lowers, uppers, space.dtypes, strict=True)]
     if not _checks.is_traced(walls) and all(np.isinf(w).all() for w in jax.tree.leaves(walls)):
         return space
-    lower, upper = (jax.tree.unflatten(structure, side) for side in zip(*walls, strict=True))
+    lower = structure.unflatten(low for low, _ in walls)
+    upper = structure.unflatten(high for _, high in walls)
     return dataclasses.replace(space, lower=lower, upper=upper)
 
 
@@ -77,24 +81,30 @@ def as_box(bounds: Any, params: PyTree) -> Box:
     if isinstance(bounds, list | tuple) and len(bounds) == 2 and all(map(is_pandas, bounds)):
         return Box(*bounds)
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        sides = [np.asarray(bounds.lb, object), np.asarray(bounds.ub, object)]
+        lower = np.asarray(bounds.lb, object)
+        upper = np.asarray(bounds.ub, object)
     else:
-        listed = isinstance(bounds, list | tuple | np.ndarray | jax.Array)
-        usable = listed and not _checks.is_traced(bounds)
-        pairs = np.array(bounds if usable else (), object)
-        if pairs.ndim == 0 or pairs.shape[-1] != 2 or any(map(np.ndim, pairs.flat)):
-            raise ValueError(
-                "`bounds` must be a (low, high) pair, one such pair for each coordinate, a "
-                f"`scipy.optimize.Bounds`, or `spsa_jax.Box(lower, upper)`; got {bounds!r}."
-            )
-        sides = [pairs[..., 0], pairs[..., 1]]
-        if pairs.shape == (2, 2):
-            _warn_if_sides(bounds, pairs)
-    lower, upper = (
-        np.array([default if v is None else v for v in side.flat], float)
-        for side, default in zip(sides, (-np.inf, np.inf), strict=True)
-    )
+        pairs = _read_pairs(bounds)
+        lower = pairs[..., 0]
+        upper = pairs[..., 1]
+    lower = np.array(_filled(lower, -np.inf), float).ravel()
+    upper = np.array(_filled(upper, np.inf), float).ravel()
     return Box(_shape_like(lower, params), _shape_like(upper, params))
+
+
+def _read_pairs(bounds: Any) -> np.ndarray:
+    """Return one or more (low, high) pairs as an array of objects, since they may hold None."""
+    is_listed = isinstance(bounds, list | tuple | np.ndarray | jax.Array)
+    is_usable = is_listed and not _checks.is_traced(bounds)
+    pairs = np.array(bounds if is_usable else (), object)
+    if pairs.ndim == 0 or pairs.shape[-1] != 2 or any(map(np.ndim, pairs.flat)):
+        raise ValueError(
+            "`bounds` must be a (low, high) pair, one such pair for each coordinate, a "
+            f"`scipy.optimize.Bounds`, or `spsa_jax.Box(lower, upper)`; got {bounds!r}."
+        )
+    if pairs.shape == (2, 2):
+        _warn_if_sides(bounds, pairs)
+    return pairs
 
 
 def _warn_if_sides(bounds: Any, pairs: np.ndarray) -> None:
@@ -136,23 +146,26 @@ def _filled(side: Any, default: float) -> Any:
 
 def _walls(lower: Any, upper: Any, dtype: np.dtype) -> tuple[Any, Any]:
     """Return one leaf's bounds, rounded inward so that no rounded point can cross them."""
-    lower, upper = _filled(lower, -np.inf), _filled(upper, np.inf)
-    xp: Any = jnp if _checks.is_traced((lower, upper)) else np
-    lower, upper = xp.asarray(lower, float), xp.asarray(upper, float)
-    if xp is np and not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
+    lower = _filled(lower, -np.inf)
+    upper = _filled(upper, np.inf)
+    if _checks.is_traced((lower, upper)):
+        return _tree.widen(tuple(jnp.asarray(x, float).astype(dtype) for x in (lower, upper)))
+    lower = np.asarray(lower, float)
+    upper = np.asarray(upper, float)
+    if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
         raise ValueError(
             "`bounds` are crossed or NaN: each lower bound must be at most its upper bound. "
             "Pairs are (low, high), with None for no bound."
         )
     with np.errstate(over="ignore"):
-        low, high = lower.astype(dtype), upper.astype(dtype)
-    if xp is np:
-        top = np.array(np.inf, dtype)
-        inner_low = np.where(low < lower, np.nextafter(low, top), low)
-        inner_high = np.where(high > upper, np.nextafter(high, -top), high)
-        fits = inner_low <= inner_high
-        low, high = np.where(fits, inner_low, low), np.where(fits, inner_high, low)
-    return _tree.widen((low, high))
+        low = lower.astype(dtype)
+        high = upper.astype(dtype)
+    top = np.array(np.inf, dtype)
+    inner_low = np.where(low < lower, np.nextafter(low, top), low)
+    inner_high = np.where(high > upper, np.nextafter(high, -top), high)
+    # Where no number of this dtype lies between the bounds, both become the nearest one.
+    fits = inner_low <= inner_high
+    return _tree.widen((np.where(fits, inner_low, low), np.where(fits, inner_high, low)))
 
 
 def _read_scale(scale: Any, params: PyTree) -> PyTree:

@@ -22,12 +22,20 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_within_trace() -> bool:
+    """Tell whether `jit` is tracing the caller. Even a constant then becomes a tracer."""
+    return is_traced(jax.device_put(0))
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's own line, however deep the call."""
-    package, frame, level = os.path.dirname(os.path.dirname(__file__)), sys._getframe(), 1
+    package = os.path.dirname(os.path.dirname(__file__))
     ours = (package + os.sep, contextlib.__file__)
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(ours):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -69,6 +77,11 @@ def whole(name: str, value: Any, minimum: int = 1) -> int:
     return result
 
 
+def whole_or_none(name: str, value: Any) -> int | None:
+    """Check for a whole number above zero, or None."""
+    return None if value is None else whole(name, value)
+
+
 def instance(name: str, value: Any, kind: type, example: str) -> Any:
     """Check the type of one of the library's parts."""
     if not isinstance(value, kind):
@@ -92,11 +105,21 @@ def pair(who: str, wanted: str, result: Any) -> tuple[Any, Any]:
 
 def like(what: str, tree: Any, wanted: Any) -> Any:
     """Return what a function of the user's made in the dtypes of `wanted`, if it has its shapes."""
-    tree, wanted = _tree.without_keys(tree), _tree.without_keys(wanted)
-    shapes = lambda tree: jax.tree.map(lambda x: str(np.shape(x)), tree)
-    if jax.tree.flatten(shapes(tree)) != jax.tree.flatten(shapes(wanted)):
-        raise ValueError(f"{what} must have the shape {shapes(wanted)}; got {shapes(tree)}.")
-    is_float = lambda x: jnp.issubdtype(jnp.result_type(x), jnp.inexact)
-    if any(jax.tree.leaves(jax.tree.map(lambda a, b: is_float(a) > is_float(b), tree, wanted))):
-        raise TypeError(f"{what} has floats where `init` gave integers. Start them as 0.0, not 0.")
+    tree = _tree.without_keys(tree)
+    wanted = _tree.without_keys(wanted)
+    if not _tree.have_same_shapes(tree, wanted):
+        raise ValueError(f"{what} must have the shape {_shapes(wanted)}; got {_shapes(tree)}.")
+    for leaf, example in zip(jax.tree.leaves(tree), jax.tree.leaves(wanted), strict=True):
+        if _is_float(leaf) and not _is_float(example):
+            raise TypeError(
+                f"{what} has floats where `init` gave integers. Start them as 0.0, not 0."
+            )
     return _tree.cast_like(tree, wanted)
+
+
+def _shapes(tree: Any) -> Any:
+    return jax.tree.map(lambda x: str(np.shape(x)), tree)
+
+
+def _is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import dis
 import functools
-import hashlib
 import types
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -43,15 +42,12 @@ class Identity:
 
 def digest(array: Any) -> str:
     """Return a hash of an array's dtype, shape and contents."""
-    array = np.asarray(jax.device_get(_tree.without_keys(array)))
-    hashed = hashlib.sha256(f"{array.dtype.name}{array.shape}".encode())
-    hashed.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
-    return hashed.hexdigest()[:32]
+    return _reach.hash_of_array(np.asarray(jax.device_get(_tree.without_keys(array))))
 
 
 def hash_of(*parts: Any) -> str:
     """Return a hash of some things whose `repr` says all about them."""
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
+    return _reach.hash_of_bytes(repr(parts).encode())
 
 
 def hash_of_code(code: types.CodeType) -> str:

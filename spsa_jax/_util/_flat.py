@@ -1,20 +1,34 @@
-"""Pytrees as vectors and back. Unlike `ravel_pytree`, these keep leading axes and NumPy arrays."""
+"""A pytree as one vector, and back.
+
+Unlike `ravel_pytree`, these keep leading axes, and leave NumPy arrays on the host.
+"""
 
 from __future__ import annotations
 
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._util._template import in_order
 from spsa_jax._util._types import PyTree
 
 
-def ravel(tree: PyTree, batch: tuple[int, ...] = (), dtype: Any = float) -> np.ndarray:
-    """Return pytrees with the leading axes `batch` as vectors. A `dtype` of None keeps theirs."""
-    leaves = [np.asarray(leaf, dtype).reshape(*batch, -1) for leaf in jax.tree.leaves(tree)]
-    return np.concatenate(leaves, axis=-1)
+def ravel(tree: PyTree, batch: tuple[int, ...] = (), dtype: Any = float, xp: Any = np) -> Any:
+    """Return pytrees with the leading axes `batch` as vectors.
+
+    Args:
+      dtype: That of the vectors, or None to keep the leaves' own.
+      xp: The module that makes the vectors: `numpy` or `jax.numpy`.
+    """
+    leaves = [xp.asarray(leaf, dtype).reshape(*batch, -1) for leaf in jax.tree.leaves(tree)]
+    return xp.concatenate(leaves, axis=-1)
+
+
+def ravel_in_jax(tree: PyTree, dtype: Any = None) -> jax.Array:
+    """Return a pytree, which may be traced, as a JAX vector."""
+    return ravel(tree, dtype=dtype, xp=jnp)
 
 
 def unravel(vectors: Any, like: PyTree) -> PyTree:

@@ -27,7 +27,10 @@ def interpret(
 ) -> list[Any]:
     """Evaluate a jaxpr on its constants and arguments, with hooks for operations and literals."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-    read = lambda atom: literal(atom) if isinstance(atom, Literal) else values[atom]
+
+    def read(atom: Any) -> Any:
+        return literal(atom) if isinstance(atom, Literal) else values[atom]
+
     for equation in jaxpr.eqns:
         outputs = perform(equation, [read(atom) for atom in equation.invars])
         values.update(zip(equation.outvars, outputs, strict=True))
@@ -40,7 +43,8 @@ def scan_inputs(equation: JaxprEqn, inputs: Sequence[Any]) -> list[list[Any]]:
     if "ft_in" in params:
         constants, carry, _ = map(len, params["ft_in"].unpack())
     else:
-        constants, carry = params["num_consts"], params["num_carry"]
+        constants = params["num_consts"]
+        carry = params["num_carry"]
     ends = itertools.pairwise((0, constants, constants + carry, len(inputs)))
     return [list(inputs[start:stop]) for start, stop in ends]
 
@@ -62,6 +66,13 @@ def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
         yield equation
         for inner in inner_jaxprs(equation):
             yield from equations(inner)
+
+
+def operands(jaxpr: Any) -> Iterator[Any]:
+    """Yield what a jaxpr's own operations read and what it returns, as `interpret` meets them."""
+    for equation in jaxpr.eqns:
+        yield from equation.invars
+    yield from jaxpr.outvars
 
 
 def inner_constants(equation: JaxprEqn) -> Iterator[Any]:

@@ -49,11 +49,11 @@ class LowRank:
 
     def joined(self, axes: Collection[int]) -> LowRank:
         """Return the same array, with a first factor that covers all of `axes`."""
-        within = [any(factor.shape[1 + axis] != 1 for axis in axes) for factor in self.factors]
-        pairs = list(zip(self.factors, within, strict=True))
-        chosen = [factor for factor, is_within in pairs if is_within]
-        others = [factor for factor, is_within in pairs if not is_within]
-        return LowRank((functools.reduce(operator.mul, chosen), *others)) if chosen else self
+        covers = [any(factor.shape[1 + axis] != 1 for axis in axes) for factor in self.factors]
+        chosen, others = _tree.partition(covers, self.factors)
+        if not chosen:
+            return self
+        return LowRank((functools.reduce(operator.mul, chosen), *others))
 
     def dense(self) -> jax.Array:
         """Return the array itself."""
@@ -80,13 +80,12 @@ def is_low_rank(item: Any) -> bool:
 
 def dense(tree: PyTree) -> PyTree:
     """Multiply out every `LowRank` in a tree."""
-    return jax.tree.map(lambda x: x.dense() if is_low_rank(x) else x, tree, is_leaf=is_low_rank)
+    return _tree.map_parts(LowRank.dense, tree, LowRank)
 
 
 def dense_rows(rows: PyTree) -> PyTree:
     """Multiply out every `LowRank` in a tree of rows, whose factors lead with the axis of rows."""
-    each = jax.vmap(LowRank.dense)
-    return jax.tree.map(lambda x: each(x) if is_low_rank(x) else x, rows, is_leaf=is_low_rank)
+    return _tree.map_parts(jax.vmap(LowRank.dense), rows, LowRank)
 
 
 def squared_norm(tree: PyTree) -> jax.Array:

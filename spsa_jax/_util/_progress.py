@@ -10,6 +10,8 @@ from typing import Any
 CALL_SECONDS = 0.15
 # Left to itself, a bar appears only after this many seconds.
 _DELAY = 2.0
+# From this many on, counts are shown like 12.3k.
+_ABBREVIATED_FROM = 10_000
 
 
 def progress_bar(progress: bool | None, total: int, done: int, unit: str) -> Any:
@@ -23,7 +25,7 @@ def progress_bar(progress: bool | None, total: int, done: int, unit: str) -> Any
         total=total,
         initial=done,
         unit=unit,
-        unit_scale=total >= 10_000,
+        unit_scale=total >= _ABBREVIATED_FROM,
         disable=not (watched if progress is None else progress),
         delay=_DELAY if progress is None else 0,
     )

@@ -26,6 +26,10 @@ MAX_STEPS = 2**31 - 4
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+# The first words of the counters in the table above, and the second word of the rounding.
+_BEFORE_THE_RUN = np.uint32(2**32 - 1)
+_NOISE = np.uint32(2**31)
+_ROUNDING = np.uint32(2**32 - 1)
 
 
 @jax.jit
@@ -72,17 +76,22 @@ def run_key(key: jax.Array, run: Any = 0) -> jax.Array:
 
 def start_words(key: jax.Array) -> jax.Array:
     """Return the words that key a run's random start."""
-    return derive(key, np.uint32(2**32 - 1), 0)
+    return derive(key, _BEFORE_THE_RUN, 0)
 
 
-def chain_key(key: jax.Array, step: Any = None, probe: Any = 1) -> jax.Array:
-    """Return the key of one step of a Markov exploration, or with no step that of its start."""
-    return typed_key(derive(key, np.uint32(2**32 - 1) if step is None else step, probe))
+def chain_start_key(key: jax.Array) -> jax.Array:
+    """Return the key that starts a Markov exploration."""
+    return typed_key(derive(key, _BEFORE_THE_RUN, 1))
+
+
+def chain_key(key: jax.Array, step: Any, probe: Any) -> jax.Array:
+    """Return the key of one term of a Markov exploration."""
+    return typed_key(derive(key, step, probe))
 
 
 def sign_words(key: jax.Array) -> jax.Array:
     """Return the words that key the signs of a run's low-rank draws."""
-    return derive(key, np.uint32(2**32 - 1), 2)
+    return derive(key, _BEFORE_THE_RUN, 2)
 
 
 def draw_index(n: jax.Array) -> jax.Array:
@@ -92,12 +101,12 @@ def draw_index(n: jax.Array) -> jax.Array:
 
 def noise_words(key: jax.Array, step: jax.Array, evaluation: Any) -> jax.Array:
     """Return the words that key one evaluation of a noisy objective."""
-    return derive(key, word(step) | np.uint32(2**31), evaluation)
+    return derive(key, word(step) | _NOISE, evaluation)
 
 
 def rounding_word(key: jax.Array, step: jax.Array) -> jax.Array:
     """Return the word with which a step is rounded at random."""
-    return noise_words(key, step, np.uint32(2**32 - 1))[0]
+    return noise_words(key, step, _ROUNDING)[0]
 
 
 def word(value: Any) -> jax.Array:
@@ -114,3 +123,8 @@ def derive(key: jax.Array, first: Any, second: Any) -> jax.Array:
 def typed_key(words: jax.Array) -> jax.Array:
     """Return two words as a key for `jax.random`."""
     return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def key_shape() -> jax.ShapeDtypeStruct:
+    """Return the shape and dtype of such a key."""
+    return jax.eval_shape(typed_key, key_data(0))

@@ -43,6 +43,7 @@ _DEEPEST = 1000
 # positions, so Python's own `hash`, which may change with its version, will not do.
 _POSITION_BASE = 2**31 - 1
 _POSITION_MODULUS = 2**61 - 1
+_HASH_DIGITS = 32
 _PICKLE_PROTOCOL = 4
 _PACKAGE = __name__.partition(".")[0]
 
@@ -144,18 +145,27 @@ def is_value(item: Any) -> bool:
     return is_atom(item) or is_array(item) or is_long_list_of_atoms(item)
 
 
+def hash_of_bytes(*pieces: Any) -> str:
+    """Return a hash of some buffers laid end to end."""
+    hashed = hashlib.sha256()
+    for piece in pieces:
+        hashed.update(piece)
+    return hashed.hexdigest()[:_HASH_DIGITS]
+
+
+def hash_of_array(array: np.ndarray) -> str:
+    """Return a hash of an array's dtype, shape and contents."""
+    data = np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
+    return hash_of_bytes(f"{array.dtype.name}{array.shape}".encode(), data)
+
+
 def content(item: Any) -> str:
     """Return a hash of a value. Equal numbers have the same one, whatever their types."""
     if is_array(item):
         array = _as_numpy(item)
-        if array.ndim == 0:
-            return content(array[()])
-        hashed = hashlib.sha256(f"{array.dtype.name}{array.shape}".encode())
-        hashed.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
-    else:
-        atoms = [item] if is_atom(item) else item
-        hashed = hashlib.sha256(repr(list(map(_plain, atoms))).encode())
-    return hashed.hexdigest()[:32]
+        return hash_of_array(array) if array.ndim else content(array[()])
+    atoms = [item] if is_atom(item) else item
+    return hash_of_bytes(repr(list(map(_plain, atoms))).encode())
 
 
 def _plain(atom: Any) -> Any:
@@ -361,9 +371,11 @@ class _Modules:
         """Take in a part, and return the attributes of modules that it brings within reach."""
         if isinstance(part.item, types.ModuleType) and is_users(part.item):
             self._modules.append(part)
-            modules, names = [part], self._names
+            modules = [part]
+            names = self._names
         elif isinstance(part.item, types.FunctionType) and is_users(part.item):
-            modules, names = self._modules, _names_in(part.item.__code__) - self._names
+            modules = self._modules
+            names = _names_in(part.item.__code__) - self._names
             self._names |= names
         else:
             return []

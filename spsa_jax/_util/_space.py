@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import numbers
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spsa_jax._util import _checks, _flat, _tree
-from spsa_jax._util._template import Template, in_order, is_pandas
+from spsa_jax._util import _flat, _tree
 from spsa_jax._util._types import PyTree, node, static
 
 # On a wall, a probe keeps this share of its size and its centre moves inward to make room.
 _SHARE_AT_WALL = 0.1
+# A gain survives rounding if it is this many times the spacing of the numbers.
+LEAST_SPACINGS = 2
 
 
 @node
@@ -42,34 +42,46 @@ class Space:
         pairs = zip(leaves, self.dtypes, strict=True)
         return jax.tree.unflatten(structure, [function(leaf, dtype) for leaf, dtype in pairs])
 
+    @property
+    def has_half_precision(self) -> bool:
+        """Whether the objective sees some leaf in less than the working precision."""
+        return any(dtype.itemsize < 4 for dtype in self.dtypes)
+
     def as_vector(self, params: PyTree) -> tuple[Any, Any, Space]:
         """Return functions from trees like `params` to one vector and back, and its space."""
         dtype = _tree.working_dtype(params)
 
-        def inward(tree: PyTree) -> jax.Array:
-            spread = lambda x, like: jnp.broadcast_to(jnp.asarray(x, dtype), like.shape).ravel()
-            return jnp.concatenate(jax.tree.leaves(jax.tree.map(spread, tree, params)))
+        def spread(entry: Any, leaf: Any) -> jax.Array:
+            return jnp.broadcast_to(jnp.asarray(entry, dtype), leaf.shape)
 
-        outward = lambda vector: _tree.cast_like(_flat.unravel(vector, params), params)
-        lower, upper, scale = (
-            None if side is None else inward(side) for side in (self.lower, self.upper, self.scale)
+        def ravel(tree: PyTree) -> jax.Array | None:
+            return None if tree is None else _flat.ravel_in_jax(jax.tree.map(spread, tree, params))
+
+        def unravel(vector: jax.Array) -> PyTree:
+            return _tree.cast_like(_flat.unravel(vector, params), params)
+
+        precisions = self._zip_dtypes(lambda x, own: np.full(x.size, jnp.finfo(own).eps), params)
+        space = _VectorSpace(
+            dtypes=(dtype,),
+            lower=ravel(self.lower),
+            upper=ravel(self.upper),
+            scale=ravel(self.scale),
+            precisions=_flat.ravel(precisions, dtype=dtype),
         )
-        leaves = zip(jax.tree.leaves(params), self.dtypes, strict=True)
-        roundings = np.concatenate(
-            [np.full(x.size, jnp.finfo(kind).eps, dtype) for x, kind in leaves]
-        )
-        return inward, outward, _VectorSpace((dtype,), lower, upper, scale, roundings)
+        return ravel, unravel, space
 
     def in_units_of_scale(self) -> Space:
         """Return the space of the `unscaled` parameters."""
         if self.scale is None:
             return self
-        lower, upper = (
-            None if side is None else jax.tree.map(jnp.divide, side, self.scale)
-            for side in (self.lower, self.upper)
-        )
+
+        def divided(side: PyTree) -> PyTree:
+            return None if side is None else jax.tree.map(jnp.divide, side, self.scale)
+
+        lower = divided(self.lower)
+        upper = divided(self.upper)
         ones = jax.tree.map(jnp.ones_like, self.scale)
-        return _UnscaledSpace(self.dtypes, lower, upper, ones, self)
+        return _UnscaledSpace(self.dtypes, lower, upper, ones, original=self)
 
     def actual(self, params: PyTree) -> PyTree:
         """Return parameters in the units that the objective sees."""
@@ -81,7 +93,9 @@ class Space:
 
     def resolution(self, params: PyTree) -> PyTree:
         """Return, for each coordinate, the smallest gain that survives rounding."""
-        return self._zip_dtypes(lambda x, dtype: 2 * float(jnp.finfo(dtype).eps) * abs(x), params)
+        return self._zip_dtypes(
+            lambda x, dtype: LEAST_SPACINGS * float(jnp.finfo(dtype).eps) * abs(x), params
+        )
 
     def resolvable(self, gain: jax.Array, params: PyTree) -> PyTree:
         """Return the gain for each coordinate, widened where rounding would swallow a probe."""
@@ -138,10 +152,10 @@ class Space:
 class _VectorSpace(Space):
     """The space of several leaves as one vector, each coordinate with its own precision."""
 
-    roundings: Any = None
+    precisions: Any = None
 
     def resolution(self, params: jax.Array) -> jax.Array:
-        return 2 * self.roundings * abs(params)
+        return LEAST_SPACINGS * self.precisions * abs(params)
 
 
 @node
@@ -156,72 +170,3 @@ class _UnscaledSpace(Space):
 
 def _clip(x: jax.Array, lower: Any, upper: Any) -> jax.Array:
     return jnp.clip(x, jnp.broadcast_to(lower, x.shape), jnp.broadcast_to(upper, x.shape))
-
-
-def _is_list_of_numbers(item: Any) -> bool:
-    is_number = lambda x: isinstance(x, numbers.Number) or _is_list_of_numbers(x)
-    return type(item) in (list, tuple) and len(item) > 0 and all(map(is_number, item))
-
-
-def lists_to_arrays(tree: PyTree) -> PyTree:
-    """Read each plain list or tuple of numbers as one array."""
-    convert = lambda item: np.array(item) if _is_list_of_numbers(item) else item
-    return jax.tree.map(convert, tree, is_leaf=_is_list_of_numbers)
-
-
-def template_of(x0: PyTree) -> Template:
-    """Return how the user wrote a start."""
-    return Template.of(in_order(lists_to_arrays(x0), x0))
-
-
-def as_params(x0: PyTree) -> PyTree:
-    """Return a start as a pytree of float arrays, or say what is wrong with it.
-
-    JAX arrays stay as they are. Everything else is copied into NumPy arrays, in float64 unless it
-    has a float dtype of its own.
-    """
-
-    def convert(path: Any, leaf: Any) -> Any:
-        if is_pandas(leaf) and np.asarray(leaf).dtype == object:
-            leaf = leaf.infer_objects().convert_dtypes().to_numpy(na_value=np.nan).tolist()
-        array = leaf if isinstance(leaf, jax.Array) else np.array(None if callable(leaf) else leaf)
-        if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-            where = f" at `x0{jax.tree_util.keystr(path)}`" if path else ""
-            remedy = " Split such leaves off, for an Equinox module with `eqx.partition`."
-            raise TypeError(
-                f"`x0` must hold real numbers; got {leaf!r:.60}{where}.{remedy if path else ''}"
-            )
-        if jnp.issubdtype(array.dtype, jnp.floating):
-            return array
-        return array.astype(float) if _checks.is_traced(array) else np.array(array, float)
-
-    params = jax.tree.map_with_path(convert, lists_to_arrays(x0))
-    leaves = jax.tree.leaves(params)
-    if not any(leaf.size for leaf in leaves):
-        raise ValueError("`x0` is empty; it must hold at least one number.")
-    if not all(_checks.is_traced(leaf) or np.isfinite(leaf).all() for leaf in leaves):
-        raise ValueError("`x0` holds NaN or infinity; start from a finite point.")
-    return params
-
-
-def spread_over(name: str, value: PyTree, params: PyTree) -> PyTree:
-    """Expand one number, or a prefix of the parameters' tree, to an entry for each leaf."""
-    is_none = lambda item: item is None
-    try:
-        spread = jax.tree.map(
-            lambda entry, branch: jax.tree.map(lambda _: entry, branch),
-            value,
-            params,
-            is_leaf=is_none,
-        )
-    except ValueError as error:
-        raise ValueError(f"`{name}` must be one number or a pytree like `x0`: {error}") from None
-    structure: Any = jax.tree.structure(params)
-    entries = structure.flatten_up_to(spread)
-    for entry, leaf in zip(entries, jax.tree.leaves(params), strict=True):
-        if np.shape(entry) not in ((), leaf.shape):
-            raise ValueError(
-                f"`{name}` has shape {np.shape(entry)} where `x0` has {leaf.shape}; "
-                "give one number, or one for each coordinate."
-            )
-    return spread

@@ -8,7 +8,6 @@ operations, and the numbers it closed over are its leaves. Those may be tracers,
 
 from __future__ import annotations
 
-import abc
 import contextlib
 import dataclasses
 import functools
@@ -29,7 +28,8 @@ from spsa_jax._util._types import PyTree, node, static
 _UNBATCHED = (None, "sequential", "sequential_unrolled")
 _CALLBACKS = ("pure_callback", "io_callback", "debug_callback", "debug_print")
 # Arrays of more bytes than this count as data, and so do more objects than this.
-_DATA_BYTES, _DATA_OBJECTS = 2**16, 1000
+_DATA_BYTES = 2**16
+_DATA_OBJECTS = 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,14 +86,14 @@ def _is_data(items: list[Any]) -> bool:
     return False
 
 
+def _abstract(variables: Any, *batch: int) -> list[jax.ShapeDtypeStruct]:
+    """Return arguments with which to trace again in place of a jaxpr's variables."""
+    avals = [variable.aval for variable in variables]
+    return [jax.ShapeDtypeStruct((*batch, *a.shape), a.dtype, weak_type=a.weak_type) for a in avals]
+
+
 def _trace(jaxpr: Any, batched: bool, keep_unused: bool = False) -> Any:
     """Trace a jaxpr again, with its constants as arguments, for one point or for a batch."""
-
-    def shapes(variables: Any, *batch: int) -> list[jax.ShapeDtypeStruct]:
-        avals = [variable.aval for variable in variables]
-        return [
-            jax.ShapeDtypeStruct((*batch, *a.shape), a.dtype, weak_type=a.weak_type) for a in avals
-        ]
 
     def program(constants: list[Any], arguments: list[Any]) -> list[Any]:
         outputs = _jaxpr.interpret(jaxpr, constants + arguments)
@@ -101,8 +101,8 @@ def _trace(jaxpr: Any, batched: bool, keep_unused: bool = False) -> Any:
         return outputs if keep_unused else outputs + constants + arguments
 
     function = jax.vmap(program, (None, 0)) if batched else program
-    arguments = shapes(jaxpr.invars, 2) if batched else shapes(jaxpr.invars)
-    return jax.jit(function, keep_unused=keep_unused).trace(shapes(jaxpr.constvars), arguments)
+    arguments = _abstract(jaxpr.invars, 2) if batched else _abstract(jaxpr.invars)
+    return jax.jit(function, keep_unused=keep_unused).trace(_abstract(jaxpr.constvars), arguments)
 
 
 def lowered_text(jaxpr: Any, batched: bool = False, keep_unused: bool = False) -> str:
@@ -123,9 +123,8 @@ def _lowered_key(jaxpr: Any) -> Hashable:
     except Exception:  # as for an operation that only a GPU has
         return object()
     callbacks = [e.params["callback"] for e in operations if "callback" in e.params]
-    if text.count("python_cpu_callback") and not any(
-        equation.primitive.name in _CALLBACKS for equation in operations
-    ):
+    shows_callbacks = any(equation.primitive.name in _CALLBACKS for equation in operations)
+    if "python_cpu_callback" in text and not shows_callbacks:
         return object()  # A lowering rule made callbacks of its own.
     return text, *map(_fingerprint.Callback, callbacks)
 
@@ -152,14 +151,13 @@ class Staged:
         """
         if self.literals is not None or not self.program.holds_data:
             return self
-        avals = [variable.aval for variable in self.program.jaxpr.invars]
-        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
+        shapes = _abstract(self.program.jaxpr.invars)
         inlined = functools.partial(self._evaluate, _inline_calls_with_constants)
         return stage(inlined, *self.program.inputs.unflatten(shapes), role=self.role)
 
     def _evaluate(self, perform: _jaxpr.Bind, *args: Any) -> Any:
         jaxpr = self.program.jaxpr
-        constants = _tree.with_keys(self.constants, [v.aval for v in jaxpr.constvars])
+        constants = _tree.with_keys(self.constants, lambda: [v.aval for v in jaxpr.constvars])
         inputs = [*constants, *jax.tree.leaves(args)]
         if self.literals is None:
             outputs = _jaxpr.interpret(jaxpr, inputs, perform)
@@ -171,8 +169,7 @@ class Staged:
     def reads_last_argument(self) -> bool:
         """Tell whether any operation or result uses the last leaf of the arguments."""
         jaxpr = self.program.jaxpr
-        atoms = [*(atom for equation in jaxpr.eqns for atom in equation.invars), *jaxpr.outvars]
-        return any(atom is jaxpr.invars[-1] for atom in atoms)
+        return any(atom is jaxpr.invars[-1] for atom in _jaxpr.operands(jaxpr))
 
     def input_shapes(self) -> PyTree:
         """Return the shape and dtype of each argument."""
@@ -203,9 +200,8 @@ def stage(
     right for a learning rate, wrong for an objective, whose constants the compiler can exploit.
     """
     # The wrapper keeps JAX's own cache, which would miss a changed global, out of the way.
-    closed, shapes = jax.make_jaxpr(lambda *a: function(*in_order(a, args)), return_shape=True)(
-        *args
-    )
+    trace = jax.make_jaxpr(lambda *given: function(*in_order(given, args)), return_shape=True)
+    closed, shapes = trace(*args)
     if any(map(_is_reference, closed.consts)):
         reading = _with_copies_of_references(closed, jax.tree.structure(shapes))
         return stage(reading, *args, lift_literals=lift_literals, role=role)
@@ -220,11 +216,8 @@ def stage(
     constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
     literals = None
     if lift_literals:
-        atoms: Any = [atom for equation in jaxpr.eqns for atom in equation.invars] + list(
-            jaxpr.outvars
-        )
-        is_literal = lambda atom: isinstance(atom, Literal)
-        literals = [np.asarray(a.val, a.aval.dtype) for a in filter(is_literal, atoms)]
+        atoms: list[Any] = [atom for atom in _jaxpr.operands(jaxpr) if isinstance(atom, Literal)]
+        literals = [np.asarray(atom.val, atom.aval.dtype) for atom in atoms]
     return Staged(program, _tree.without_keys(constants), literals, role)
 
 
@@ -263,27 +256,10 @@ def tracing(name: str, remedy: str) -> Iterator[None]:
 
 def functions_in(tree: PyTree) -> list[Staged]:
     """Return the staged functions within a pytree."""
-    is_staged = lambda item: isinstance(item, Staged)
-    return list(filter(is_staged, jax.tree.leaves(tree, is_leaf=is_staged)))
+    return _tree.parts_of_type(tree, Staged)
 
 
 def derivative_rules(tree: PyTree) -> Hashable:
     """Return what else a cache must compare if the staged functions may be differentiated."""
     programs = [staged.program for staged in functions_in(tree)]
     return tuple(rule for p in programs for rule in _fingerprint.derivative_rules(p.jaxpr))
-
-
-class Foreign(abc.ABC):
-    """Holds a function from outside the library inside a method, such as an optax optimizer."""
-
-    @abc.abstractmethod
-    def staged(self, params: PyTree) -> Any:
-        """Return an equivalent for parameters shaped like `params`, with numbers as leaves."""
-
-
-def stage_parts(part: PyTree, params: PyTree) -> PyTree:
-    """Stage every foreign function within an estimator or a method."""
-    is_foreign = lambda item: isinstance(item, Foreign)
-    return jax.tree.map(
-        lambda item: item.staged(params) if is_foreign(item) else item, part, is_leaf=is_foreign
-    )

@@ -37,11 +37,16 @@ def _split(tree: PyTree) -> tuple[list[PyTree], Any]:
     return jax.tree.flatten(tree, is_leaf=lambda item: item is not tree)
 
 
+def _is_container(tree: PyTree) -> bool:
+    return tree is not None and not jax.tree_util.all_leaves([tree])
+
+
 def in_order(tree: PyTree, like: PyTree) -> PyTree:
     """Return `tree` with the keys of each mapping in the order that `like` has."""
-    if tree is None or jax.tree_util.all_leaves([tree]) or jax.tree_util.all_leaves([like]):
+    if not _is_container(tree) or jax.tree_util.all_leaves([like]):
         return tree
-    (children, structure), (examples, _) = _split(tree), _split(like)
+    children, structure = _split(tree)
+    examples, _ = _split(like)
     joined = structure.unflatten(map(in_order, children, examples))
     if not isinstance(like, Mapping) or list(joined) == list(like):
         return joined
@@ -51,7 +56,7 @@ def in_order(tree: PyTree, like: PyTree) -> PyTree:
 
 
 def _is_sorted(tree: PyTree) -> bool:
-    if jax.tree_util.all_leaves([tree]) or tree is None:
+    if not _is_container(tree):
         return True
     children, structure = _split(tree)
     in_place = not isinstance(tree, Mapping) or list(structure.unflatten(children)) == list(tree)
@@ -96,10 +101,10 @@ class Template:
         return hash(self.is_plain)
 
     def __eq__(self, other: object) -> bool:
-        summary = lambda template: (
-            template.is_plain or (encode(template.example), template.labels())
-        )
-        return isinstance(other, Template) and summary(self) == summary(other)
+        return isinstance(other, Template) and self._summary() == other._summary()
+
+    def _summary(self) -> Any:
+        return None if self.is_plain else (encode(self.example), self.labels())
 
     def ordered(self, tree: PyTree) -> PyTree:
         """Give a tree the user's order of keys. Its leaves may be tracers."""
@@ -119,7 +124,8 @@ class Template:
                 return _by_label(name, value, example)
             if _is_xarray(example) and _is_xarray(value):
                 return np.asarray(value.broadcast_like(example).sel(example.indexes))
-            (children, structure), (examples, wanted) = _split(value), _split(example)
+            children, structure = _split(value)
+            examples, wanted = _split(example)
             if structure != wanted or jax.tree_util.all_leaves([value]):
                 return value
             return structure.unflatten(map(align, children, examples))
@@ -128,8 +134,14 @@ class Template:
 
     def labels(self) -> list[str]:
         """Return the labels of each leaf that has some, as text."""
-        axes = lambda x: x.axes if is_pandas(x) else x.indexes.values() if _is_xarray(x) else ()
-        return [str(axis.tolist()) for x in jax.tree.leaves(self.example) for axis in axes(x)]
+        return [str(axis.tolist()) for x in jax.tree.leaves(self.example) for axis in _axes(x)]
+
+
+def _axes(leaf: Any) -> list[Any]:
+    """Return the labelled axes of a leaf."""
+    if is_pandas(leaf):
+        return leaf.axes
+    return list(leaf.indexes.values()) if _is_xarray(leaf) else []
 
 
 def _by_label(name: str, value: Any, example: Any) -> np.ndarray:
@@ -139,7 +151,9 @@ def _by_label(name: str, value: Any, example: Any) -> np.ndarray:
     if all(ours.equals(theirs) for ours, theirs in zip(example.axes, value.axes, strict=True)):
         return value.to_numpy()
     for ours, theirs in zip(example.axes, value.axes, strict=True):
-        if odd := set(ours) ^ set(theirs) or set(theirs[theirs.duplicated()]):
+        unmatched = set(ours) ^ set(theirs)
+        repeated = set(theirs[theirs.duplicated()])
+        if odd := unmatched or repeated:
             raise ValueError(
                 f"`{name}` is matched to `x0` by label, and must have each of its labels once; "
                 f"they differ in {sorted(map(str, odd))}."
@@ -150,8 +164,10 @@ def _by_label(name: str, value: Any, example: Any) -> np.ndarray:
 def encode(example: PyTree) -> Any:
     """Return an example as JSON. What that cannot hold is "other", with its type's name."""
     kind = type(example)
-    if example is None or kind is int:
-        return None if example is None else "array"
+    if example is None:
+        return None
+    if kind is int:
+        return "array"
     if kind is dict and all(type(name) in (str, int) for name in example):
         return {"dict": [[name, encode(child)] for name, child in example.items()]}
     if kind in (list, tuple):

@@ -7,7 +7,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -20,7 +20,72 @@ from spsa_jax._util._types import PyTree
 # Each leaf costs the compiler a few kernels, so beyond this many the small ones are taken together.
 FEW_LEAVES = 4
 # That copies them, so they may have only this share of the tree's numbers, or else this many.
-_SMALL_SHARE, _SMALL_COUNT = 1 / 64, 2**14
+_SMALL_SHARE = 1 / 64
+_SMALL_COUNT = 2**14
+
+
+def partition(flags: Iterable[Any], items: Iterable[Any]) -> tuple[list[Any], list[Any]]:
+    """Return the items whose flag is set, and the others."""
+    pairs = list(zip(flags, items, strict=True))
+    return [x for flag, x in pairs if flag], [x for flag, x in pairs if not flag]
+
+
+def combine(flags: Iterable[Any], flagged: Iterable[Any], others: Iterable[Any]) -> list[Any]:
+    """Undo `partition`."""
+    flagged = iter(flagged)
+    others = iter(others)
+    return [next(flagged if flag else others) for flag in flags]
+
+
+def parts_of_type(tree: PyTree, kind: Any) -> list[Any]:
+    """Return the outermost nodes and leaves of a tree that are instances of `kind`."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, kind))
+    return [part for part in parts if isinstance(part, kind)]
+
+
+def map_parts(function: Callable[[Any], Any], tree: PyTree, kind: Any) -> PyTree:
+    """Apply a function to those parts, and keep the rest."""
+    return jax.tree.map(
+        lambda part: function(part) if isinstance(part, kind) else part,
+        tree,
+        is_leaf=lambda part: isinstance(part, kind),
+    )
+
+
+def shapes_of(tree: PyTree) -> PyTree:
+    """Return the shapes, and the dtypes that JAX will give the leaves."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), tree)
+
+
+def stacked_shapes(tree: PyTree, *axes: int, sharding: Any = None) -> PyTree:
+    """Return the shapes and dtypes of a tree, with these axes before its own."""
+    return jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((*axes, *x.shape), x.dtype, sharding=sharding), tree
+    )
+
+
+def have_same_shapes(first: PyTree, second: PyTree) -> bool:
+    """Tell whether two trees have the same structure, and leaves of the same shapes."""
+    structure: Any = jax.tree.structure(first)
+    if structure != jax.tree.structure(second):
+        return False
+    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    return all(np.shape(a) == np.shape(b) for a, b in pairs)
+
+
+def row(tree: PyTree, index: Any) -> PyTree:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def as_row(tree: PyTree) -> PyTree:
+    """Give every leaf a leading axis of length 1."""
+    return jax.tree.map(lambda x: x[None], tree)
+
+
+def offsets(sizes: Iterable[int]) -> list[int]:
+    """Return where each of some things begins if they are laid end to end, and then their end."""
+    return list(itertools.accumulate(sizes, initial=0))
 
 
 def smallest(sizes: Sequence[int], room: int) -> list[int]:
@@ -43,12 +108,19 @@ def is_split(array: Any) -> bool:
 
 def small_groups(tree: PyTree) -> list[list[int]]:
     """Return the places of the small leaves that no mesh splits, in a list for each dtype."""
-    leaves, groups = jax.tree.leaves(tree), collections.defaultdict(list)
-    if len(leaves) > FEW_LEAVES:
-        room = spare_room(leaves)
-        sizes = [room + 1 if is_split(x) else jnp.size(x) for x in leaves]
-        for i in smallest(sizes, room):
-            groups[leaves[i].dtype].append(i)
+    leaves = jax.tree.leaves(tree)
+    if len(leaves) <= FEW_LEAVES:
+        return []
+    room = spare_room(leaves)
+    sizes = [room + 1 if is_split(x) else jnp.size(x) for x in leaves]
+    return by_dtype(leaves, smallest(sizes, room))
+
+
+def by_dtype(leaves: Sequence[Any], places: Iterable[int]) -> list[list[int]]:
+    """Return some places among the leaves, in a list for each dtype."""
+    groups = collections.defaultdict(list)
+    for place in places:
+        groups[leaves[place].dtype].append(place)
     return list(groups.values())
 
 
@@ -92,7 +164,7 @@ def select(condition: jax.Array, on_true: PyTree, on_false: PyTree) -> PyTree:
 
 
 def first_of(*cases: tuple[Any, Any], otherwise: Any) -> jax.Array:
-    """Return the value of the first (flag, value) that holds. `jnp.select` takes more kernels."""
+    """Return the value of the first (flag, value) that holds."""
     return functools.reduce(
         lambda rest, case: jnp.where(case[0], case[1], rest), cases[::-1], otherwise
     )
@@ -122,8 +194,8 @@ def _extreme_words(x: jax.Array) -> tuple[jax.Array, jax.Array]:
     # the most negative. NaN lies beyond infinity. Unlike `max`, this needs no copy of `x`.
     kinds = [np.dtype(f"{sign}{x.dtype.itemsize}") for sign in "iu"]
     words = tuple(lax.bitcast_convert_type(x, kind) for kind in kinds)
-    greater = lambda a, b: tuple(map(lax.max, a, b))
-    return lax.reduce(words, tuple(kind.type(0) for kind in kinds), greater, range(x.ndim))
+    zeros = tuple(kind.type(0) for kind in kinds)
+    return lax.reduce(words, zeros, lambda a, b: tuple(map(lax.max, a, b)), range(x.ndim))
 
 
 def _is_key(leaf: Any) -> bool:
@@ -135,23 +207,25 @@ def without_keys(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, tree)
 
 
-def may_hold_keys(tree: PyTree) -> bool:
-    """Tell whether `without_keys` may have changed the tree."""
-    return any(leaf.dtype == jnp.uint32 for leaf in jax.tree.leaves(tree))
+def with_keys(tree: PyTree, like: Callable[[], PyTree]) -> PyTree:
+    """Undo `without_keys`. If the tree may have held keys, `like()` gives its former dtypes."""
+    if not any(leaf.dtype == jnp.uint32 for leaf in jax.tree.leaves(tree)):
+        return tree
 
+    def restored(leaf: Any, original: Any) -> Any:
+        return jax.random.wrap_key_data(leaf, dtype=original.dtype) if _is_key(original) else leaf
 
-def with_keys(tree: PyTree, like: PyTree) -> PyTree:
-    """Undo `without_keys`, given the shapes and dtypes that the tree had."""
-    wrap = lambda words, key: jax.random.wrap_key_data(words, dtype=key.dtype)
-    return jax.tree.map(lambda x, old: wrap(x, old) if _is_key(old) else x, tree, like)
+    return jax.tree.map(restored, tree, like())
 
 
 def as_state(tree: PyTree, dtype: np.dtype) -> PyTree:
     """Return numbers or arrays as arrays of fixed dtypes, the floats among them of `dtype`."""
-    kind = lambda x: (
-        dtype if jnp.issubdtype(jnp.result_type(x), jnp.floating) else jnp.result_type(x)
-    )
-    return jax.tree.map(lambda x: jnp.asarray(x, kind(x)), without_keys(tree))
+
+    def convert(leaf: Any) -> jax.Array:
+        own = jnp.result_type(leaf)
+        return jnp.asarray(leaf, dtype if jnp.issubdtype(own, jnp.floating) else own)
+
+    return jax.tree.map(convert, without_keys(tree))
 
 
 def move_axis(tree: PyTree, source: int, destination: int) -> PyTree:
@@ -161,18 +235,24 @@ def move_axis(tree: PyTree, source: int, destination: int) -> PyTree:
 
 def outer(factors: tuple[Any, ...], rows: jax.Array) -> jax.Array:
     """Return the rows times the first factor, then times the second, and so on."""
-    is_one = lambda factor: isinstance(factor, int | float) and factor == 1
-    return jnp.concatenate(
-        [rows if is_one(f) else jnp.asarray(f, rows.dtype) * rows for f in factors]
-    )
+
+    def times(factor: Any) -> jax.Array:
+        is_one = isinstance(factor, int | float) and factor == 1
+        return rows if is_one else jnp.asarray(factor, rows.dtype) * rows
+
+    return jnp.concatenate([times(factor) for factor in factors])
 
 
 def weighted_mean(weights: jax.Array, rows: PyTree) -> PyTree:
     """Return the mean over the leading axis of each leaf, with a factor for each row."""
-    if len(weights) == 1:
-        return jax.tree.map(lambda x: weights[0].astype(x.dtype) * x[0], rows)
-    column = lambda x: weights.astype(x.dtype).reshape((-1,) + (1,) * (x.ndim - 1))
-    return jax.tree.map(lambda x: jnp.mean(column(x) * x, axis=0), rows)
+
+    def mean(x: jax.Array) -> jax.Array:
+        if len(weights) == 1:
+            return weights[0].astype(x.dtype) * x[0]
+        column = weights.astype(x.dtype).reshape((-1,) + (1,) * (x.ndim - 1))
+        return jnp.mean(column * x, axis=0)
+
+    return jax.tree.map(mean, rows)
 
 
 def any_true(tree: PyTree) -> jax.Array:
@@ -199,8 +279,10 @@ def squared_norm_of_widened(tree: PyTree) -> jax.Array:
 @jax.jit
 def _squares_by_row(x: jax.Array) -> jax.Array:
     # A plain sum goes to a library, which needs its input stored. A sum of two arrays does not.
-    x, zero = jnp.atleast_1d(x), x.dtype.type(0)
+    x = jnp.atleast_1d(x)
+    zero = x.dtype.type(0)
     parts = jnp.maximum(x, 0) ** 2, jnp.minimum(x, 0) ** 2
-    add = lambda a, b: tuple(map(lax.add, a, b))
-    positive, negative = lax.reduce(parts, (zero, zero), add, [x.ndim - 1])
+    positive, negative = lax.reduce(
+        parts, (zero, zero), lambda a, b: tuple(map(lax.add, a, b)), [x.ndim - 1]
+    )
     return positive + negative

@@ -17,8 +17,6 @@ from spsa_jax._xla import _switch
 
 _CPU_OPTIONS = {
     "vector_width": ("xla_cpu_prefer_vector_width", 512),
-    # Spares most copies of the loop's state.
-    "copy_regions": ("xla_cpu_copy_insertion_use_region_analysis", True),
     # The kernel library is good at matrix products, but slower than fused code at short sums.
     "fused_sums": ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),
 }
@@ -29,8 +27,8 @@ class Program:
 
     def __init__(self, lowered: jax.stages.Lowered, is_cpu: bool) -> None:
         self._lowered = lowered
-        wanted = [name for name in _CPU_OPTIONS if is_cpu and _switch.is_on(name)]
-        self._options: Any = dict(map(_CPU_OPTIONS.__getitem__, wanted))
+        wanted = [option for name, option in _CPU_OPTIONS.items() if _switch.is_on(name)]
+        self._options: Any = dict(wanted) if is_cpu else {}
         self._compiled: jax.stages.Compiled | None = None
 
     def compile(self) -> Callable[..., Any]:
@@ -68,6 +66,7 @@ def lower(function: Callable[..., Any], args: Any, output: Sharding, **options: 
 def _lower(
     function: Any, structure: Any, types: Any, output: Any, options: Any, settings: Any
 ) -> Program:
+    """`settings` is there only for the cache to compare."""
     shapes = [jax.ShapeDtypeStruct(shape, dtype, sharding=place) for shape, dtype, place in types]
     flat = _caches.of_leaves(functools.partial(function, **dict(options)), structure)
     is_cpu = all(device.platform == "cpu" for device in output.device_set)

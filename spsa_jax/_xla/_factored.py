@@ -50,12 +50,12 @@ def _is_perturbed(item: Any) -> bool:
 
 def made(point: PyTree) -> PyTree:
     """Make every `Perturbed` in a tree."""
-    return jax.tree.map(lambda x: x.made if _is_perturbed(x) else x, point, is_leaf=_is_perturbed)
+    return _tree.map_parts(lambda x: x.made, point, Perturbed)
 
 
 def call(function: Callable[[PyTree], PyTree], point: PyTree) -> PyTree:
     """Return `function(made(point))`, up to rounding."""
-    if any(map(_is_perturbed, jax.tree.leaves(point, is_leaf=_is_perturbed))):
+    if _tree.parts_of_type(point, Perturbed):
         # A function that cannot be traced on its own gets the sums. Its faults then show again.
         with contextlib.suppress(Exception):
             return with_factors(function, point)
@@ -65,19 +65,23 @@ def call(function: Callable[[PyTree], PyTree], point: PyTree) -> PyTree:
 def with_factors(function: Callable[[PyTree], PyTree], point: PyTree) -> PyTree:
     """Trace `function`, and evaluate it at `point` by the rules below."""
     leaves, structure = jax.tree.flatten(point, is_leaf=_is_perturbed)
-    # What the function returns besides traced arrays, such as a label among its metrics.
-    output: list[Any] = []
+    outputs: list[Any] = []
+    output_structure: Any = None
 
     def traced_outputs(*arrays: jax.Array) -> list[jax.Array]:
-        output[:] = jax.tree.flatten(function(jax.tree.unflatten(structure, arrays)))
-        return list(filter(_checks.is_traced, output[0]))
+        # It may return other things too, such as a label among its metrics.
+        nonlocal outputs, output_structure
+        output = function(jax.tree.unflatten(structure, arrays))
+        outputs, output_structure = jax.tree.flatten(output)
+        return list(filter(_checks.is_traced, outputs))
 
     examples = [x.base.astype(x.dtype) if _is_perturbed(x) else x for x in leaves]
     closed = jax.make_jaxpr(traced_outputs)(*examples)
     # Under `jit`, a failed attempt leaves no operation behind.
     attempt = jax.jit(lambda leaves: made(_evaluate(closed, leaves)), inline=True)
-    results = iter(attempt(leaves))
-    return output[1].unflatten(next(results) if _checks.is_traced(x) else x for x in output[0])
+    is_traced = list(map(_checks.is_traced, outputs))
+    _, others = _tree.partition(is_traced, outputs)
+    return output_structure.unflatten(_tree.combine(is_traced, attempt(leaves), others))
 
 
 def _evaluate(function: Any, inputs: list[Any]) -> list[Any]:
@@ -160,15 +164,18 @@ def _transpose(equation: JaxprEqn, x: Perturbed) -> Outputs:
 
 
 def _reshape(equation: JaxprEqn, x: Perturbed) -> Outputs:
-    before, after = x.base.shape, _result(equation).shape
+    before = x.base.shape
+    after = _result(equation).shape
     if equation.primitive.name == "reshape" and equation.params["dimensions"] is not None:
         return None
     if math.prod(before) != math.prod(after):
         return None
     # The axes fall into groups, which hold the same numbers before and after.
-    ends = [list(itertools.accumulate(shape, operator.mul)) for shape in (before, after)]
-    shared = sorted({*ends[0]} & {*ends[1]})
-    old, new = (np.searchsorted(shared, sizes) for sizes in ends)
+    sizes_before = list(itertools.accumulate(before, operator.mul))
+    sizes_after = list(itertools.accumulate(after, operator.mul))
+    group_ends = sorted({*sizes_before} & {*sizes_after})
+    old = np.searchsorted(group_ends, sizes_before)
+    new = np.searchsorted(group_ends, sizes_after)
     offset = x.offset
     for group in set(old):
         offset = offset.joined(np.flatnonzero(old == group).tolist())
@@ -198,8 +205,9 @@ def _slice(equation: JaxprEqn, x: Perturbed) -> Outputs:
 
 
 def _split(equation: JaxprEqn, x: Perturbed) -> Outputs:
-    axis, outputs = equation.params["axis"], []
-    ends = itertools.pairwise(itertools.accumulate(equation.params["sizes"], initial=0))
+    axis = equation.params["axis"]
+    ends = itertools.pairwise(_tree.offsets(equation.params["sizes"]))
+    outputs = []
     for base, (start, stop) in zip(_jaxpr.bind(equation, [x.base]), ends, strict=True):
         windows = [slice(start, stop) if a == axis else slice(None) for a in range(base.ndim)]
         outputs.append(Perturbed(base, _window(x, windows), x.dtype))
@@ -210,7 +218,11 @@ def _unstack(equation: JaxprEqn, x: Perturbed) -> Outputs:
     axis = equation.params["axis"]
 
     def layer(place: int, base: jax.Array) -> Perturbed:
-        pick = lambda f: lax.index_in_dim(f, min(place, f.shape[axis] - 1), axis, keepdims=False)
+        def pick(factor: jax.Array) -> jax.Array:
+            return lax.index_in_dim(
+                factor, min(place, factor.shape[axis] - 1), axis, keepdims=False
+            )
+
         return Perturbed(base, x.offset.map(pick), x.dtype)
 
     return list(itertools.starmap(layer, enumerate(_jaxpr.bind(equation, [x.base]))))
@@ -239,9 +251,10 @@ def _gather(equation: JaxprEqn, x: Perturbed, indices: jax.Array) -> Outputs:
 
     def gather(factor: jax.Array, indices: Any) -> jax.Array:
         sizes = tuple(map(min, factor.shape[1:], params["slice_sizes"]))
-        take = lambda term: lax.gather(
-            term, indices, numbers, sizes, mode=params["mode"], fill_value=0
-        )
+
+        def take(term: jax.Array) -> jax.Array:
+            return lax.gather(term, indices, numbers, sizes, mode=params["mode"], fill_value=0)
+
         return jax.vmap(take)(factor)
 
     origin = np.zeros((1,) * (indices.ndim - 1) + indices.shape[-1:], np.int32)
@@ -252,7 +265,10 @@ def _gather(equation: JaxprEqn, x: Perturbed, indices: jax.Array) -> Outputs:
 
 def _dot(equation: JaxprEqn, left: Any, right: Any) -> Outputs:
     if _is_perturbed(left) and _is_perturbed(right):
-        left, right = (left.made, right) if left.base.size < right.base.size else (left, right.made)
+        if left.base.size < right.base.size:
+            left = left.made
+        else:
+            right = right.made
     side = int(_is_perturbed(right))
     x, weights = (left, right) if side else (right, left)
     product = Product(equation, side)
@@ -271,8 +287,8 @@ def _scan(equation: JaxprEqn, *inputs: Any) -> Outputs:
     constants, carry, layers = _jaxpr.scan_inputs(equation, inputs)
 
     def by_layer(x: Perturbed) -> Perturbed:
-        spread = lambda factor: jnp.broadcast_to(factor, (len(x.base), *factor.shape[1:]))
-        factors = tuple(spread(jnp.swapaxes(factor, 0, 1)) for factor in x.offset.factors)
+        swapped = (jnp.swapaxes(factor, 0, 1) for factor in x.offset.factors)
+        factors = tuple(jnp.broadcast_to(f, (len(x.base), *f.shape[1:])) for f in swapped)
         return Perturbed(x.base, LowRank(factors), x.dtype)
 
     def body(carry: list[jax.Array], layer: list[Any]) -> tuple[list[jax.Array], list[jax.Array]]:

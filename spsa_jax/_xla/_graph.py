@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -30,7 +31,7 @@ _COSTS = {
 _LAYOUT = ("broadcast_in_dim", "reshape", "slice", "squeeze", "transpose")
 # XLA keeps the results of these in memory of its own accord.
 _NEVER_REPEATED = ("div", "exp", "log", "rsqrt", "sqrt")
-# Work is stored once it is dearer to repeat than a trip to memory (in additions for each number)
+# Work is stored once it costs more to repeat than a trip to memory (in additions for each number)
 # and than starting one more loop (in additions in all).
 _COST_OF_STORING = 5
 _COST_OF_A_LOOP = 320
@@ -44,10 +45,10 @@ _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "c
 
 @dataclasses.dataclass(eq=False)
 class Value:
-    """An array, once it has been computed, and whether it differs from lane to lane."""
+    """An array, once it has been computed, and whether `vmap` maps it."""
 
     array: Any
-    mapped: bool
+    mapped: bool = False
 
 
 @dataclasses.dataclass
@@ -80,24 +81,41 @@ def flatten(closed: Any, inputs: list[Value]) -> tuple[list[Operation], list[Val
     operations: list[Operation] = []
 
     def call(closed: Any, inputs: list[Value]) -> list[Value]:
-        constants = [Value(constant, False) for constant in closed.consts]
-        literal = lambda atom: Value(atom.val, False)
-        return _jaxpr.interpret(closed.jaxpr, [*constants, *inputs], note, literal)
+        constants = [Value(constant) for constant in closed.consts]
+        return _jaxpr.interpret(
+            closed.jaxpr, [*constants, *inputs], note, lambda literal: Value(literal.val)
+        )
 
     def note(equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
         if equation.primitive.name in _CALLS:
             return call(equation.params[_CALLS[equation.primitive.name]], inputs)
-        results = [Value(None, False) for _ in equation.outvars]
+        results = [Value(None) for _ in equation.outvars]
         operations.append(Operation(equation, inputs, results))
         return results
 
     outputs = call(closed, inputs)
-    needed, live = set(outputs), []
+    needed = set(outputs)
+    live = []
     for operation in reversed(operations):
         if operation.equation.effects or needed.intersection(operation.outputs):
             needed.update(operation.inputs)
             live.append(operation)
     return live[::-1], outputs
+
+
+def evaluate(operations: list[Operation], store: Callable[[Any], Any], stored: set[Value]) -> None:
+    """Compute the array of each value. Those of the `stored` ones pass through `store`."""
+    for operation in operations:
+        results = _jaxpr.bind(operation.equation, [value.array for value in operation.inputs])
+        for value, array in zip(operation.outputs, results, strict=True):
+            value.array = store(array) if value in stored else array
+
+
+def scalars_read_by_arrays(operations: list[Operation]) -> set[Value]:
+    """Return the scalars that elementwise work makes, and that the work on larger arrays reads."""
+    read = {value for reader in operations if reader.size > 1 for value in reader.inputs}
+    cheap = (op for op in operations if op.size == 1 and op.is_elementwise)
+    return read.intersection(value for operation in cheap for value in operation.outputs)
 
 
 def read_by_several(operations: list[Operation]) -> set[Value]:
@@ -117,40 +135,45 @@ def read_by_several(operations: list[Operation]) -> set[Value]:
     return found
 
 
-def worth_keeping(operations: list[Operation], outputs: list[Value], lanes: int) -> set[Value]:
-    """Return the values that should be computed once and stored.
+def worth_storing(operations: list[Operation], outputs: list[Value], batch: int) -> set[Value]:
+    """Return the values that should be computed once and stored, for a batch of this size.
 
     XLA's CPU compiler gives each output a loop of its own and copies elementwise work into every
     loop that needs it. Left alone, it evaluates the objective once for each leaf of the state.
     """
     readers: dict[Value, list[Operation]] = collections.defaultdict(list)
+    # For each value, the outputs that depend on it.
     ends: dict[Value, set[Value]] = collections.defaultdict(set, {v: {v} for v in outputs})
     for operation in reversed(operations):
         for value in set(operation.inputs):
             readers[value].append(operation)
             ends[value].update(*(ends[result] for result in operation.outputs))
 
-    kept: set[Value] = set()
+    stored: set[Value] = set()
     # For each value, the cost of each operation that would be repeated along with it.
     behind: dict[Value, dict[Value, int]] = collections.defaultdict(dict)
-    for operation in operations:
-        trivial = operation.name.startswith("reduce_") and operation.keeps_size
-        if not (operation.is_elementwise or operation.name in _LAYOUT or trivial):
-            continue
+    for operation in filter(_is_copied_into_readers, operations):
         (value,) = operation.outputs
         work = {value: _COSTS.get(operation.name, 0)}
         for source in operation.inputs:
             work.update(behind[source])
-        shared = len(readers[value]) + (value in outputs) > 1 and len(ends[value]) > 1
-        broadcast = any(reader.size > operation.size for reader in readers[value])
-        if not (shared or broadcast):
+        uses = len(readers[value]) + (value in outputs)
+        is_shared = uses > 1 and len(ends[value]) > 1
+        is_broadcast = any(reader.size > operation.size for reader in readers[value])
+        is_repeated = is_shared or is_broadcast
+        if is_repeated and operation.name in _NEVER_REPEATED:
+            continue
+        numbers = max(batch * operation.size, _VECTOR_LENGTH)
+        is_costly = sum(work.values()) >= max(_COST_OF_STORING, _COST_OF_A_LOOP / numbers)
+        dtype = getattr(operation.equation.outvars[0].aval, "dtype", None)
+        can_be_stored = dtype in _STORED_DTYPES or (is_broadcast and dtype == "uint32")
+        if is_repeated and is_costly and can_be_stored:
+            stored.add(value)
+        else:
             behind[value] = work
-        elif operation.name not in _NEVER_REPEATED:
-            dtype = getattr(operation.equation.outvars[0].aval, "dtype", None)
-            numbers = max(lanes * operation.size, _VECTOR_LENGTH)
-            dear = sum(work.values()) >= max(_COST_OF_STORING, _COST_OF_A_LOOP / numbers)
-            if dear and (dtype in _STORED_DTYPES or (broadcast and dtype == "uint32")):
-                kept.add(value)
-            else:
-                behind[value] = work
-    return kept
+    return stored
+
+
+def _is_copied_into_readers(operation: Operation) -> bool:
+    reduces_nothing = operation.name.startswith("reduce_") and operation.keeps_size
+    return operation.is_elementwise or operation.name in _LAYOUT or reduces_nothing

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from spsa_jax._util import _checks, _jaxpr
+from spsa_jax._util import _checks
 from spsa_jax._util._types import PyTree
 from spsa_jax._xla import _graph, _switch
 
@@ -40,35 +40,40 @@ def overwritten(array: jax.Array, update: Callable[..., jax.Array], *args: PyTre
     return lax.cond(lax.optimization_barrier(True), update, lambda array, *_: array, array, *args)
 
 
-def keeper() -> Callable[[_graph.Value], None]:
-    """Return a function that stores a value in place, for use within one trace.
+class Storer:
+    """Stores values in place, within one trace.
 
     A kernel has one output, so the two words of a generator's block would each take all its
     rounds. They are stored together, as the bits of a complex number.
     """
-    hidden_one, waiting = hidden_ones(), {}
 
-    def keep(value: _graph.Value) -> None:
+    def __init__(self) -> None:
+        self._hidden_one = hidden_ones()
+        self._first_words: dict[tuple[int, ...], _graph.Value] = {}
+
+    def __call__(self, value: _graph.Value) -> None:
         shape = value.array.shape
         if value.array.dtype != jnp.uint32:
-            value.array = store(value.array, hidden_one)
-        elif shape not in waiting:
-            waiting[shape] = value
+            value.array = store(value.array, self._hidden_one)
+        elif shape not in self._first_words:
+            self._first_words[shape] = value
         elif _HEEDS_BARRIERS:
-            words = waiting.pop(shape), value
-            pair = lax.optimization_barrier(
-                lax.complex(*(x.array.view(jnp.float32) for x in words))
-            )
-            for word, part in zip(words, (pair.real, pair.imag), strict=True):
-                word.array = part.view(jnp.uint32)
-
-    return keep
+            first = self._first_words.pop(shape)
+            pair = lax.complex(first.array.view(jnp.float32), value.array.view(jnp.float32))
+            pair = lax.optimization_barrier(pair)
+            first.array = pair.real.view(jnp.uint32)
+            value.array = pair.imag.view(jnp.uint32)
 
 
 def stored(point: PyTree) -> PyTree:
     """Store a probe, lest a bias be drawn again for every row of the batch."""
-    each = lambda point: jax.tree.map(functools.partial(store, hidden_one=hidden_ones()), point)
-    return _switch.on_cpu("store_probe", each, point) if _checks.is_traced(point) else point
+    return (
+        _switch.on_cpu("store_probe", _store_leaves, point) if _checks.is_traced(point) else point
+    )
+
+
+def _store_leaves(tree: PyTree) -> PyTree:
+    return jax.tree.map(functools.partial(store, hidden_one=hidden_ones()), tree)
 
 
 def without_repeats(closed: Any, array: jax.Array) -> jax.Array:
@@ -76,13 +81,10 @@ def without_repeats(closed: Any, array: jax.Array) -> jax.Array:
 
     On a small program that costs no time, and spares the compiler most of its work.
     """
-    operations, (output,) = _graph.flatten(closed, [_graph.Value(array, False)])
+    operations, (output,) = _graph.flatten(closed, [_graph.Value(array)])
     is_wanted = _HEEDS_BARRIERS and _switch.is_on("store_repeats")
     shared = _graph.read_by_several(operations) if is_wanted else set()
-    for operation in operations:
-        results = _jaxpr.bind(operation.equation, [value.array for value in operation.inputs])
-        for value, result in zip(operation.outputs, results, strict=True):
-            value.array = lax.optimization_barrier(result) if value in shared else result
+    _graph.evaluate(operations, lax.optimization_barrier, shared)
     return output.array
 
 
@@ -90,12 +92,8 @@ def sharing(function: Callable[[], PyTree]) -> PyTree:
     """Return `function()`, with the scalars stored that the kernels of many leaves would repeat."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     operations, outputs = _graph.flatten(closed, [])
-    spread = {value for reader in operations if reader.size > 1 for value in reader.inputs}
-    for operation in operations:
-        results = _jaxpr.bind(operation.equation, [value.array for value in operation.inputs])
-        for value, array in zip(operation.outputs, results, strict=True):
-            wanted = value in spread and operation.size == 1 and operation.is_elementwise
-            value.array = _switch.on_cpu("share_kernels", _store_one, array) if wanted else array
+    store_on_cpu = functools.partial(_switch.on_cpu, "share_kernels", _store_one)
+    _graph.evaluate(operations, store_on_cpu, _graph.scalars_read_by_arrays(operations))
     return jax.tree.unflatten(jax.tree.structure(shapes), [value.array for value in outputs])
 
 
@@ -113,6 +111,9 @@ def hidden(integers: list[Any]) -> list[Any]:
 def _hide(integers: list[Any]) -> list[Any]:
     if _HEEDS_BARRIERS:
         return lax.optimization_barrier(integers)
-    # The branch never taken must look costly, or both would be inlined.
-    never = lambda numbers: [numbers[0] % 3] * len(numbers)
+
+    def never(numbers: list[Any]) -> list[Any]:
+        # This branch must look costly, or both would be inlined.
+        return [numbers[0] % 3] * len(numbers)
+
     return lax.cond(lax.optimization_barrier(True), lambda numbers: numbers, never, integers)

@@ -13,7 +13,6 @@ WORKAROUNDS = (
     "lanes_last",
     "store_shared",
     "vector_width",
-    "copy_regions",
     "fused_sums",
     "calling_thread",
     "one_kernel",
@@ -21,14 +20,15 @@ WORKAROUNDS = (
     "factored_probe",
     "store_probe",
     "share_kernels",
-    "small_blocks",
 )
+# These are gone, and so always off. An environment that names them is still right.
+_RETIRED = ("copy_regions", "small_blocks")
 
 
 def turned_off() -> frozenset[str]:
     """Return the workarounds that are off. A cache of programs must have this in its key."""
     names = frozenset(os.environ.get(VARIABLE, "").replace(",", " ").split())
-    if unknown := names - {"all", *WORKAROUNDS}:
+    if unknown := names - {"all", *WORKAROUNDS, *_RETIRED}:
         raise ValueError(f"{VARIABLE} must be `all` or some of {WORKAROUNDS}; got {set(unknown)}.")
     return frozenset(WORKAROUNDS) if "all" in names else names
 

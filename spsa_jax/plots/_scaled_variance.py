@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from scipy.special import chdtri
 
+from spsa_jax._util import _flat
 from spsa_jax._util._types import PyTree
 from spsa_jax.theory import Prediction
 
@@ -48,11 +48,9 @@ def predicted(prediction: Prediction, observe: Callable[[PyTree], Any] | None = 
     if observe is None:
         return float(np.trace(prediction.average_cov))
     with jax.enable_x64(True):
-        root, unravel = ravel_pytree(prediction.root)
 
         def flat_observe(theta: jax.Array) -> jax.Array:
-            flat, _ = ravel_pytree(observe(unravel(theta)))
-            return flat
+            return _flat.ravel_in_jax(observe(_flat.unravel(theta, prediction.root)))
 
-        jacobian = np.asarray(jax.jacrev(flat_observe)(root))
+        jacobian = np.asarray(jax.jacrev(flat_observe)(_flat.ravel_in_jax(prediction.root)))
     return float(np.trace(jacobian @ prediction.average_cov @ jacobian.T))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from matplotlib.axes import Axes
 
 from spsa_jax._algorithm._exploration import Exploration, check_exploration
-from spsa_jax._util import _checks, _flat, _random, _space, _staging
+from spsa_jax._util import _checks, _flat, _inputs, _random, _user_code
 from spsa_jax._util._types import PyTree
 from spsa_jax.plots import _drawing
 
@@ -49,8 +49,8 @@ def spectrum(
     steps = _checks.whole("steps", steps, minimum=2 * _SEGMENT)
     check_exploration(exploration)
     like = exploration.example() if like is None else like
-    like = jax.tree.map(jnp.asarray, _space.as_params(like))
-    staged = _staging.stage_parts(exploration, like)
+    like = jax.tree.map(jnp.asarray, _inputs.as_params(like))
+    staged = _user_code.stage_parts(exploration, like)
     key = _random.key_data(key)
 
     @jax.jit

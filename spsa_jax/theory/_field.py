@@ -12,7 +12,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 
 from spsa_jax._algorithm import _step
 from spsa_jax._algorithm._custom_estimator import as_estimator
@@ -20,7 +19,7 @@ from spsa_jax._algorithm._estimators import OnePoint, TwoPoint, estimate, gain_a
 from spsa_jax._algorithm._exploration import Filter
 from spsa_jax._algorithm._gains import StateGain
 from spsa_jax._algorithm._method import Center, Method, Query
-from spsa_jax._util import _checks, _flat, _staging
+from spsa_jax._util import _checks, _flat, _inputs, _staging, _user_code
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree, Scalar, node, static
 
@@ -88,14 +87,14 @@ class Field:
             "noise_std", noise_std, "a finite number, 0 or more", lambda std: 0 <= std < math.inf
         )
         _check_covered(estimator)
-        args = args if isinstance(args, tuple) else (args,)
+        args = _inputs.as_args(args)
         dtype = jax.tree.leaves(like)[0].dtype
         with _staging.tracing(
             "fun", "The theory needs an objective that JAX can trace: use `jax.numpy`."
         ):
             objective = _staging.stage(lambda x: _step.as_scalar(fun(x, *args), dtype), like)
         noisy_gain = estimator.gain.value_floor() is not None and noise_std > 0
-        single: Any = _staging.stage_parts(dataclasses.replace(estimator, probes=1), like)
+        single: Any = _user_code.stage_parts(dataclasses.replace(estimator, probes=1), like)
         if isinstance(estimator.gain, StateGain) and single.gain.function.reads_last_argument():
             raise ValueError(
                 "The theory does not cover a `state_gain` that reads `step`, since the mean field "
@@ -124,8 +123,7 @@ class Field:
     def _tell(self, query: Query, values: jax.Array) -> jax.Array:
         """Return f, given the values at the query's points."""
         gradient, _ = estimate(self.estimator, None, query, values)
-        flat, _ = ravel_pytree(gradient)
-        return -flat
+        return -_flat.ravel_in_jax(gradient)
 
     @jax.jit
     def value_and_gain(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:

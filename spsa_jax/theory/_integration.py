@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from spsa_jax._algorithm._draws import Law
 from spsa_jax._algorithm._exploration import Filter, Zigzag
-from spsa_jax._util import _staging
+from spsa_jax._util import _flat, _user_code
 from spsa_jax._util._types import PyTree
 
 # Sampling is split into this many independent rules, whose spread gives the standard error.
@@ -168,7 +167,7 @@ def random_rule(exploration: Filter, like: PyTree, rows: int, key: Any, index: i
     Each ξ comes with −ξ wherever that is equally likely (antithetic sampling). This cancels the
     term ε ξ ξᵀ∇²Γ ξ/2 of the estimate, whose sampling error would hide a bias of order ε².
     """
-    law = _staging.stage_parts(exploration.law, like)
+    law = _user_code.stage_parts(exploration.law, like)
     lags = len(exploration.weights) - 1
     # Around a ring of draws, whatever telescopes cancels exactly. At this length its lags are still
     # those of an open sequence.
@@ -199,7 +198,7 @@ def random_rule(exploration: Filter, like: PyTree, rows: int, key: Any, index: i
 
 @functools.partial(jax.jit, static_argnames="count")
 def _draws(law: Law, key: Any, index: int, like: PyTree, count: int) -> jax.Array:
-    return jax.vmap(lambda tree: ravel_pytree(tree)[0])(law.draw(key, index, like, count))
+    return jax.vmap(_flat.ravel_in_jax)(law.draw(key, index, like, count))
 
 
 def telescopes(exploration: Filter) -> bool:

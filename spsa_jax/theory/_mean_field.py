@@ -12,7 +12,7 @@ import numpy as np
 
 from spsa_jax._algorithm._estimators import Estimator
 from spsa_jax._algorithm._result import Result
-from spsa_jax._util import _checks, _flat, _random, _space, _tree
+from spsa_jax._util import _checks, _flat, _inputs, _random, _tree
 from spsa_jax._util._template import in_order
 from spsa_jax._util._types import PyTree
 from spsa_jax.theory import _integration
@@ -61,15 +61,13 @@ def mean_field(
     >>> round(float(sj.theory.mean_field(lambda x: x**2, estimator, 3.0)), 6)
     -2.0
     """
-    params = _space.as_params(x)
-    # Under `jit` even a constant becomes a tracer once JAX touches it.
-    traced = _checks.is_traced((params, estimator, args, jax.device_put(0)))
+    params = _inputs.as_params(x)
+    traced = _checks.is_traced((params, estimator, args)) or _checks.is_within_trace()
     with contextlib.nullcontext() if traced else jax.enable_x64(True):
         dtype = jax.dtypes.canonicalize_dtype(_tree.working_dtype(params) if traced else float)
         like = jax.tree.map(lambda leaf: np.zeros(leaf.shape, dtype), params)
         field = Field.of(fun, args, estimator, in_order(like, x), noise_std)
-        leaves = [jnp.asarray(leaf, dtype).ravel() for leaf in jax.tree.leaves(params)]
-        theta = jnp.concatenate(leaves)
+        theta = _flat.ravel_in_jax(params, dtype)
         return _average_field(field, theta[None], samples, key, return_error)
 
 

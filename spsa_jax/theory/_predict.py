@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
 from spsa_jax._algorithm._estimators import Estimator
-from spsa_jax._util import _checks, _flat, _random, _space, _tree
+from spsa_jax._util import _checks, _flat, _inputs, _random, _tree
 from spsa_jax._util._template import in_order
 from spsa_jax._util._types import PyTree
 from spsa_jax.theory import _integration, _root
@@ -144,7 +144,7 @@ def predict(
     if _checks.is_traced((estimator, x0, noise_std, key, args)):
         raise TypeError("`predict` works in NumPy; call it outside `jit`, `vmap` and `grad`.")
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        params = jax.tree.map(lambda leaf: np.asarray(leaf, float), _space.as_params(x0))
+        params = jax.tree.map(lambda leaf: np.asarray(leaf, float), _inputs.as_params(x0))
         field = Field.of(fun, args, estimator, in_order(params, x0), noise_std)
         estimator.gain.check_start(params)
         exploration = field.estimator.exploration

@@ -14,13 +14,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from spsa_jax._algorithm import _step
-from spsa_jax._algorithm._method import Center, Solver
+from spsa_jax._algorithm._method import Solver
+from spsa_jax._algorithm._status import OK
 from spsa_jax._run import _problem
 from spsa_jax._util import _random, _tree
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree
 
-# What the next round is. Checkpoints hold these numbers.
+# The kinds of round. Checkpoints hold these numbers.
 PROBES = 0
 CENTER = 1
 FUTILE = 2  # The step will fail whatever the values, so nothing is evaluated.
@@ -56,14 +57,14 @@ class Position(NamedTuple):
     Attributes:
       key: The run's key.
       iterate: Where the last step ended.
-      round: Which kind of round is under way.
+      kind: Which kind of round is under way.
       observation: The step under way. Its values are the round's, and NaN until they are told.
       signals: See `Signals`.
     """
 
     key: jax.Array
     iterate: _step.Iterate
-    round: jax.Array
+    kind: jax.Array
     observation: _step.Observation
     signals: Signals
 
@@ -76,62 +77,62 @@ def seed_from(words: jax.Array) -> jax.Array:
 def _plan(method: Solver, space: Space, position: Position, center_value: Any) -> Position:
     """Lay out the probes of the step that leaves the iterate."""
     key, iterate, _, _, signals = position
-    params, state, stats, _ = iterate
+    stats = iterate.stats
     draw = stats.steps + signals.lead
     xi, _ = _step.explore(method, iterate, key, draw)
-    query = method.propose(Center(params, state, draw, space, center_value, signals.pending), xi)
+    center = iterate.center(draw, space)._replace(value=center_value, pending=signals.pending)
+    query = method.propose(center, xi)
     harmless = jnp.zeros(1, stats.latest.dtype) if center_value is None else center_value[None]
     usable, _ = _step.check(method, _step.Observation(query, harmless, center_value))
     worthwhile = usable & _tree.all_finite(space.cast(query.points))
-    upcoming = jnp.where(stats.status == 0, jnp.where(worthwhile, PROBES, FUTILE), STOPPED)
+    kind = jnp.where(stats.status == OK, jnp.where(worthwhile, PROBES, FUTILE), STOPPED)
     unknown = jnp.full(method.points_per_step, jnp.nan, harmless.dtype)
     observation = _step.Observation(query, unknown, center_value)
     signals = signals._replace(seed=seed_from(_random.noise_words(key, draw, 0)))
-    return Position(key, iterate, upcoming.astype(jnp.int32), observation, signals)
+    return Position(key, iterate, kind.astype(jnp.int32), observation, signals)
 
 
 def begin(method: Solver, space: Space, x0: PyTree, key: jax.Array) -> Position:
     """Return the position before the first round is planned."""
-    key, unplanned = _random.run_key(key), jnp.int32(UNPLANNED)
+    key = _random.run_key(key)
     iterate = _step.init(method, x0, space, key)
-    position = Position(key, iterate, unplanned, None, Signals(*jnp.zeros(4, jnp.int32)))  # type: ignore[arg-type]
+    zero = jnp.int32(0)
+    signals = Signals(lead=zero, pending=zero, seed=zero, stale=zero)
+    unobserved: Any = None
+    position = Position(key, iterate, jnp.int32(UNPLANNED), unobserved, signals)
     center_value = None if method.value_floor() is None else iterate.stats.latest
     # `advance` plans the first round, so that the draws are compiled only once.
-    first = method.in_phase(FIRST_PHASE)
-    shapes = jax.eval_shape(_plan, first, space, position, center_value).observation
-    return position._replace(
-        observation=jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    )
+    planned = jax.eval_shape(_plan, method.in_phase(FIRST_PHASE), space, position, center_value)
+    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), planned.observation)
+    return position._replace(observation=zeros)
 
 
 def advance(method: Solver, space: Space, position: Position, phase: bool | None) -> Position:
     """Take in a round's values, and plan the next round, in one phase of the method."""
     method = method if phase is None else method.in_phase(phase)
     key, iterate, finished, observation, signals = position
-    in_turn, steps = (finished == PROBES) | (finished == FUTILE), iterate.stats.steps
-    draws = in_turn | (finished == HANDED_OUT)
-    iterate = _tree.select(
-        draws, _step.explore(method, iterate, key, steps + signals.lead)[1], iterate
-    )
+    steps = iterate.stats.steps
+    in_turn = (finished == PROBES) | (finished == FUTILE)
+    used_a_draw = in_turn | (finished == HANDED_OUT)
+    _, after_draw = _step.explore(method, iterate, key, steps + signals.lead)
+    iterate = _tree.select(used_a_draw, after_draw, iterate)
     ends_step = in_turn | (finished == LATE)
     iterate, _ = _step.update(
         method, iterate, observation, steps, space, active=ends_step, refresh=False
     )
     if (stale := method.is_stale(iterate.state)) is not None:
         signals = signals._replace(stale=stale.astype(jnp.int32))
-    signals = signals._replace(
-        lead=signals.lead + draws.astype(jnp.int32) - ends_step.astype(jnp.int32)
-    )
-    position = position._replace(iterate=iterate, signals=signals)
+    lead = signals.lead + used_a_draw.astype(jnp.int32) - ends_step.astype(jnp.int32)
+    position = position._replace(iterate=iterate, signals=signals._replace(lead=lead))
     if observation.center_value is None:
         return _plan(method, space, position, None)
     position = _plan(method, space, position, observation.values[0])
-    needs_center = (finished != CENTER) & (position.round != STOPPED)
-    return position._replace(round=jnp.where(needs_center, CENTER, position.round))
+    needs_center = (finished != CENTER) & (position.kind != STOPPED)
+    return position._replace(kind=jnp.where(needs_center, CENTER, position.kind))
 
 
 def refresh(method: Solver, space: Space, position: Position) -> Position:
-    """Do the dear work that `advance` leaves out, so that it can be one small kernel."""
+    """Do the costly work that `advance` leaves out, so that it can be one small kernel."""
     iterate = position.iterate
     iterate = iterate._replace(state=method.refresh(iterate.state, iterate.params, space))
     return position._replace(iterate=iterate)
@@ -139,33 +140,41 @@ def refresh(method: Solver, space: Space, position: Position) -> Position:
 
 def adopt(method: Solver, space: Space, position: Position) -> Position:
     """Make a late round of the first point in the query, which Python has put there."""
-    (params, state, stats, _), observation = position.iterate, position.observation
-    point = jax.tree.map(lambda x: x[0], observation.query.points)
-    query = method.adopt(Center(params, state, stats.steps, space), point)
-    return position._replace(round=jnp.int32(LATE), observation=observation._replace(query=query))
+    iterate = position.iterate
+    observation = position.observation
+    point = _tree.row(observation.query.points, 0)
+    query = method.adopt(iterate.center(iterate.stats.steps, space), point)
+    return position._replace(kind=jnp.int32(LATE), observation=observation._replace(query=query))
 
 
 def resume(method: Solver, space: Space, position: Position) -> Position:
     """Return the position of an earlier call, ready to carry on."""
     iterate = _step.resume(method, position.iterate, space)
     revived = iterate.stats.status != position.iterate.stats.status
-    return position._replace(iterate=iterate, round=jnp.where(revived, UNPLANNED, position.round))
+    return position._replace(iterate=iterate, kind=jnp.where(revived, UNPLANNED, position.kind))
 
 
-def stride(problem: _problem.Problem, position: Position, last_step: jax.Array) -> Position:
+def take_steps(problem: _problem.Problem, position: Position, last_step: jax.Array) -> Position:
     """Take whole steps with a traced objective."""
-    method, space = problem.method_for({}), problem.space
+    method = problem.method_for({})
+    space = problem.space
 
     def step(iterate: _step.Iterate) -> _step.Iterate:
-        params, state, stats, _ = iterate
-        draw = stats.steps + position.signals.lead
+        steps = iterate.stats.steps
+        draw = steps + position.signals.lead
         words = _random.noise_words(position.key, draw, 0) if problem.has_key else None
-        objective = lambda point, _: problem.objective(point, words, problem.args)
-        xi, iterate = _step.explore(method, iterate, position.key, draw)
-        center = Center(params, state, draw, space)
-        observation = _step.evaluate(method, center, xi, objective, problem.over_points)
-        return _step.update(method, iterate, observation, stats.steps, space)[0]
 
-    unfinished = lambda iterate: (iterate.stats.steps < last_step) & (iterate.stats.status == 0)
-    iterate = lax.while_loop(unfinished, step, position.iterate)
-    return position._replace(iterate=iterate, round=jnp.int32(UNPLANNED))
+        def objective(point: PyTree, number: Any) -> jax.Array:
+            return problem.objective(point, words, problem.args)
+
+        xi, iterate = _step.explore(method, iterate, position.key, draw)
+        center = iterate.center(draw, space)
+        observation = _step.evaluate(method, center, xi, objective, problem.over_points)
+        iterate, _ = _step.update(method, iterate, observation, steps, space)
+        return iterate
+
+    def is_unfinished(iterate: _step.Iterate) -> jax.Array:
+        return (iterate.stats.steps < last_step) & (iterate.stats.status == OK)
+
+    iterate = lax.while_loop(is_unfinished, step, position.iterate)
+    return position._replace(iterate=iterate, kind=jnp.int32(UNPLANNED))

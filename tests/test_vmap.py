@@ -8,7 +8,7 @@ from cases import paper_method
 
 import spsa_jax as sj
 from spsa_jax._util import _staging
-from spsa_jax._xla._lanewise import lanewise
+from spsa_jax._xla._vmap import vmap_by_operation
 
 pytestmark = pytest.mark.optimized
 
@@ -31,14 +31,14 @@ def mixed(matrix, x, seed):
 
 
 @pytest.mark.parametrize("axis", [0, -1])
-def test_lanewise_is_vmap(axis):
+def test_mapping_by_operation_is_vmap(axis):
     rng = np.random.default_rng(0)
     matrix, x = (
         rng.normal(size=(3, 3)).astype("float32"),
         rng.normal(size=(70, 3)).astype("float32"),
     )
     args = (matrix, np.moveaxis(x, 0, axis), np.arange(70, dtype=np.int32))
-    found = jax.jit(lanewise(mixed, axis))(*args)
+    found = jax.jit(vmap_by_operation(mixed, axis))(*args)
     expected = jax.jit(jax.vmap(mixed, (None, axis, axis), axis))(*args)
     for name in expected:
         np.testing.assert_allclose(found[name], expected[name], rtol=2e-5, atol=2e-6, strict=True)
