@@ -4,6 +4,7 @@ subtrees:
   - caption: The paper's method
     entries:
       - file: docs/tutorial
+      - file: docs/algorithm
       - file: docs/mathematics
       - file: docs/choosing
   - caption: Using it

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.extend.random import threefry_2x32
 
 import spsa_jax as sj
 
@@ -57,3 +58,11 @@ def finish(process):
         process.kill()
     assert process.returncode == 0, errors
     return output
+
+
+def uniform_draws(seed, run, steps, size):
+    """W[0] … W[steps] of one run by the documented recipe, from JAX's own Threefry."""
+    key = threefry_2x32(np.uint32([0, seed]), np.uint32([0, run]))
+    counters = np.indices((steps + 1, size), np.uint32)
+    words = np.asarray(threefry_2x32(key, counters))[0].view(np.int32)
+    return ((words >> 7) | 1) / 2**24

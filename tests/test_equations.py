@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from jax.extend.random import threefry_2x32
+from cases import uniform_draws
 
 import spsa_jax as sj
 
@@ -21,11 +21,7 @@ def objective(x, xp=jnp):
 
 
 def draws(run, probes):
-    """W[0] … W[STEPS] by the documented recipe, from JAX's own Threefry."""
-    key = threefry_2x32(np.uint32([0, SEED]), np.uint32([0, run]))
-    counters = np.indices((STEPS + 1, probes * X0.size), np.uint32)
-    words = np.asarray(threefry_2x32(key, counters))[0].view(np.int32)
-    return ((words >> 7) | 1).reshape(STEPS + 1, probes, X0.size) / 2**24
+    return uniform_draws(SEED, run, STEPS, probes * X0.size).reshape(-1, probes, X0.size)
 
 
 def transcription(w, zigzag, gain, two_point, baseline, fails=lambda point: False):
