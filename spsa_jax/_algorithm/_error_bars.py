@@ -32,12 +32,12 @@ class Uncertainty:
     Attributes:
       scale: For each coordinate, what a quantile multiplies. NaN where nothing can be said.
       law: The law of the error over `scale`: "normal" or "random scaling".
-      excuse: Why a scale may be NaN, and the remedy.
+      reason: Why a scale may be NaN, and the remedy.
     """
 
     scale: PyTree
     law: str = static()
-    excuse: str = static()
+    reason: str = static()
 
     def quantile(self, level: float) -> float:
         """Return the multiple of `scale` within which the error lies with probability `level`."""
@@ -115,9 +115,9 @@ class AverageWithErrors(NamedTuple):
             mixed = _BRIDGE_SHARE * scatter > _FEWEST_INDEPENDENT * square
             return jnp.where(mixed & (n >= _FEWEST_TERMS), jnp.sqrt(square), np.nan)
 
-        excuse = (
+        reason = (
             "the averaging window is too short: in it the iterates were still travelling, did not "
             "move, or had little time to mix. Take more steps after `average_from`, or larger ones"
         )
         scales = jax.tree.map(scale, *jax.lax.stop_gradient(self._moments()))
-        return Uncertainty(scales, "random scaling", excuse)
+        return Uncertainty(scales, "random scaling", reason)

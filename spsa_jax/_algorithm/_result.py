@@ -115,7 +115,7 @@ class Result:
         scale = self.uncertainty.scale
         if not _checks.is_traced(scale):
             missing = np.isnan(_flat.ravel(scale))
-            why = f"the run failed, or {self.uncertainty.excuse}."
+            why = f"the run failed, or {self.uncertainty.reason}."
             if missing.all():
                 raise ValueError(f"There is no interval, because {why}")
             if missing.any():

@@ -49,7 +49,8 @@ class Sinusoids(Exploration):
             i = _sampling.count((1, *leaf.shape), offset)
             count = n.reshape(-1, *[1] * len(leaf.shape))
             whole, rest = self._frequency(i, total, leaf.dtype)
-            phase = whole * count + _random.threefry(key, np.uint32(0), i)[0]
+            first_phase, _ = _random.threefry(key, np.uint32(0), i)
+            phase = whole * count + first_phase
             cycles = lax.bitcast_convert_type(phase, jnp.int32).astype(leaf.dtype) / float(_CYCLE)
             waves.append(jnp.cos(2 * math.pi * (cycles + rest * count.astype(leaf.dtype))))
         return jax.tree.unflatten(structure, waves), None
@@ -65,7 +66,8 @@ class Sinusoids(Exploration):
             raise ValueError(f"`sinusoids` has no distinct frequencies for {total:,} parameters.")
         # Each lies somewhere in the middle half of its own share of the band. Even spacing would
         # make ω_i + ω_j equal ω_k + ω_l.
-        jitter = _random.threefry(np.zeros(2, np.uint32), np.uint32(0), i)[0] % (room // 2)
+        fixed_words, _ = _random.threefry(_random.key_data(0), np.uint32(0), i)
+        jitter = fixed_words % (room // 2)
         return np.uint32(_LOWEST + room // 4) + i * room + jitter, 0.0
 
 

@@ -39,7 +39,7 @@ def observe(
     if isinstance(solver, Calibrated):
         return _of_calibrated(solver, center, seed, loss), None
     if isinstance(solver, Estimation) and chain is None:
-        return _of_estimator(solver, center, seed, loss), None
+        return _EstimatorStep(solver, center, seed).observe(loss), None
     return _of_any_method(solver, center, seed, chain, loss)
 
 
@@ -64,52 +64,71 @@ def _of_any_method(
     return Observation(query, values, center.value), chain
 
 
-def _of_estimator(solver: Estimation, center: Center, seed: jax.Array, loss: Probes) -> Observation:
-    """Draw each ξ for its points, and again for the estimate."""
-    gain = gain_at(solver.estimator, center)
-    stencil = solver.estimator.stencil
+class _EstimatorStep:
+    """An estimator's step, which draws each ξ for its points and again for the estimate.
 
-    def term(like: PyTree, exploration: Any, seed: jax.Array, step: Any, number: Any) -> PyTree:
-        return exploration.term(None, seed, step, like, solver.probes, number)
+    `number` is that of a probe. Nothing is computed before the value `earlier` is known.
+    """
 
-    def draw(number: Any, earlier: jax.Array | None) -> PyTree:
-        inputs = solver.exploration, _after(earlier, seed), center.step, number
-        return _sharding.like(center.params, term, center.params, *inputs)
+    def __init__(self, solver: Estimation, center: Center, seed: jax.Array) -> None:
+        self._solver = solver
+        self._center = center
+        self._seed = seed
+        self._gain = gain_at(solver.estimator, center)
 
-    def query(xi: PyTree, number: Any, earlier: jax.Array | None, multiple: Any = 1) -> Query:
+    def observe(self, loss: Probes) -> Observation:
+        values = _in_turn(functools.partial(self._value, loss), self._solver.points_per_step)
+        directions = Redrawn(
+            weighted_mean=lambda delta: self._weighted_mean(delta, values[-1]),
+            first=lambda: self._draw(0, values[-1]),
+        )
+        return Observation(Query(None, directions, self._gain), values, self._center.value)
+
+    def _draw(self, number: Any, earlier: jax.Array | None) -> PyTree:
+        params = self._center.params
+        probes = self._solver.probes
+
+        def term(like: PyTree, exploration: Any, seed: jax.Array, step: Any, number: Any) -> PyTree:
+            return exploration.term(None, seed, step, like, probes, number)
+
+        inputs = self._solver.exploration, _after(earlier, self._seed), self._center.step, number
+        return _sharding.like(params, term, params, *inputs)
+
+    def _query(self, xi: PyTree, number: Any, earlier: jax.Array | None, multiple: Any) -> Query:
         # Within a loop, whatever follows from θ alone would be moved out of it and stored.
-        params = _after(earlier if _checks.is_traced(number) else None, center.params)
+        params = _after(earlier if _checks.is_traced(number) else None, self._center.params)
         row = _tree.as_row(_sharding.like(params, _low_rank.dense, xi))
-        return probe(center._replace(params=params), gain, row, (multiple,))
+        return probe(self._center._replace(params=params), self._gain, row, (multiple,))
 
-    def value(place: Any, earlier: jax.Array | None) -> jax.Array:
-        row, number = divmod(place, solver.probes)
-        multiple = stencil[row] if isinstance(row, int) else jnp.asarray(stencil, gain.dtype)[row]
-        xi = draw(number, earlier)
-        point = _tree.row(query(xi, number, earlier, multiple).points, 0)
-        return loss.at_probe(point, xi, multiple * gain)
+    def _value(self, loss: Probes, place: Any, earlier: jax.Array | None) -> jax.Array:
+        """Return the loss at the point with this place in the step."""
+        row, number = divmod(place, self._solver.probes)
+        stencil: Any = self._solver.estimator.stencil
+        if not isinstance(row, int):
+            stencil = jnp.asarray(stencil, self._gain.dtype)
+        multiple = stencil[row]
+        xi = self._draw(number, earlier)
+        point = _tree.row(self._query(xi, number, earlier, multiple).points, 0)
+        return loss.at_probe(point, xi, multiple * self._gain)
 
-    values = _in_turn(value, solver.points_per_step)
+    def _weighted_mean(self, delta: jax.Array, last_value: jax.Array) -> PyTree:
+        """Return the mean over the probes of Δ ξ/ε."""
+        probes = self._solver.probes
 
-    def weighted_mean(delta: jax.Array) -> PyTree:
         def share(number: Any, earlier: jax.Array) -> PyTree:
-            weight = delta[number][None] / solver.probes
-            direction = query(draw(number, earlier), number, earlier).direction
-            return _tree.weighted_mean(weight, direction)
-
-        if solver.probes <= _SEPARATE_DRAWS:
-            shares = (share(number, values[-1]) for number in range(solver.probes))
-            return functools.reduce(optax.tree.add, shares)
+            weight = delta[number][None] / probes
+            query = self._query(self._draw(number, earlier), number, earlier, multiple=1)
+            return _tree.weighted_mean(weight, query.direction)
 
         def add(number: jax.Array, total: PyTree) -> PyTree:
             return optax.tree.add(total, share(number, delta[number]))
 
+        if probes <= _SEPARATE_DRAWS:
+            shares = (share(number, last_value) for number in range(probes))
+            return functools.reduce(optax.tree.add, shares)
         # Plain zeros would be made before the first probe, and lie beside it.
-        zeros = jax.tree.map(lambda x: jnp.full_like(x, 0 * values[-1]), center.params)
-        return lax.fori_loop(0, solver.probes, add, zeros)
-
-    directions = Redrawn(weighted_mean, first=lambda: draw(0, values[-1]))
-    return Observation(Query(None, directions, gain), values, center.value)
+        zeros = jax.tree.map(lambda x: jnp.full_like(x, 0 * last_value), self._center.params)
+        return lax.fori_loop(0, probes, add, zeros)
 
 
 def _of_calibrated(

@@ -69,6 +69,10 @@ def _join(inner: PyTree, exploration: PyTree) -> PyTree:
     return inner if exploration is None else WithExploration(inner, exploration)
 
 
+def _split(inner: PyTree) -> WithExploration:
+    return inner if isinstance(inner, WithExploration) else WithExploration(inner, None)
+
+
 def _carries_remainder(solver: Solver) -> bool:
     """Tell whether the state keeps what half precision drops. `calibrated` rounds at random."""
     return not (only_estimates(solver) or isinstance(solver, Calibrated))
@@ -121,11 +125,8 @@ def take_step(
     # To the default methods the tree means nothing, so its small leaves can be one vector.
     bundle = Bundle(trained, _tree.small_groups(trained) if is_default(solver) else [])
     packed = bundle.pack(trained)
-    if _carries_remainder(solver):
-        exact = _rounding.exact_center(trained, state.rounding)
-    else:
-        exact = _tree.widen(trained)
-    inner, chain = state.inner if isinstance(state.inner, WithExploration) else (state.inner, None)
+    exact = _exact_center(solver, state, trained)
+    inner, chain = _split(state.inner)
     center = Center(bundle.pack(exact), inner, state.steps, Space.of(packed))
     shared = SharedState(loss, params)
 
@@ -166,6 +167,13 @@ def take_step(
         rounding=rounding,
     )
     return Step(stats.latest, aux, _params.as_updates(params, updates), state)
+
+
+def _exact_center(solver: Solver, state: SPSAState, trained: PyTree) -> PyTree:
+    """Return θ in working precision."""
+    if _carries_remainder(solver):
+        return _rounding.exact_center(trained, state.rounding)
+    return _tree.widen(trained)
 
 
 def _stats_so_far(state: SPSAState) -> _step.Stats:

@@ -38,7 +38,9 @@ def values(staged: Staged, near: Near | None, args: list[Any] | None) -> list[li
     size = _tree.size(staged.output_shapes())
     if not size:
         return [[]]
-    shapes = list(staged.input_shapes())[: None if args is None else -1]
+    shapes = list(staged.input_shapes())
+    if args is not None:
+        shapes.pop()
     generator = np.random.RandomState(0)  # whose stream NumPy keeps frozen
     leaves, structure = jax.tree.flatten(shapes)
     columns = [_column(generator, like) for like in leaves]

@@ -31,7 +31,7 @@ class Bundle:
             return packed
         vectors = packed[: len(self._groups)]
         others = packed[len(self._groups) :]
-        joined = {}
+        joined: dict[int, jax.Array] = {}
         for group, vector in zip(self._groups, vectors, strict=True):
             joined |= self._split(vector, group)
         is_joined = [place in joined for place in range(len(self._leaves))]

@@ -62,7 +62,8 @@ def merged(function: Function) -> Function:
     def call(array: jax.Array) -> jax.Array:
         closed = jax.make_jaxpr(function)(array)
         if not _can_merge(closed):
-            return jaxpr_as_fun(closed)(array)[0]
+            (output,) = jaxpr_as_fun(closed)(array)
+            return output
         output = jax.jit(functools.partial(_store.without_repeats, closed))(array)
         return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")
 
