@@ -90,7 +90,7 @@ class Result:
 
     @property
     def message(self) -> Any:
-        """The status in words, with a remedy: a string, or an array of them for a batch."""
+        """The status in words, with a remedy. It is a string, or an array of them for a batch."""
         plain = [status.message for status in Status]
         with_doubt = [f"{message} {NO_PROGRESS}" for message in plain]
         is_unproven: Any = False

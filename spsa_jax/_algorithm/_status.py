@@ -8,7 +8,7 @@ import numpy as np
 
 
 class Status(enum.IntEnum):
-    """The codes in `Result.status`."""
+    """The codes in `Result.status`. Each one's `message` says what it means."""
 
     OK = 0
     DIVERGED = 1
