@@ -44,15 +44,15 @@ LEAD = [
         {"CREDIT": NEVER},
         ("rough", "relative noise", "costs"),
     ),
-    Rule("A broken promise costs", {"MISS_COST": 0}, ("rough",)),
+    Rule("An unsuccessful trial costs", {"UNSUCCESSFUL_COST": 0}, ("rough",)),
     Rule("An idle probe costs", {"PROBE_COST": 0}, ("rough", *UNSTEADY)),
     Rule("So does one of a refuted model", {"REFUTATION": NEVER}, (*HIDDEN, "costs")),
     Rule("Late gains earn less", {"PATIENCE": NEVER}, ("rough",)),
     Rule("A drift is paid by its result", {"NOISY_CREDIT": NEVER}, (*STEADY, *UNSTEADY)),
-    Rule("And by its promise", {"DRIFT_SHARE": 0}, (*STEADY, *UNSTEADY)),
+    Rule("And by its prediction", {"DRIFT_RATIO": 0}, (*STEADY, *UNSTEADY)),
     Rule("Past gains soften that", {"GAINED_SHARE": 0}, ("weak noise", *UNSTEADY)),
-    Rule("A blind probe costs", {"GROPING_COST": 0}, HIDDEN),
-    Rule("A proven loss ends a search", {"DISPROOF": NEVER}, (*HIDDEN, "costs")),
+    Rule("A probe that sees only noise costs", {"NO_SIGNAL_COST": 0}, HIDDEN),
+    Rule("A significant loss ends a search", {"SIGNIFICANT_LOSS": NEVER}, (*HIDDEN, "costs")),
     Rule("The model comes back", {"WAIT": NEVER}, ("rugged",)),
     Rule("After an exact fit, start anew", {"LEVEL_ROUNDINGS": 0}, ("rugged",)),
     Rule("A long tail is not steady", {"LONG_TAIL": NEVER}, UNSTEADY),
@@ -62,18 +62,18 @@ MODEL = [
     Rule("Near points count alike", {"NEAR": 0.01}, ROUGH),
     Rule("Outliers weigh less", {"OUTLIER": NEVER}, ("long tail", "glitches", "valleys")),
     Rule("Cubic terms", {"CUBIC": 0}, STEADY),
-    Rule("The misfit has a floor", {"LEAST_MISFIT": 0}, HIDDEN),
+    Rule("The misfit has a floor", {"MIN_MISFIT": 0}, HIDDEN),
     Rule("Sizes change slowly", {"SIZE_CHANGE": NEVER}, ("long tail", "glitches")),
     Rule("Errors count up to a limit", {"LARGEST_ERROR": NEVER}, (*EXACT, "long tail")),
     Rule("Far errors count less", {"ERROR_RANGE": NEVER}, ROUGH, effort=6),
-    Rule("Repeats cap the noise", {"NOISE_DOUBT": NEVER}, STEADY),
+    Rule("Repeats cap the noise", {"NOISE_MARGIN": NEVER}, STEADY),
     Rule("Steps are damped", {"DAMPING": 1e-9}, ROUGH),
     Rule("More so where chance may lead", {"CHANCE": 0}, STEADY),
-    Rule("A doubtful trial is not made", {"DOUBT": 0}, (*EXACT, "rough")),
+    Rule("A doubtful trial is not made", {"TRIAL_SIGNIFICANCE": 0}, (*EXACT, "rough")),
     Rule("A short trial narrows the region", {"SHORT_SHRINK": 1}, EXACT),
     Rule("θ drifts", {"DRIFT": 0}, STEADY),
     Rule("Probes vary in length", {"PROBE_SPREAD": 0}, STEADY),
-    Rule("Few steps in flight are trials", {"CROWD": NEVER}, ("in flight",)),
+    Rule("Few steps in flight are trials", {"PARALLEL_TRIALS": NEVER}, ("in flight",)),
     Rule("Under noise the radius is slow", {"NOISY_RESIZING": 1}, STEADY),
     Rule("The region takes a shape", {"ALIGNMENT": 0}, EXACT),
     Rule("An idle coordinate widens", {"IDLE": 0}, ROUGH),
@@ -86,12 +86,12 @@ MODEL = [
 ]
 RANKS = [
     Rule("Probes lie near a sphere", {"LENGTH_SPREAD": 1}, (*STEADY, *UNSTEADY)),
-    Rule("Good ranks pull more", {"SKEW": 0}, ("failures", "corner", "in flight")),
-    Rule("A success among failures pulls", {"SURVIVAL": 0}, ("corner", "failures")),
+    Rule("Good ranks count more", {"SKEW": 0}, ("failures", "corner", "in flight")),
+    Rule("A success among failures attracts", {"SURVIVAL": 0}, ("corner", "failures")),
     Rule("Probes shorten after failures", {"SHORTENING": 1}, ("corner", "failures")),
     Rule("Steps in flight share a step", {"DELAY": NEVER}, ("in flight",)),
     Rule("Noise shortens the step", {"NOISY_STEP": STEP}, STEADY),
-    Rule("The opening", {"MOST_DEFEATS": 0}, EXACT),
+    Rule("The warm-up", {"LONGEST_WARMUP": 0}, EXACT),
     Rule("The pace falls", {"AGEING": 0}, STEADY),
     Rule("Travel restores it", {"REFRESHING": 0}, EXACT),
     Rule("Narrowing counts as travel", {"NARROWING": 0}, EXACT),
@@ -124,7 +124,7 @@ PAIRED_MODEL = [
 ]
 PAIRED_RANKS = [
     Rule("Noise widens the probes less", {"SHARED_TARGET": 1}, SHARED),
-    Rule("A pair's pull has a limit", {"PAIR_PULL": NEVER}, (*EXACT, "long tail")),
+    Rule("A pair's utility has a limit", {"MAX_PAIR_UTILITY": NEVER}, (*EXACT, "long tail")),
     Rule("So has its effect on the unit", {"PAIR_OUTLIER": NEVER}, ("long tail", "glitches")),
 ]
 
@@ -159,8 +159,9 @@ def print_study(name: str) -> None:
         batches = [(kind, seed) for kind in rule.kinds for seed in seeds]
         without = np.concatenate([scores(*batch, *rule.off.items()) for batch in batches])
         gains = without - np.concatenate([scores(*batch) for batch in batches])
-        labels = rule.name, ", ".join(f"`{name}`" for name in rule.off), ", ".join(rule.kinds)
-        row(*labels, len(gains), *map(tuning.mean_and_error, gains.T))
+        constants = ", ".join(f"`{name}`" for name in rule.off)
+        kinds = ", ".join(rule.kinds)
+        row(rule.name, constants, kinds, len(gains), *map(tuning.mean_and_error, gains.T))
 
 
 if __name__ == "__main__":

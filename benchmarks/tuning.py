@@ -24,10 +24,11 @@ from spsa_jax._util._space import Space
 
 # A run is scored after so many evaluations for each parameter, as in `benchmarks.blackbox`.
 BUDGETS = (50, 150, 400)
-LEAST_GAP, LARGEST_GAP = 1e-12, 1e3
+LEAST_GAP = 1e-12
+LARGEST_GAP = 1e3
 RING = 1 + max(kind.pending for kind in tuning_problems.KINDS.values())
 
-# The forms of `auto`, each with the dimensions in which it is scored.
+# The variants of `auto`, each with the dimensions in which it is scored.
 METHODS = {
     "model": (Auto(None), (2, 4, 8)),
     "ranks": (Auto(None, model=False), (2, 4, 8, 16)),

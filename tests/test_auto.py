@@ -398,14 +398,15 @@ def test_a_region_that_fails_is_no_trap(method, start, best, tolerance):
     ids=["corner", "one-sided", "just inside", "narrow", "fixed and free"],
 )
 @pytest.mark.slow
-def test_finds_an_optimum_at_a_wall(lower, upper):
-    lower, upper = lower + ZERO, upper + ZERO
+def test_finds_an_optimum_at_a_bound(lower, upper):
+    lower = lower + ZERO
+    upper = upper + ZERO
     result = solve(4000, np.clip(ZERO, lower, upper), bounds=sj.Box(lower, upper))
     assert error(result, np.clip(BEST, lower, upper)) < 1e-6
 
 
 @pytest.mark.slow
-def test_many_parameters_with_a_hundred_on_walls():
+def test_many_parameters_with_a_hundred_on_bounds():
     best = np.linspace(-2, 2, 200)
 
     def fun(x):
@@ -415,14 +416,14 @@ def test_many_parameters_with_a_hundred_on_walls():
     assert error(result, np.clip(best, 0, 1.5)) < 1e-4
 
 
-def test_a_wall_is_a_smooth_fold():
-    # With a margin of 0.1 the fold of the wall at 0 is at -0.1, and it ends at 0.1.
+def test_a_bound_is_a_smooth_fold():
+    # With a margin of 0.1 the fold of the bound at 0 is at -0.1, and it ends at 0.1.
     offsets = np.linspace(-1.1, 0, 45, dtype=np.float32)
-    x, turned = fold(jnp.full(45, 0.5), offsets, 0.0, np.inf, 0.1 / 0.09)
+    x, reflected = fold(jnp.full(45, 0.5), offsets, 0.0, np.inf, 0.1 / 0.09)
     t = 0.5 + offsets + 0.1
     np.testing.assert_allclose(x, np.where(abs(t) < 0.2, t**2 / 0.4, abs(t) - 0.1), atol=1e-6)
     clear = abs(t) > 1e-6
-    np.testing.assert_array_equal(turned[clear], t[clear] < 0)
+    np.testing.assert_array_equal(reflected[clear], t[clear] < 0)
 
 
 def test_ranks_weigh_recent_observations_more():

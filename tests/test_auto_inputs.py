@@ -89,9 +89,13 @@ def test_gradient_through_a_bounded_run_matches_a_finite_difference():
 
         return sj.run(fun, x0, sj.auto(), steps=12, bounds=sj.Box(-0.5, None)).x.sum()
 
-    x0, h = jnp.array([0.3, -0.45]), jnp.array([1e-7, 2e-7])
-    value = jax.jit(jax.value_and_grad(end))
-    np.testing.assert_allclose(value(x0)[1] @ h, (value(x0 + h)[0] - value(x0 - h)[0]) / 2, 1e-5)
+    x0 = jnp.array([0.3, -0.45])
+    h = jnp.array([1e-7, 2e-7])
+    value_and_grad = jax.jit(jax.value_and_grad(end))
+    _, gradient = value_and_grad(x0)
+    above, _ = value_and_grad(x0 + h)
+    below, _ = value_and_grad(x0 - h)
+    np.testing.assert_allclose(gradient @ h, (above - below) / 2, 1e-5)
 
 
 def test_refuses_a_bad_option():
@@ -100,15 +104,22 @@ def test_refuses_a_bad_option():
 
 
 def test_the_fit_is_the_posterior_mean_of_the_documented_model(x64):
-    rng, d = np.random.default_rng(0), 7
-    z, y = rng.normal(size=(90, d)) / 2, rng.normal(size=90)
-    noise, misfit, slope, anisotropy = 0.3, 0.2, 1.0, 0.5
+    rng = np.random.default_rng(0)
+    d = 7
+    z = rng.normal(size=(90, d)) / 2
+    y = rng.normal(size=90)
+    noise = 0.3
+    misfit = 0.2
+    slope = 1.0
+    anisotropy = 0.5
     r2 = np.sum(z**2, axis=1)
     # As a Gaussian process, which needs no list of the Hessian's terms.
-    wide, dots = 32.0, z @ z.T
-    kernel = wide**2 * (1 + np.outer(r2, r2) / 4) + (slope**2 + misfit**2 * np.outer(r2, r2)) * dots
+    wide = 32.0
+    dots = z @ z.T
+    covariance = wide**2 * (1 + np.outer(r2, r2) / 4)
+    covariance += (slope**2 + misfit**2 * np.outer(r2, r2)) * dots
     variances = noise**2 + misfit**2 * (r2 + 0.3**2) ** 3
-    alpha = np.linalg.solve(kernel + anisotropy**2 * dots**2 / 4 + np.diag(variances), y)
+    alpha = np.linalg.solve(covariance + anisotropy**2 * dots**2 / 4 + np.diag(variances), y)
     hessian = wide**2 * alpha @ r2 / 2 * np.eye(d) + anisotropy**2 * (z.T * alpha) @ z / 2
 
     sizes = Sizes(*jnp.array([noise, misfit, slope, anisotropy]))
@@ -120,21 +131,26 @@ def test_the_fit_is_the_posterior_mean_of_the_documented_model(x64):
 
 
 def test_a_step_of_the_rank_search_follows_its_equations(x64):
-    rng, ones = np.random.default_rng(0), jnp.ones(D)
-    xi, earlier, value, n = rng.normal(size=D), rng.normal(size=32), 0.4, D + 2
+    rng = np.random.default_rng(0)
+    ones = jnp.ones(D)
+    xi = rng.normal(size=D)
+    earlier = rng.normal(size=32)
+    value = 0.4
+    n = D + 2
     domain = Domain(Space.of(ones), scale=ones)
-    search = Search.start(ones, domain, full=True)
+    search = Search.start(ones, domain, has_matrix=True)
     search = search._replace(recent=search.recent.add(jnp.array(earlier)))
     proposal = Proposal(SEARCH, search.directions(xi[None]), 0, 0, share=jnp.ones(()))
     step = Step(proposal, gain=None, points=None, values=jnp.array([value]), shares_seed=False)
     moved, after = jax.jit(lambda: search.update(ones, step, np.inf, jnp.array(False), domain))()
 
-    u, r = xi * np.mean(xi**2) ** ((0.37 - 1) / 2), np.mean(np.sign(value - earlier))
-    pull = np.sqrt(3) * r - 1.2 * (r**2 - 1 / 3)
-    np.testing.assert_allclose(moved, 1 - 0.55 / np.sqrt(n) * pull * D**-0.25 * u)
-    np.testing.assert_allclose(after.shape.path, -np.sqrt(0.25 / n * (2 - 0.25 / n)) * pull * u)
+    u = xi * np.mean(xi**2) ** ((0.37 - 1) / 2)
+    r = np.mean(np.sign(value - earlier))
+    utility = np.sqrt(3) * r - 1.2 * (r**2 - 1 / 3)
+    np.testing.assert_allclose(moved, 1 - 0.55 / np.sqrt(n) * utility * D**-0.25 * u)
+    np.testing.assert_allclose(after.shape.path, -np.sqrt(0.25 / n * (2 - 0.25 / n)) * utility * u)
     slope = 2.7 * (np.mean(after.shape.path**2) - 1)
     length = np.sum(xi**2 - 1) / np.sqrt(2 * D)
     growth = 0.062 / n * slope - 0.04 / np.sqrt(n) * (np.sqrt(3) * r * length - 0.54 / np.sqrt(n))
-    volume = np.linalg.slogdet(after.widths[:, None] * after.shape.factors[0])[1] / D
+    volume = np.linalg.slogdet(after.widths[:, None] * after.shape.matrix)[1] / D
     np.testing.assert_allclose(volume, np.log(D**-0.25) + growth, atol=1e-3 * abs(growth) + 1e-4)

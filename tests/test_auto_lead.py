@@ -1,4 +1,4 @@
-"""The model of `auto` leads only while it earns to, and late results do not mislead it."""
+"""The model of `auto` leads only while it predicts well, and late results do not mislead it."""
 
 import jax
 import jax.numpy as jnp
@@ -16,22 +16,22 @@ def rosenbrock(x):
     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
 
-VALLEY, FAR = (rosenbrock, [-1.2, 1.0]), (bowl, [30.0, -20.0])
+VALLEY_START = [-1.2, 1.0]
+FAR_START = [30.0, -20.0]
 
 
 @pytest.mark.parametrize(
-    ("problem", "in_flight", "budget", "keys"),
+    ("fun", "x0", "in_flight", "budget", "keys"),
     [
-        (VALLEY, 8, 3000, 8),
-        (VALLEY, 64, 12_000, 1),
-        (VALLEY, 256, 40_000, 1),
-        (FAR, 8, 1000, 2),
-        (FAR, 64, 3000, 2),
-        (FAR, 256, 6000, 1),
+        (rosenbrock, VALLEY_START, 8, 3000, 8),
+        (rosenbrock, VALLEY_START, 64, 12_000, 1),
+        (rosenbrock, VALLEY_START, 256, 40_000, 1),
+        (bowl, FAR_START, 8, 1000, 2),
+        (bowl, FAR_START, 64, 3000, 2),
+        (bowl, FAR_START, 256, 6000, 1),
     ],
 )
-def test_points_in_flight_reach_the_minimum(problem, in_flight, budget, keys):
-    fun, x0 = problem
+def test_points_in_flight_reach_the_minimum(fun, x0, in_flight, budget, keys):
     for key in range(keys):
         result = sj.minimize(fun, x0, budget, key=key, workers=map, in_flight=in_flight, tol=1e-6)
         np.testing.assert_allclose(result.x, 1, atol=1e-4)
@@ -60,7 +60,7 @@ def test_a_smooth_minimum_is_not_searched_for_a_second_time(level):
         def fun(x):
             return rosenbrock(x) + level
 
-        results = [sj.minimize(fun, VALLEY[1], 5000, method, key, tol=1e-6) for key in range(5)]
+        results = [sj.minimize(fun, VALLEY_START, 5000, method, key, tol=1e-6) for key in range(5)]
         return np.median([result.nfev for result in results])
 
     assert evaluations(sj.auto()) < evaluations(sj.auto(model=False))
@@ -76,7 +76,7 @@ def test_a_loop_that_asks_for_eight_points_follows_a_valley(model):
 
 
 def test_the_rank_search_does_not_overshoot_with_many_in_flight():
-    result = sj.minimize(bowl, FAR[1], 6400, sj.auto(model=False), workers=map, in_flight=64)
+    result = sj.minimize(bowl, FAR_START, 6400, sj.auto(model=False), workers=map, in_flight=64)
     assert result.fun < 1e-8
 
 
@@ -104,7 +104,7 @@ def test_noise_that_grows_with_x_does_not_hold_the_run_at_its_start():
     assert np.median(means) < 35
 
 
-def test_a_model_whose_level_the_audits_refute_gives_way():
+def test_a_model_whose_level_the_replications_refute_gives_way():
     # The start has 230, where a model that keeps the lead ends near 160 and the rank search at 22.
     assert np.median(mean_chains_from(40.0)) < 35
 
@@ -157,7 +157,12 @@ def test_kinks_end_about_as_near_as_with_the_rank_search_alone():
 def test_minimize_does_not_even_trace_the_search_that_never_leads(monkeypatch):
     traced = []
     update = Search.update
-    monkeypatch.setattr(Search, "update", lambda *args: traced.append(1) or update(*args))
+
+    def recorded_update(*args):
+        traced.append(1)
+        return update(*args)
+
+    monkeypatch.setattr(Search, "update", recorded_update)
     # No other test has this shape, so nothing is compiled yet.
     optimizer = sj.Optimizer(np.zeros((1, 1, 2)))
     for _ in range(20):

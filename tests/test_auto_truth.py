@@ -166,7 +166,7 @@ def test_zeros_and_ones_often_lead_the_model_to_the_optimum():
 @pytest.mark.parametrize("model", [None, False])
 def test_fun_is_the_mean_of_zeros_and_ones(model):
     errors = np.array([result.fun - chance(result.x) for result in tossed(model)])
-    # The audits alone amount to about 30 tosses.
+    # The replications alone amount to about 30 tosses.
     standard_error = 0.5 / np.sqrt(30)
     assert np.sqrt(np.mean(errors**2)) < standard_error
     assert np.max(abs(errors)) < 4 * standard_error
@@ -223,9 +223,12 @@ def shifted(x, seed):
 )
 def test_a_shared_seed_cancels_and_the_answer_is_that_of_the_mean(method, points):
     seeds = []
-    result = sj.minimize(
-        lambda x, s: seeds.append(s) or shifted(x, s), X0, 6000, method, has_seed=True
-    )
+
+    def recorded(x, seed):
+        seeds.append(seed)
+        return shifted(x, seed)
+
+    result = sj.minimize(recorded, X0, 6000, method, has_seed=True)
     steps = np.reshape(seeds, (-1, points))
     assert type(seeds[0]) is int and np.ptp(steps, axis=1).max() == 0
     assert len(set(steps[:, 0])) == len(steps) and result.improved in (None, True)
@@ -266,10 +269,12 @@ def test_the_loss_on_minibatches_falls(probes, ceiling):
     tx = sj.spsa(method=sj.auto(probes=probes))
 
     def step(carry, rows):
-        updates, state = tx.update(None, carry[1], carry[0], value_fn=loss, rows=rows)
-        return (optax.apply_updates(carry[0], updates), state), None
+        weights, state = carry
+        updates, state = tx.update(None, state, weights, value_fn=loss, rows=rows)
+        return (optax.apply_updates(weights, updates), state), None
 
-    start, batches = jnp.zeros(300), rng.integers(4000, size=(5000, 32))
+    start = jnp.zeros(300)
+    batches = rng.integers(4000, size=(5000, 32))
     (weights, _), _ = jax.lax.scan(step, (start, tx.init(start)), batches)
     assert loss(weights, slice(None)) < ceiling
 

@@ -1,4 +1,4 @@
-"""The points of a step: the rank search's, the model's, or an audit's."""
+"""The points of a step: the rank search's, the model's, or a replication's."""
 
 from __future__ import annotations
 
@@ -12,11 +12,12 @@ from jax.scipy.special import ndtr
 
 from spsa_jax._algorithm._method import Query
 from spsa_jax._auto import _constants as c
+from spsa_jax._auto import _replication
 from spsa_jax._auto._evidence import is_same
-from spsa_jax._auto._fit import product
-from spsa_jax._auto._geometry import Domain, move, scaled
+from spsa_jax._auto._geometry import Domain, move
 from spsa_jax._auto._local import Local
 from spsa_jax._auto._model import Model
+from spsa_jax._auto._numerics import product, scaled
 from spsa_jax._auto._proposal import (
     ANSWER,
     PROBE,
@@ -27,14 +28,19 @@ from spsa_jax._auto._proposal import (
     Directions,
     Proposal,
 )
-from spsa_jax._auto._shape import Diagonal
 from spsa_jax._auto._state import AutoState
 from spsa_jax._util import _tree
 from spsa_jax._util._types import PyTree
 
 
 class Asking(NamedTuple):
-    """What a step is asked from: θ, the state, the number of points and of other steps pending."""
+    """What a step is asked from.
+
+    Attributes:
+      center: θ.
+      points: The number of points in a step.
+      pending: The number of other steps whose values are not back yet.
+    """
 
     center: PyTree
     state: AutoState
@@ -42,81 +48,87 @@ class Asking(NamedTuple):
     points: int
     pending: jax.Array
 
-    def by_search(self, xi: PyTree) -> Query:
+    def search_query(self, xi: PyTree) -> Query:
         """Return the rank search's probes."""
         search = self.state.search
-        center = self.state.search_center(self.center)
+        mean = self.state.search_mean(self.center)
         factor = self.state.probe_factor()
         directions = search.directions(xi)
 
         def probe(u: PyTree) -> PyTree:
-            point, _ = move(center, scaled(factor, search.offset(u)), self.domain)
+            point, _ = move(mean, scaled(factor, search.offset(u)), self.domain)
             return point
 
-        points = self._both_sides(probe, directions.u, center)
+        points = self._mirrored(probe, directions.u, mean)
         return Query(points, self._proposal(SEARCH, directions), factor * self._search_gain())
 
-    def by_model(self, local: Local, xi: jax.Array) -> Query:
-        """Return the model's trial, if it has one that is worth an evaluation, or else probes."""
+    def model_query(self, local: Local, xi: jax.Array) -> Query:
+        """Return the model's trial point, if it has one worth evaluating, or else probes."""
         model = local.model
         factor = self.state.probe_factor()
-        z = factor * self._probes(model, xi)
-        trial = self._trial(model, xi)
-        points = self.domain.space.project(self.center[None] + product(z, model.frame.T))
+        z = factor * self._model_probes(model, xi)
+        probes = self.domain.space.project(self.center[None] + product(z, model.frame.T))
 
-        promise = -model.predict(model.locate((trial - self.center)[None]))[0]
-        has_room = ndtr(xi[0, -1]) <= jax.lax.rsqrt(1 + self.pending / c.CROWD)
-        is_trial = (local.kind() == TRIAL) & (promise > 0) & has_room
-        points = _with_first(points, is_trial, trial, self.center)
-        query = self._predicted(local, points, jnp.where(is_trial, TRIAL, PROBE), len(xi))
+        trial = self._trial_point(model, xi)
+        lies_lower = model.predicted_decrease(model.locate((trial - self.center)[None])) > 0
+        # The more steps are pending, the smaller the share of them that are trials.
+        is_drawn = ndtr(xi[0, -1]) <= jax.lax.rsqrt(1 + self.pending / c.PARALLEL_TRIALS)
+        is_trial = model.has_trial() & lies_lower & is_drawn
+        points = _with_first_two(probes, is_trial, trial, self.center)
+        query = self._with_prediction(local, points, jnp.where(is_trial, TRIAL, PROBE), len(xi))
         return query._replace(gain=factor * query.gain)
 
-    def audited(self, query: Query, step: jax.Array) -> Query:
-        """Return the query, or an audit in its place if one is due."""
+    def replace_if_replication_due(self, query: Query, step: jax.Array) -> Query:
+        """Return the query, or a replication in its place."""
         state = self.state
         evidence = state.evidence
-        # Only the model needs the size of the noise.
-        repeats = state.local is not None and state.local.leads & (self.points == 1)
-        # Without a matrix, probes stay wide.
-        are_wide = isinstance(state.search.shape, Diagonal)
-        audit = evidence.due(step, repeats, are_wide, (state.misses == 0) & (self.pending == 0))
+        due = _replication.due(
+            evidence,
+            step,
+            # Only the model needs the size of the noise.
+            measures_noise=state.local is not None and state.local.leads & (self.points == 1),
+            has_wide_probes=not state.search.has_matrix,
+            is_idle=(state.misses == 0) & (self.pending == 0),
+        )
         average = state.average(self.center, self.domain.space)
-        point = _tree.select(audit == ANSWER, average, evidence.point)
-        point = _tree.select(audit == START, evidence.start, point)
-        points = _with_first(query.points, audit != SEARCH, point, evidence.start)
-        kind = jnp.where(audit != SEARCH, audit, query.direction.kind)
-        return _of_kind(query._replace(points=points), kind)
+        point = _tree.select(due == ANSWER, average, evidence.point)
+        point = _tree.select(due == START, evidence.start, point)
+        points = _with_first_two(query.points, due != _replication.NONE, point, evidence.start)
+        kind = jnp.where(due != _replication.NONE, due, query.direction.kind)
+        return _with_kind(query._replace(points=points), kind)
 
-    def adopted_by_search(self, point: PyTree) -> Query:
+    def search_query_for(self, point: PyTree) -> Query:
         """Return the query by which the rank search might have asked for a point."""
-        directions = self.state.search.direction_to(point, self.state.search_center(self.center))
+        directions = self.state.search.direction_to(point, self.state.search_mean(self.center))
         points = jax.tree.map(lambda leaf: leaf[None], point)
         return Query(points, self._proposal(SEARCH, directions), self._search_gain())
 
-    def adopted_by_model(self, local: Local, point: jax.Array) -> Query:
+    def model_query_for(self, local: Local, point: jax.Array) -> Query:
         """Return the query by which the model might have asked for a point."""
-        query = self._predicted(local, point[None], PROBE, 1)
+        query = self._with_prediction(local, point[None], PROBE, 1)
         is_near_trial = query.direction.decrease >= c.NEAR_TRIAL * local.model.decrease
-        return _of_kind(query, jnp.where(is_near_trial, local.kind(), PROBE))
+        is_trial = local.model.has_trial() & is_near_trial
+        return _with_kind(query, jnp.where(is_trial, TRIAL, PROBE))
 
-    def recognised(self, query: Query) -> Query:
-        """Return an adopted query as an audit, if its point is one that audits observe."""
+    def mark_if_replication(self, query: Query) -> Query:
+        """Return the query for a point that was not asked for, as a replication if it is one."""
         point = jax.tree.map(lambda leaf: leaf[0], query.points)
         kind = _tree.first_of(
             (is_same(point, self.state.evidence.start), START),
             (is_same(point, self.state.evidence.point), REPEAT),
             otherwise=query.direction.kind,
         )
-        return _of_kind(query, kind)
+        return _with_kind(query, kind)
 
     def _search_gain(self) -> jax.Array:
         return self.state.search.gain(self.domain.scale)
 
     def _proposal(self, kind: int | jax.Array, directions: Directions) -> Proposal:
         zero = jnp.zeros_like(self.pending)
-        return Proposal(jnp.int32(kind), directions, zero, zero, share=1 / (1 + self.pending))
+        share = 1 / (1 + self.pending)
+        return Proposal(jnp.int32(kind), directions, level=zero, decrease=zero, share=share)
 
-    def _both_sides(
+    def _mirrored(
         self, point: Callable[[PyTree], PyTree], directions: PyTree, middle: PyTree
     ) -> PyTree:
         """Return the points of a step: one, or each direction's two and perhaps the middle."""
@@ -126,23 +138,25 @@ class Asking(NamedTuple):
             return points
         return jax.tree.map(lambda rows, x: jnp.concatenate([rows, x[None]]), points, middle)
 
-    def _probes(self, model: Model, xi: jax.Array) -> jax.Array:
+    def _model_probes(self, model: Model, xi: jax.Array) -> jax.Array:
         """Return the z of the model's probes."""
         noisy = self.state.evidence.noisy
-        z = self._both_sides(lambda row: model.probe(row, noisy), xi, jnp.zeros_like(self.center))
+        origin = jnp.zeros_like(self.center)
+        z = self._mirrored(lambda row: model.probe(row, noisy), xi, origin)
         if self.points == 1:
             return z
         # Two sides of unequal length show the curvature as well as the slope.
         second_side = 1 - abs(ndtr(xi[0, 0]) - 1 / 2)
-        return jnp.where(np.arange(self.points) < len(xi), 1, second_side)[:, None] * z
+        lengths = jnp.where(np.arange(self.points) < len(xi), 1, second_side)
+        return lengths[:, None] * z
 
-    def _trial(self, model: Model, xi: jax.Array) -> jax.Array:
+    def _trial_point(self, model: Model, xi: jax.Array) -> jax.Array:
         """Return the model's minimum. Pending trials would coincide, so they vary in length."""
-        stretch = jnp.where(self.pending > 0, ndtr(xi[0, 0]) - 1 / 2, 0)
-        z = (1 + stretch) * model.step
+        jitter = jnp.where(self.pending > 0, ndtr(xi[0, 0]) - 1 / 2, 0)
+        z = (1 + jitter) * model.step
         return self.domain.space.project(self.center + product(model.frame, z))
 
-    def _predicted(
+    def _with_prediction(
         self, local: Local, points: jax.Array, kind: int | jax.Array, directions: int
     ) -> Query:
         """Return a query for the model's points, with what it expects of them."""
@@ -150,17 +164,19 @@ class Asking(NamedTuple):
         changes = local.model.predict(z)
         decrease = (changes[1] if len(points) > 1 else 0) - changes[0]
         length2 = jnp.sum(z[:directions] ** 2, axis=1)
-        proposal = self._proposal(kind, Directions(z[:directions], length2, 0 * length2))
-        proposal = proposal._replace(level=local.level(self.state.evidence), decrease=decrease)
+        asked = Directions(u=z[:directions], length2=length2, radius=0 * length2)
+        level = local.level(self.state.evidence)
+        proposal = self._proposal(kind, asked)._replace(level=level, decrease=decrease)
         return Query(points, proposal, local.model.gain(self.domain.scale))
 
 
-def _of_kind(query: Query, kind: jax.Array) -> Query:
-    return query._replace(direction=query.direction._replace(kind=kind.astype(jnp.int32)))
+def _with_kind(query: Query, kind: jax.Array) -> Query:
+    proposal = query.direction._replace(kind=kind.astype(jnp.int32))
+    return query._replace(direction=proposal)
 
 
-def _with_first(points: PyTree, wanted: jax.Array, first: PyTree, second: PyTree) -> PyTree:
-    """Replace the first point, and the second if there is one."""
+def _with_first_two(points: PyTree, wanted: jax.Array, first: PyTree, second: PyTree) -> PyTree:
+    """If that is `wanted`, replace the first point, and the second if there is one."""
 
     def replace(rows: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
         index = np.arange(len(rows)).reshape(-1, *[1] * a.ndim)

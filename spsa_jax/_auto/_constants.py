@@ -2,7 +2,8 @@
 
 Each has one meaning. One that is marked "fitted" is from `benchmarks.fitting`, and one that is
 marked "tuned" was chosen by hand on test problems; see "Sources" in that page. There are d
-parameters, and n is d + 2.
+parameters, and n is d + 2. A comment that begins "· n" or "/ n" says that the constant is
+multiplied or divided by n where it is used.
 """
 
 # ---- Which searches there are ----
@@ -20,34 +21,34 @@ FIRST_SHARE = 0.3
 TYPED_LIMIT = 100
 # Bounds this many scales apart only say "no limit".
 NO_LIMIT = 1e8
-# The rank search folds its steps within this share of the scale from a wall. pycma has 0.05.
-WALL_MARGIN = 0.09
+# The rank search reflects smoothly within this share of the scale from a bound. pycma has 0.05.
+BOUND_MARGIN = 0.09
 
 # ---- Failed evaluations ----
 
 # So many failures in a row may be bad luck: if half of all fail, one streak in 64 is as long.
-BAD_LUCK = 6
+CHANCE_FAILURES = 6
 # After each further failure, every other probe is shorter by this factor. The 94 failures that
 # are left before a run stops then span the 15 digits of float64.
 SHORTENING = 0.7
 # The other probes grow by this factor if nothing has succeeded yet, and so reach 10⁴ scales.
 LENGTHENING = 1.11
 # The steps over which the share of failures is averaged, for an error of about a tenth.
-MISS_MEMORY = 16
+FAILURE_MEMORY = 16
 
-# ---- Audits ----
+# ---- Replications: observations of the start, of the answer, or of a point seen before ----
 
 # Two values within so many roundings are the same, since a sum may come out in another order.
 ROUNDINGS = 16
-# Under noise, the answer is observed once in so many steps. All audits then cost a tenth or two.
-AUDIT_PERIOD = 16
+# Under noise, the answer is observed once in so many steps. All replications then take 10% to 20%.
+REPLICATION_PERIOD = 16
 # In the first EARLY_STEPS it is once in EARLY_PERIOD, so that a short run has some evidence too.
 EARLY_STEPS = 64
 EARLY_PERIOD = 10
-# The start is observed as often, until a gain is proven. After that it is at one audit in this
-# many, only to notice a change of the objective.
+# The start is observed as often, until a gain is significant. After that it is in one period in
+# this many, only to notice a change of the objective.
 START_PERIOD = 16
-# Without noise, audits come at powers of two from FIRST_CHECK, and then once in CHECK_PERIOD.
+# Without noise, repeats come at powers of two from FIRST_CHECK, and then once in CHECK_PERIOD.
 # They serve only to notice noise, at a cost below 1%.
 FIRST_CHECK = 16
 CHECK_PERIOD = 256
@@ -57,7 +58,7 @@ AVERAGE_PERIOD = 32
 EQUAL_COUNTS = 6
 # The repeats over which the noise is averaged. Few, since it may fall with the objective.
 NOISE_MEMORY = 8
-# The least number of audits over which their ranks are averaged. It gives an error of a tenth.
+# The ranks of at least so many replications are averaged. That gives an error of a tenth.
 RANK_MEMORY = 32
 # The repeats over which the share of equal ones is averaged.
 TIE_MEMORY = 32
@@ -74,43 +75,45 @@ FADING_TAIL = 1.0
 TAIL_REPEATS = 6
 # The noise at the start is known after more than so many values there.
 START_SAMPLES = 3
-# A difference of so many standard errors between the answer and the start is proven. Chance gives
-# it once in 700 looks.
-PROOF = 3.0
+# A difference of so many standard errors between the answer and the start is significant. Chance
+# gives it once in 700 looks.
+SIGNIFICANT_GAIN = 3.0
 # An answer that ranks so many standard errors worse than the start is given up.
-DISPROOF = 3.0
-# After N audits, the rank search's answer is given if it beats the start by √log(1 + N/FEW_AUDITS)
-# standard errors, and by one at least. As in Schwarz's criterion, chance then misleads ever less.
-FEW_AUDITS = 16
-# The answer of the model, whose prior holds it back, is given unless it is so many worse.
-MOST_LOSS = 1.5
-# So many audits of the answer are enough to correct the value that the model gives for it.
-ENOUGH_AUDITS = 6
+SIGNIFICANT_LOSS = 3.0
+# After N replications, the rank search's answer is given if it beats the start by
+# √log(1 + N/FEW_REPLICATIONS) standard errors, and by one at least. As in Schwarz's criterion,
+# chance then misleads ever less.
+FEW_REPLICATIONS = 16
+# The model's prior holds it back, so its answer is given unless it is so many errors worse.
+TOLERATED_LOSS = 1.5
+# So many replications of the answer are enough to correct the value that the model gives for it.
+ENOUGH_REPLICATIONS = 6
 
 # ---- The average that is the answer under noise ----
 
 # It looks back over at most one step in this many, and so forgets the way from the start.
 AVERAGE_SPAN = 4
-# The audits of its value look back over so many times its own span, for want of numbers.
-AUDIT_SPAN = 4
+# Replications are few, so their mean looks back over so many times the average's own span.
+REPLICATION_SPAN = 4
 
 # ---- Which search leads ----
 
 # · n, the credit with which the model starts, and the most that it can save. Finding the scale
-# and a first Hessian takes it up to 15 n steps, in which few promises are kept.
+# and a first Hessian takes it up to 15 n steps, in which few trials succeed.
 CREDIT = 20.0
-# The share of a promised gain that must come. Half is what beats promising nothing.
-TRUE_SHARE = 0.5
-# What a trial costs that breaks its promise, where one that keeps it earns 1. At a kink half are
-# kept, so that the probes use up the credit. Tuned.
-MISS_COST = 1.0
-# What a probe costs that cannot improve the answer. It has promised nothing.
+# A trial succeeds above this ratio of actual to predicted decrease. Above a half, the prediction
+# is closer than one of no change would be.
+SUCCESS_RATIO = 0.5
+# What an unsuccessful trial costs, where a successful one earns 1. At a kink half of them
+# succeed, so that the probes use up the credit. Tuned.
+UNSUCCESSFUL_COST = 1.0
+# What a probe costs that cannot improve the answer. It predicts no decrease, and so earns none.
 PROBE_COST = 1.0
-# Before any gain is proven, a level so many standard errors below the audits refutes the model.
-# Chance gives that to one probe in 40, which costs about what the others earn.
+# Before any gain is significant, a level so many standard errors below the replications refutes
+# the model. Chance gives that to one probe in 40, which costs about what the others earn.
 REFUTATION = 2.0
-# · n. After so many observations a kept promise earns ever less. By then the rank search would have
-# gained two decades, so a model that is still not done is no faster.
+# · n. After so many observations a successful trial earns ever less. By then the rank search would
+# have gained two decades, so a model that is still not done is no faster.
 PATIENCE = 30.0
 # Under noise, the whole credit is worth so many standard deviations of the objective. That is
 # beyond what the fitted level varies by chance.
@@ -118,11 +121,11 @@ NOISY_CREDIT = 2.5
 # That deviation counts as larger by this share of the gain since the start. A model that has come
 # down a thousand of them has earned the right to be off by a few. Tuned.
 GAINED_SHARE = 0.05
-# A drift must gain this share of its promise to break even, as a trial must gain TRUE_SHARE.
-DRIFT_SHARE = 0.5
-# What a probe costs while no gain is proven and noise hides everything, although the region is at
-# its limit. The credit then lasts for 200 n steps, in which the limit can rise as far as it may.
-GROPING_COST = 0.1
+# A drift breaks even at this ratio of actual to predicted decrease, as a trial at SUCCESS_RATIO.
+DRIFT_RATIO = 0.5
+# What a probe costs while no gain is significant and noise hides everything, although the region
+# is at its limit. The credit then lasts for 200 n steps, in which the limit can rise to its most.
+NO_SIGNAL_COST = 0.1
 # Without noise, the model comes back after so many times all the steps before, with this share of
 # its credit. If it fails again, that has cost the rank search less than a tenth of its steps.
 WAIT = 4.0
@@ -149,42 +152,42 @@ NOMINAL_DIMENSION = 20
 LENGTH_SPREAD = 0.37
 # A point that was not asked for counts as at most so many standard deviations long or short, as
 # in Hansen's injection of solutions into CMA-ES.
-FOREIGN_LENGTH = 3.0
+INJECTED_LENGTH = 3.0
 # · √n, the mean age of the observations that a rank is taken among. Fitted.
 MEMORY = 3.7
-# The pull of a pair is cut off at so many typical differences, about the largest pull of a rank.
-PAIR_PULL = 2.0
+# A pair's utility is cut off at so many typical differences, about the largest utility of a rank.
+MAX_PAIR_UTILITY = 2.0
 # A pair raises the typical difference as if it were at most so many of them, against outliers.
 PAIR_OUTLIER = 3.0
-# / √n, the centre's step as a share of the probe. Fitted.
+# / √n, the step of the search's mean, as a share of the probe. Fitted.
 STEP = 0.55
 # The same under noise. At 0.7 chance carries one run in 130 out of a shallow well for good, which
 # is too seldom for a fit to see. At this value it is fewer than one in 500.
 NOISY_STEP = 0.44
 # Without a matrix, these stand for LENGTH_SPREAD, MEMORY, STEP, SKEW and HORIZON. Stored states of
-# large models go on by them. Tuned.
+# large models go on by them. They are where the fit starts.
 DIAGONAL_LENGTH_SPREAD = 0.35
 DIAGONAL_MEMORY = 4.0
 DIAGONAL_STEP = 0.44
 DIAGONAL_SKEW = 1.1
 DIAGONAL_HORIZON = 10.0
-# How much more a good rank pulls than a bad one pushes. Fitted.
+# How much more a good rank attracts the mean than a bad one repels it. Fitted.
 SKEW = 1.2
-# The pull of a success for each share of evaluations that fail. Fitted.
+# The utility of an evaluation that succeeds, for each share of those that fail. Fitted.
 SURVIVAL = 2.6
-# Its limit, about the largest pull of a rank.
-MOST_SURVIVAL = 2.0
+# Its limit, about the largest utility of a rank.
+MAX_SURVIVAL = 2.0
 # · n. All the steps in flight together count as about so many in turn. At twice that they overshoot
 # in a curved valley.
 DELAY = 0.5
 
-# In the opening, probes narrow by OPENING_SHRINK for each one that is worse than the start, after
-# FREE_DEFEATS that may be chance. MOST_DEFEATS ends it, for the start may be the minimum.
-OPENING_SHRINK = 0.7
-FREE_DEFEATS = 3
-MOST_DEFEATS = 32
+# In the warm-up, probes narrow by WARMUP_SHRINK for each one that is worse than the start, after
+# WARMUP_GRACE that may be chance. LONGEST_WARMUP ends it, for the start may be the minimum.
+WARMUP_SHRINK = 0.7
+WARMUP_GRACE = 3
+LONGEST_WARMUP = 32
 
-# · n, the least T. Fitted.
+# · n, the least horizon T of the test of progress. Fitted.
 HORIZON = 9.6
 # T grows by AGEING in a step, less REFRESHING times the ratio of travel to chance. Fitted.
 AGEING = 0.49
@@ -244,17 +247,17 @@ EVIDENT_SLOPE = 3.0
 # On a plateau, where this share of the ranks tie, it may grow to PLATEAU_REACH scales. Tuned.
 PLATEAU_TIES = 0.6
 PLATEAU_REACH = 1e4
-# The widest probe between two walls, as a share of their distance. pycma has a third.
+# The widest probe between two bounds, as a share of their distance. pycma has a third.
 WIDEST_SHARE = 0.3
-# A search that has led to a proven loss starts again with probes narrower by this factor. Tuned.
+# After a significant loss, the search starts again with probes narrower by this factor. Tuned.
 RESTART_SHRINK = 0.3
 
 # ---- The model's fit. It has p coefficients, and lengths are in units of its radius. ----
 
 # It is fitted to WINDOW_WORK/p² observations, so that a fit costs about the same at any d. They
-# are at least LEAST_ROWS · p and at most LONGEST_WINDOW. Stored states hold these.
+# are at least MIN_ROWS · p and at most LONGEST_WINDOW. Stored states hold these.
 WINDOW_WORK = 4e5
-LEAST_ROWS = 1.6
+MIN_ROWS = 1.6
 LONGEST_WINDOW = 1000
 # Points beyond this distance are left out. Its sixth power still fits in float32.
 FARTHEST = 1e4
@@ -273,7 +276,7 @@ FLAT_PRIOR = 32.0
 # slope, and they would only blur it. Tuned.
 CUBIC = 32.0
 # The misfit is at least this share of the noise, or it could never be seen to grow again.
-LEAST_MISFIT = 1e-3
+MIN_MISFIT = 1e-3
 # A fit changes a size by at most this factor, so that one bad observation does little harm.
 SIZE_CHANGE = 2.0
 # For the sizes, an error counts as at most so many standard deviations. Tuned.
@@ -282,7 +285,7 @@ LARGEST_ERROR = 4.0
 ERROR_RANGE = 3.0
 # The noise is at most so many standard errors above what the repeats show. Left to itself, the
 # fit would take misfit for noise, and widen the region without end.
-NOISE_DOUBT = 2.0
+NOISE_MARGIN = 2.0
 # Noise that shows after so many observations means that the objective has changed.
 LATE_NOISE = 32
 
@@ -294,15 +297,15 @@ DAMPING = 0.03
 # that chance does not carry θ along a direction of no effect. Tuned.
 CHANCE = 3.0
 CHANCE_DAMPING = 9.0
-# A trial must promise this share of the error of its promise. Tuned.
-DOUBT = 0.5
-# A trial that gains less than POOR of its promise shrinks the radius, and one that gains GOOD may
-# widen it by GROWTH. They are those of Powell's NEWUOA.
-POOR = 0.1
-GOOD = 0.7
+# A trial is made if its predicted decrease is at least so many of its own standard errors. Tuned.
+TRIAL_SIGNIFICANCE = 0.5
+# A ratio of actual to predicted decrease below POOR_RATIO shrinks the radius, and one above
+# GOOD_RATIO may widen it by GROWTH. They are those of Powell's NEWUOA.
+POOR_RATIO = 0.1
+GOOD_RATIO = 0.7
 GROWTH = 2.0
-# A point that was not asked for counts as the trial if it has this share of its promise. It may
-# be the trial as an instrument rounded it.
+# A point that was not asked for counts as the trial if it has this share of the trial's predicted
+# decrease. It may be the trial as an instrument rounded it.
 NEAR_TRIAL = 0.6
 # The factor on the radius after a poor trial. Tuned.
 SHRINK = 0.7
@@ -318,8 +321,8 @@ LONGEST_PERIOD = 16
 # Lengths that vary tell curvature and misfit from level. Tuned.
 PROBE_SPREAD = 0.25
 SHORTEST_PROBE = 0.3
-# Of k steps in flight, about √(CROWD · k) are trials. The others are probes. Tuned.
-CROWD = 4.0
+# Of k steps in flight, about √(PARALLEL_TRIALS · k) are trials. The others are probes. Tuned.
+PARALLEL_TRIALS = 4.0
 
 # ---- The model's region ----
 
@@ -336,7 +339,7 @@ ALIGNMENT = 0.5
 # A coordinate with less than IDLE of the whole effect widens by IDLE_WIDENING in a fit. Tuned.
 IDLE = 1e-3
 IDLE_WIDENING = 4.0
-# The widest region, in scales, and between two walls as a share of their distance. Tuned.
+# The widest region, in scales, and between two bounds as a share of their distance. Tuned.
 WIDEST_REGION = 3.3
 WIDEST_REGION_SHARE = 0.43
 # A coordinate whose effect is EVIDENT_EFFECT errors may be wider by REGION_TRAVEL of θ. Tuned.
@@ -348,10 +351,10 @@ HIDDEN = 2.0
 HIDDEN_AFTER = 32
 HIDDEN_FADE = 0.7
 # / n. A region that is hidden and within AT_LIMIT of its limit lifts that at this rate, up to
-# MOST_REACH times. Tuned.
+# MAX_REACH times. Tuned.
 LIFTING = 0.14
 AT_LIMIT = 0.7
-MOST_REACH = 1e4
+MAX_REACH = 1e4
 # / n. The limit sinks back a tenth as fast while something shows. That may be a narrow well, which
 # a wide region sees only faintly and in the wrong place.
 SINKING = 0.014
@@ -359,7 +362,7 @@ SINKING = 0.014
 # ---- The model's intervals ----
 
 # The data are taken to give at least this share of the slope's precision, the prior the rest.
-LEAST_DATA_SHARE = 0.03
+MIN_DATA_SHARE = 0.03
 # The factor on the errors that makes up for what the fit leaves out. `benchmarks.intervals` has
 # the coverage.
 ERROR_FACTOR = 1.43

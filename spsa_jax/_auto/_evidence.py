@@ -1,35 +1,35 @@
-"""What `auto` knows for sure: the best point, the noise, and whether it has gained.
+"""What the replications show: whether there is noise, and whether the answer beats the start.
 
-Now and then a step is an audit, which observes the start or the answer, or repeats an observation.
+A replication observes the start, the answer, or a point that was observed before.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._auto import _constants as c
-from spsa_jax._auto._geometry import epsilon, hypot, tiny
-from spsa_jax._auto._proposal import ANSWER, REPEAT, SEARCH, START, Step
+from spsa_jax._auto._numerics import epsilon, hypot, tiny
+from spsa_jax._auto._proposal import ANSWER, REPEAT, START, Step
 from spsa_jax._auto._ranks import Recent
 from spsa_jax._util import _tree
 from spsa_jax._util._types import PyTree
 
 
-class Level(NamedTuple):
-    """A running mean and standard deviation, with outliers cut back, of about `seen` values."""
+class RunningMean(NamedTuple):
+    """A running mean and standard deviation, with outliers clipped, of about `seen` values."""
 
     mean: jax.Array
     deviation: jax.Array
     seen: jax.Array
 
-    def add(self, value: jax.Array, most: float | jax.Array) -> Level:
-        """Take in a value, and forget so as to rest on `most` at most."""
-        count = jnp.minimum(self.seen + 1, most)
+    def add(self, value: jax.Array, memory: float | jax.Array) -> RunningMean:
+        """Take in a value, and forget so as to rest on `memory` values at most."""
+        count = jnp.minimum(self.seen + 1, memory)
         limit = c.CLIP * self.deviation
         has_limit = (self.seen >= c.CLIP_AFTER) & (limit > 0)
         error = value - self.mean
@@ -37,11 +37,11 @@ class Level(NamedTuple):
         deviation = hypot(self.deviation, error * jax.lax.rsqrt(count))
         # The inner `where` keeps the derivative of the root finite.
         kept = jnp.where(count > 1, jnp.sqrt(jnp.where(count > 1, 1 - 1 / count, 1)), 0)
-        return Level(self.mean + error / count, kept * deviation, count)
+        return RunningMean(self.mean + error / count, kept * deviation, count)
 
 
 class Evidence(NamedTuple):
-    """The record of the audits.
+    """The record of the replications, and of the best point.
 
     Attributes:
       start: `x0`.
@@ -60,18 +60,18 @@ class Evidence(NamedTuple):
     observed: jax.Array
     noisy: jax.Array
     discrete: jax.Array
-    spread: Level
-    ties: Level
-    at_start: Level
-    at_answer: Level
+    spread: RunningMean
+    ties: RunningMean
+    at_start: RunningMean
+    at_answer: RunningMean
     starts: Recent
-    ranks: Level
+    ranks: RunningMean
 
     @classmethod
     def empty(cls, params: PyTree) -> Evidence:
         """Return the record before the first observation."""
         zero = jnp.zeros((), _tree.working_dtype(params))
-        nothing = Level(zero, zero, zero)
+        nothing = RunningMean(zero, zero, zero)
         return cls(
             start=params,
             point=params,
@@ -90,78 +90,51 @@ class Evidence(NamedTuple):
         """Tell whether `point` is the best one seen, and its value exact."""
         return ~self.noisy & (self.observed < np.inf)
 
-    def due(self, step: jax.Array, repeats: Any, are_wide: bool, idle: jax.Array) -> jax.Array:
-        """Return the kind of audit that a step is, or `SEARCH`.
-
-        Args:
-          repeats: Whether to keep measuring the noise.
-          are_wide: Whether the probes are far worse than their average, as they are on flat levels.
-          idle: Whether nothing is pending or failing, so that gaps in the record can be made up.
-        """
-        early = step < c.EARLY_STEPS
-        turn, phase = jnp.divmod(step, jnp.where(early, c.EARLY_PERIOD, c.AUDIT_PERIOD))
-        start_period = jnp.where(self.score() > -c.PROOF, 1, c.START_PERIOD)
-        with_noise = _tree.first_of(
-            (phase == 0, ANSWER),
-            ((phase == 1) & repeats, REPEAT),
-            ((phase == 2) & ((turn + 1) % start_period == 0), START),
-            otherwise=SEARCH,
-        )
-        is_power_of_two = step & (step - 1) == 0
-        checks = (is_power_of_two & (step >= c.FIRST_CHECK)) | (step % c.CHECK_PERIOD == 0)
-        # Noisy counts often repeat by chance, so they are checked more.
-        checks |= self.discrete & early & (step % 2 == 1)
-        looks = (self.discrete | are_wide) & self.has_best() & ((step + 1) % c.AVERAGE_PERIOD == 0)
-        kind = _tree.first_of(
-            (self.noisy, with_noise), (checks, REPEAT), (looks, ANSWER), otherwise=SEARCH
-        )
-        missing = _tree.first_of(
-            (self.observed == np.inf, ANSWER),
-            (self.ties.seen == 0, REPEAT),
-            ((self.at_start.seen == 0) & (phase == 3), START),
-            otherwise=kind,
-        )
-        return jnp.where(step < 2, START, jnp.where(idle, missing, kind))
-
     def add(self, step: Step, memory: jax.Array) -> Evidence:
-        """Take in a step. The values of the answer are averaged over `memory` audits."""
-        first = jax.tree.map(lambda x: x[0], step.points)
-        same = is_same(first, self.point)
-        repeated = (step.kind >= REPEAT) & same & (self.observed < np.inf)
-        discrete = self.discrete | (~same & (step.values[0] == self.observed))
-        evidence = self._with_repeat(step, repeated)._with_answer(step, memory)._with_start(step)
-        return evidence._with_point(step, repeated)._replace(discrete=discrete)
+        """Take in a step. The values of the answer are averaged over `memory` replications."""
+        same_point = is_same(step.point, self.point)
+        repeated = step.is_replication & same_point & (self.observed < np.inf)
+        is_tie = ~same_point & (step.value == self.observed)
+        evidence = self._with_repeat(step, repeated)
+        evidence = evidence._with_answer(step, memory)
+        evidence = evidence._with_start(step)
+        evidence = evidence._with_point(step, repeated)
+        return evidence._replace(discrete=self.discrete | is_tie)
 
     def _with_repeat(self, step: Step, repeated: jax.Array) -> Evidence:
         """Compare a value with an earlier one at the same point, if there is one."""
-        value = step.values[0]
+        value = step.value
         second_start = (step.kind == START) & (self.at_start.seen == 1) & (self.ties.seen == 0)
-        gap = abs(value - jnp.where(second_start, self.at_start.mean, self.observed))
-        gap = jnp.where(repeated | second_start, gap, 0)
+        earlier = jnp.where(second_start, self.at_start.mean, self.observed)
+        gap = jnp.where(repeated | second_start, abs(value - earlier), 0)
         differs = gap > c.ROUNDINGS * epsilon(value) * abs(value)
-        compared = self._replace(
+        updated = self._replace(
             noisy=self.noisy | differs,
             spread=self.spread.add(gap / math.sqrt(2), c.NOISE_MEMORY),
             ties=self.ties.add(1 - differs.astype(gap.dtype), c.TIE_MEMORY),
         )
-        return _tree.select(repeated | second_start, compared, self)
+        return _tree.select(repeated | second_start, updated, self)
 
     def _with_answer(self, step: Step, memory: jax.Array) -> Evidence:
-        value = step.values[0]
-        rank = jnp.sign(value - step.values[1]) if step.is_paired else self.starts.rank(value)[0]
-        audited = self._replace(
-            at_answer=self.at_answer.add(value, memory),
+        """Take in a value at the answer, and its rank among those at the start."""
+        if step.is_paired:
+            rank = jnp.sign(step.value - step.reference_value)
+        else:
+            rank, _ = self.starts.rank(step.value)
+        updated = self._replace(
+            at_answer=self.at_answer.add(step.value, memory),
             ranks=self.ranks.add(rank, jnp.maximum(memory, c.RANK_MEMORY)),
         )
-        return _tree.select((step.kind == ANSWER) | (step.kind == REPEAT), audited, self)
+        return _tree.select((step.kind == ANSWER) | (step.kind == REPEAT), updated, self)
 
     def _with_start(self, step: Step) -> Evidence:
-        """Take in a value at the start. With several points, it is the second of any audit."""
-        value = step.values[1] if step.is_paired else step.values[0]
-        audited = self._replace(
+        """Take in a value at the start. With several points, every replication has one."""
+        value = step.reference_value if step.is_paired else step.value
+        observes_start = step.is_replication if step.is_paired else step.kind == START
+        updated = self._replace(
             at_start=self.at_start.add(value, np.inf), starts=self.starts.add(value[None])
         )
-        return _tree.select(step.kind >= (REPEAT if step.is_paired else START), audited, self)
+        return _tree.select(observes_start, updated, self)
 
     def _with_point(self, step: Step, repeated: jax.Array) -> Evidence:
         """Keep the best observation, or under noise the latest of the answer."""
@@ -173,8 +146,10 @@ class Evidence(NamedTuple):
 
     def without_ranks(self) -> Evidence:
         """Return the record without what it says of an answer that has been given up."""
-        ranks, starts = jax.tree.map(jnp.zeros_like, (self.ranks, self.starts))
-        return self._replace(ranks=ranks, starts=starts)
+        return self._replace(
+            ranks=jax.tree.map(jnp.zeros_like, self.ranks),
+            starts=jax.tree.map(jnp.zeros_like, self.starts),
+        )
 
     def noise(self) -> jax.Array:
         """Return the standard deviation of an observation, by the repeats."""
@@ -187,18 +162,19 @@ class Evidence(NamedTuple):
         It does not deal well with glitches, a long tail, or noise that fades with the objective.
         """
         glitches = self.ties.mean > 0
-        fall = jnp.where(self.at_start.seen > c.START_SAMPLES, self.at_start.deviation, 0)
-        longest = jnp.where(fall > c.FADING * self.noise(), c.FADING_TAIL, c.LONG_TAIL)
-        long_tail = self.spread.deviation > longest * self.spread.mean
+        first_noise = jnp.where(self.at_start.seen > c.START_SAMPLES, self.at_start.deviation, 0)
+        has_faded = first_noise > c.FADING * self.noise()
+        tail_limit = jnp.where(has_faded, c.FADING_TAIL, c.LONG_TAIL)
+        long_tail = self.spread.deviation > tail_limit * self.spread.mean
         long_tail &= self.spread.seen >= c.TAIL_REPEATS
         return self.noisy & (self.discrete | ~(glitches | long_tail))
 
-    def ceiling(self) -> jax.Array:
+    def start_threshold(self) -> jax.Array:
         """Return the value above which an observation is worse than the start."""
         start = self.at_start
         return jnp.where(start.seen > 0, start.mean + start.deviation, np.inf)
 
-    def score(self) -> jax.Array:
+    def z_score(self) -> jax.Array:
         """Return the answer's rank among the starts, in standard errors (Mann–Whitney)."""
         answers = jnp.maximum(self.ranks.seen, 1)
         # Earlier answers were ranked among starts that have been forgotten since.
@@ -207,27 +183,28 @@ class Evidence(NamedTuple):
         return self.ranks.mean * jax.lax.rsqrt((1 / answers + 1 / starts) / 3)
 
     def suggests_gain(self) -> jax.Array:
-        """Tell whether the audits favour the answer, if short of proof. More must show more."""
-        needed = jnp.sqrt(jnp.maximum(jnp.log1p(self.ranks.seen / c.FEW_AUDITS), 1))
-        return self.score() < -needed
+        """Tell whether the answer ranks better than the start, if not yet significantly."""
+        needed = jnp.sqrt(jnp.maximum(jnp.log1p(self.ranks.seen / c.FEW_REPLICATIONS), 1))
+        return self.z_score() < -needed
 
     def shows_loss(self) -> jax.Array:
-        """Tell whether the audits prove the answer to be worse than the start."""
-        return self.noisy & (self.score() > c.DISPROOF)
+        """Tell whether the answer is significantly worse than the start."""
+        return self.noisy & (self.z_score() > c.SIGNIFICANT_LOSS)
 
     def improved(self) -> jax.Array:
         """Tell whether the evidence says that the answer is better than the start."""
         repeats_needed = jnp.where(self.discrete, c.EQUAL_COUNTS, 1)
         exactly = (self.observed < self.at_start.mean) & (self.ties.seen >= repeats_needed)
-        on_average = self._has_lower_mean() | (self.score() < -c.PROOF)
+        on_average = self._has_lower_mean() | (self.z_score() < -c.SIGNIFICANT_GAIN)
         return (self.at_start.seen > 0) & jnp.where(self.noisy, on_average, exactly)
 
     def _has_lower_mean(self) -> jax.Array:
-        """Student's test of the answer against the start, which needs fewer audits than ranks."""
+        """Student's test of the answer against the start, which needs fewer values than ranks."""
         start = self.at_start
         answer = self.at_answer
         # This approximates the quantile of t from above.
-        quantile = c.PROOF * (1 + (c.PROOF / jnp.maximum(self.spread.seen, 1)) ** 1.5)
+        freedom = jnp.maximum(self.spread.seen, 1)
+        quantile = c.SIGNIFICANT_GAIN * (1 + (c.SIGNIFICANT_GAIN / freedom) ** 1.5)
         variance = 1 / jnp.maximum(start.seen, 1) + 1 / jnp.maximum(answer.seen, 1)
         error = jnp.maximum(self.noise(), start.deviation) * jnp.sqrt(variance)
         return (answer.seen > 0) & (start.mean - answer.mean > quantile * error)

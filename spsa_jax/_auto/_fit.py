@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from spsa_jax._auto import _constants as c
-from spsa_jax._auto._geometry import epsilon, hypot
+from spsa_jax._auto._numerics import epsilon, hypot, product
 from spsa_jax._xla._switch import on_cpu
 
 # LAPACK takes blocks of up to this size.
@@ -23,7 +23,7 @@ _BLOCK = 30
 
 
 class Sizes(NamedTuple):
-    """Standard deviations, in the objective's units, which each fit estimates anew.
+    """The hyperparameters: standard deviations in the objective's units, which each fit renews.
 
     Attributes:
       noise, misfit: Of an observation, at r = 1.
@@ -62,7 +62,13 @@ class Terms(NamedTuple):
     @classmethod
     def of(cls, d: int) -> Terms:
         """Return the places for d parameters."""
-        return cls(0, slice(1, d + 1), d + 1, slice(d + 2, 2 * d + 2), slice(2 * d + 2, None))
+        return cls(
+            level=0,
+            slope=slice(1, d + 1),
+            mean_curvature=d + 1,
+            cubic=slice(d + 2, 2 * d + 2),
+            anisotropy=slice(2 * d + 2, None),
+        )
 
 
 class Fit(NamedTuple):
@@ -70,9 +76,9 @@ class Fit(NamedTuple):
 
     Attributes:
       root: R such that RᵀR is the covariance of the coefficients of `features`, over `unit`².
-      unit: See `root`.
+      unit: The size of an observation's error near the border of the region.
       sizes: Those for the next fit.
-      scores: Each row's error when it is left out, in standard deviations.
+      scores: Each row's studentized residual, in standard deviations.
     """
 
     value: jax.Array
@@ -84,28 +90,19 @@ class Fit(NamedTuple):
     scores: jax.Array
 
 
-def product(a: jax.Array, b: jax.Array) -> jax.Array:
-    """Return `a @ b`, in full precision on any device."""
-    if a.ndim == 2 and b.ndim == 2 and len(a) > 1:
-        return jnp.matmul(a, b, precision="highest")
-    # As a sum, a product with one vector fuses with the work around it.
-    if b.ndim == 1:
-        return jnp.sum(a * jnp.broadcast_to(b, a.shape), axis=-1)
-    return jnp.sum(a[..., None] * jnp.broadcast_to(b, (*a.shape, b.shape[1])), axis=-2)
-
-
 def features(z: jax.Array) -> jax.Array:
     """Return 1, z, ‖z‖²/2, ‖z‖² z and the terms of the Hessian. Points are columns.
 
     The cubic terms are those that would otherwise pass for a slope.
     """
     i, j = np.triu_indices(len(z))
-    terms = np.where(i == j, 0.5, math.sqrt(0.5)).astype(z.dtype)[:, None] * z[i] * z[j]
+    factors = np.where(i == j, 0.5, math.sqrt(0.5)).astype(z.dtype)
+    terms = factors[:, None] * z[i] * z[j]
     r2 = jnp.sum(z**2, axis=0, keepdims=True)
     return jnp.concatenate([jnp.ones_like(r2), z, r2 / 2, r2 * z, terms])
 
 
-def trust(scores: jax.Array) -> jax.Array:
+def outlier_weights(scores: jax.Array) -> jax.Array:
     """Return the weights of observations that lie so many standard deviations off."""
     return 1 / (1 + (scores / c.OUTLIER) ** 2)
 
@@ -141,7 +138,7 @@ class _Posterior(NamedTuple):
     Attributes:
       mean, root: Their mean, and R such that RᵀR is their covariance.
       prior: The precision of each one's prior.
-      freedom: The share of each row's error that the fit has not absorbed.
+      freedom: 1 less each row's leverage: the share of its error that the fit has not absorbed.
       scores: As in `Fit`.
     """
 
@@ -183,6 +180,7 @@ def _prior(sizes: Sizes, unit: jax.Array, d: int) -> jax.Array:
 
 
 def _solve(rows: Rows, sizes: Sizes, unit: jax.Array, prior: jax.Array) -> _Posterior:
+    """Solve the normal equations of the weighted rows and the prior."""
     eps = epsilon(unit)
     scaling = jnp.sqrt(rows.weights) * (unit / sizes.at(rows.r2))
     design = rows.features * scaling[None]
@@ -193,7 +191,8 @@ def _solve(rows: Rows, sizes: Sizes, unit: jax.Array, prior: jax.Array) -> _Post
     diagonal = jnp.diagonal(gram) * (1 + 2 * len(prior) * eps) + prior + eps**2
     norms = lax.rsqrt(diagonal)
     identity = np.eye(len(prior), dtype=bool)
-    root = inverse_root(jnp.where(identity, 1, gram * norms[:, None] * norms[None])) * norms[None]
+    equilibrated = jnp.where(identity, 1, gram * norms[:, None] * norms[None])
+    root = inverse_root(equilibrated) * norms[None]
     whitened = product(root, design)
     mean = product(product(whitened, target), root)
 
@@ -204,6 +203,7 @@ def _solve(rows: Rows, sizes: Sizes, unit: jax.Array, prior: jax.Array) -> _Post
 
 
 def _hessian(coefficients: jax.Array, d: int) -> jax.Array:
+    """Return the symmetric matrix for which the coefficients of `features` stand."""
     terms = Terms.of(d)
     places = np.zeros((d, d), int)
     places[np.triu_indices(d)] = np.arange(d * (d + 1) // 2)

@@ -1,8 +1,7 @@
-"""Sizes and moves for `auto`, inside the bounds."""
+"""The first scale of each coordinate, and moves and widths that keep within the bounds."""
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from spsa_jax._auto import _constants as c
+from spsa_jax._auto._numerics import tiny
 from spsa_jax._util import _tree
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree
@@ -18,7 +18,7 @@ from spsa_jax._util._types import PyTree
 _LOG_VARIANCE = math.pi**2 / 8
 _ROOT_MEAN_SQUARE = 1.887
 # No width is below this power of the smallest float, which leaves room to multiply by a rate.
-_LEAST_POWER = 0.8
+_NARROWEST_POWER = 0.8
 
 
 class Domain(NamedTuple):
@@ -27,127 +27,119 @@ class Domain(NamedTuple):
     space: Space
     scale: PyTree
 
-    def room(self) -> PyTree:
+    def limit_unit(self) -> PyTree:
         """Return the unit of the limits on probes. A start near 0 may be small by accident."""
         if self.space.scale is not None:
             return self.scale
         return jax.tree.map(lambda x: jnp.maximum(x, 1), self.scale)
 
 
-def epsilon(like: jax.Array) -> float:
-    """Return the relative rounding error of an array's dtype."""
-    return float(jnp.finfo(like.dtype).eps)
-
-
-def tiny(like: jax.Array) -> float:
-    """Return the smallest normal number of an array's dtype."""
-    return float(jnp.finfo(like.dtype).tiny)
-
-
-def scaled(factor: jax.Array, tree: PyTree) -> PyTree:
-    """Multiply a tree by a scalar, keeping the dtype of each leaf."""
-    return jax.tree.map(lambda x: factor.astype(x.dtype) * x, tree)
-
-
-@jax.custom_jvp
-def hypot(a: jax.Array, b: jax.Array) -> jax.Array:
-    """Return √(a² + b²). At the origin its derivative is 0, where that of JAX 0.12 is NaN."""
-    return jnp.hypot(a, b)
-
-
-@hypot.defjvp
-def _hypot_jvp(legs: tuple[jax.Array, ...], dots: tuple[jax.Array, ...]) -> tuple[Any, Any]:
-    length = hypot(*legs)
-    divisor = jnp.where(length > 0, length, 1)
-    return length, legs[0] / divisor * dots[0] + legs[1] / divisor * dots[1]
-
-
-def largest(tree: PyTree) -> jax.Array:
-    """Return the largest magnitude in the tree."""
-    tops = (
-        jnp.max(abs(x), initial=0).astype(_tree.working_dtype(tree)) for x in _tree.merged(tree)
-    )
-    return functools.reduce(jnp.maximum, tops)
-
-
 def first_scale(params: PyTree, space: Space) -> PyTree:
     """Return each coordinate's scale: as given, else from its bounds, else from its start."""
     if space.scale is not None:
         return space.scaled(jax.tree.map(jnp.ones_like, params))
-    if _tree.size(params) > c.TYPED_LIMIT:
+    is_network = _tree.size(params) > c.TYPED_LIMIT
+
+    def from_start(x: jax.Array) -> jax.Array:
+        size = c.FIRST_SHARE * _pooled_magnitudes(x)
         # A network's weights say what size they have, but not how far they must move.
-        sizes = jax.tree.map(lambda x: jnp.maximum(c.FIRST_SHARE * _sizes(x), 1), params)
-    else:
-        sizes = jax.tree.map(lambda x: jnp.where(x == 0, 1, c.FIRST_SHARE * _sizes(x)), params)
+        return jnp.maximum(size, 1) if is_network else jnp.where(x == 0, 1, size)
+
+    sizes = jax.tree.map(from_start, params)
     if space.lower is None:
         return sizes
 
-    def within(size: jax.Array, lower: Any, upper: Any) -> jax.Array:
+    def from_bounds(size: jax.Array, lower: Any, upper: Any) -> jax.Array:
         span = jnp.broadcast_to(c.FIRST_SHARE * upper - c.FIRST_SHARE * lower, size.shape)
         # Bounds that are only there to say "no limit" tell nothing of the scale.
         return jnp.where((span > 0) & (span < c.NO_LIMIT * size), span, size)
 
-    return jax.tree.map(within, sizes, space.lower, space.upper)
+    return jax.tree.map(from_bounds, sizes, space.lower, space.upper)
 
 
-def _sizes(x: jax.Array) -> jax.Array:
+def _pooled_magnitudes(x: jax.Array) -> jax.Array:
     """Return |x|, pooled as far as its entries could be draws of one size (James and Stein)."""
     count = jnp.maximum(jnp.sum(x != 0), 1).astype(x.dtype)
     logs = jnp.log(jnp.where(x == 0, 1, abs(x)))
     mean = jnp.sum(logs) / count
     variance = jnp.sum(jnp.where(x == 0, 0, logs - mean) ** 2) / count
-    own = 1 - 2 * _LOG_VARIANCE / jnp.maximum(variance, 2 * _LOG_VARIANCE)
-    return jnp.maximum(_ROOT_MEAN_SQUARE * jnp.exp(mean + own * (logs - mean)), tiny(x))
+    own_share = 1 - 2 * _LOG_VARIANCE / jnp.maximum(variance, 2 * _LOG_VARIANCE)
+    pooled = jnp.exp(mean + own_share * (logs - mean))
+    return jnp.maximum(_ROOT_MEAN_SQUARE * pooled, tiny(x))
 
 
-def limit_widths(width: PyTree, params: PyTree, space: Space, share: float) -> PyTree:
-    """Keep widths above the parameters' resolution, and within `share` of the walls' distance."""
+def limit_widths(widths: PyTree, params: PyTree, space: Space, share: float) -> PyTree:
+    """Keep widths above the parameters' resolution, and within `share` of the bounds' distance."""
 
-    def limit(width: jax.Array, resolution: jax.Array, *walls: Any) -> jax.Array:
+    def limit(width: jax.Array, resolution: jax.Array, *bounds: Any) -> jax.Array:
         size = jnp.maximum(abs(width), resolution)
-        if walls:
-            lower, upper = walls
+        if bounds:
+            lower, upper = bounds
             span = share * upper - share * lower
             size = jnp.minimum(size, jnp.broadcast_to(span, size.shape))
-        size = jnp.maximum(size, tiny(width) ** _LEAST_POWER)
+        size = jnp.maximum(size, tiny(width) ** _NARROWEST_POWER)
         return jnp.where(width < 0, -size, size)
 
-    walls = () if space.lower is None else (space.lower, space.upper)
-    return jax.tree.map(limit, width, space.resolution(params), *walls)
+    bounds = () if space.lower is None else (space.lower, space.upper)
+    return jax.tree.map(limit, widths, space.resolution(params), *bounds)
 
 
 def move(params: PyTree, offset: PyTree, domain: Domain) -> tuple[PyTree, PyTree]:
-    """Return where `offset` leads, and which coordinates turned at a wall."""
-    space, scale = domain
+    """Return where `offset` leads, and which coordinates were reflected at a bound."""
+    space = domain.space
     if space.lower is None:
-        return jax.tree.map(jnp.add, params, offset), jax.tree.map(lambda _: False, params)
-    pairs = jax.tree.map(fold, params, offset, space.lower, space.upper, scale)
+        reflected = jax.tree.map(lambda _: False, params)
+        return jax.tree.map(jnp.add, params, offset), reflected
+    pairs = jax.tree.map(fold, params, offset, space.lower, space.upper, domain.scale)
     return jax.tree.transpose(jax.tree.structure(params), None, pairs)
 
 
 def fold(
     x: jax.Array, offset: jax.Array, lower: jax.Array, upper: jax.Array, scale: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Return where `offset` takes `x`, and for each coordinate whether it turned at a wall.
+    """Return where `offset` takes `x`, and for each coordinate whether it was reflected.
 
-    Within a margin m of a wall, the distance to the wall is t²/4m, where t is the coordinate in
-    which `offset` is measured. So a slope that ends at a wall looks like a parabola around t = 0,
-    and an optimum on a wall is found as fast as any other. pycma's `BoundTransform` does likewise.
+    Within a margin m of a bound, the distance to the bound is t²/4m, where t is the coordinate in
+    which `offset` is measured. So a slope that ends at a bound looks like a parabola around t = 0,
+    and an optimum on a bound is found as fast as any other. pycma's `BoundTransform` does likewise.
     """
-    lower, upper = (jnp.broadcast_to(jnp.asarray(b, x.dtype), x.shape) for b in (lower, upper))
-    margin = c.WALL_MARGIN * jnp.minimum(scale, jnp.where(upper > lower, upper - lower, scale))
+    lower = jnp.broadcast_to(jnp.asarray(lower, x.dtype), x.shape)
+    upper = jnp.broadcast_to(jnp.asarray(upper, x.dtype), x.shape)
+    margin = c.BOUND_MARGIN * jnp.minimum(scale, jnp.where(upper > lower, upper - lower, scale))
+    low = _approach(x - lower, offset, margin)
+    high = _approach(upper - x, -offset, margin)
+    moved = _tree.first_of(
+        (low.depth < 1, lower + low.distance),
+        (high.depth < 1, upper - high.distance),
+        otherwise=x + (offset - low.detour + high.detour),
+    )
+    return jnp.clip(moved, lower, upper), (low.depth < 0) | (high.depth < 0)
 
-    def approach(distance: jax.Array, offset: jax.Array) -> tuple[jax.Array, ...]:
-        """Return t/2m (at most 1), the distance that it stands for, and the fold's stretch."""
-        # A wall further off has no effect, and an infinite distance would make derivatives NaN.
-        distance = jnp.minimum(distance, abs(offset) + 2 * margin)
-        root = jnp.sqrt(jnp.clip(distance / margin, tiny(x), 1))
-        depth = jnp.minimum(root + (jnp.maximum(distance - margin, 0) + offset) / (2 * margin), 1)
-        inner = jnp.minimum(abs(depth), 1)
-        return depth, margin * (inner**2 + 2 * (abs(depth) - inner)), margin * (1 - root) ** 2
 
-    low, above_lower, stretch_low = approach(x - lower, offset)
-    high, below_upper, stretch_high = approach(upper - x, -offset)
-    free = x + (offset - stretch_low + stretch_high)
-    moved = jnp.where(low < 1, lower + above_lower, jnp.where(high < 1, upper - below_upper, free))
-    return jnp.clip(moved, lower, upper), (low < 0) | (high < 0)
+class _Approach(NamedTuple):
+    """Where a move ends, as seen from one bound.
+
+    Attributes:
+      depth: t/2m, at most 1. It is below 1 within the margin, and negative after a reflection.
+      distance: The distance to the bound that `depth` stands for.
+      detour: How much longer the way out of the margin is in t than in x.
+    """
+
+    depth: jax.Array
+    distance: jax.Array
+    detour: jax.Array
+
+
+def _approach(distance: jax.Array, offset: jax.Array, margin: jax.Array) -> _Approach:
+    """Follow a move that starts at `distance` from a bound, and goes `offset` away from it."""
+    # A bound further off has no effect, and an infinite distance would make derivatives NaN.
+    distance = jnp.minimum(distance, abs(offset) + 2 * margin)
+    first_depth = jnp.sqrt(jnp.clip(distance / margin, tiny(distance), 1))
+    beyond_margin = jnp.maximum(distance - margin, 0)
+    depth = jnp.minimum(first_depth + (beyond_margin + offset) / (2 * margin), 1)
+    inner = jnp.minimum(abs(depth), 1)
+    return _Approach(
+        depth=depth,
+        distance=margin * (inner**2 + 2 * (abs(depth) - inner)),
+        detour=margin * (1 - first_depth) ** 2,
+    )

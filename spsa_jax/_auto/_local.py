@@ -10,9 +10,9 @@ import numpy as np
 
 from spsa_jax._auto import _constants as c
 from spsa_jax._auto._evidence import Evidence
-from spsa_jax._auto._fit import product
-from spsa_jax._auto._geometry import Domain, epsilon
+from spsa_jax._auto._geometry import Domain
 from spsa_jax._auto._model import Model, Noise
+from spsa_jax._auto._numerics import epsilon, product
 from spsa_jax._auto._proposal import PROBE, TRIAL, Step
 from spsa_jax._util import _tree
 
@@ -23,8 +23,8 @@ class Local(NamedTuple):
     Attributes:
       model: The model around θ.
       stale: Whether it should be fitted again.
-      scout: The centre of the rank search.
-      stalled: The credit that the model has used up. See `_lead`.
+      scout, stalled: Stored states are keyed by these names. Read them as `search_mean` and
+        `spent_credit`.
       rest: The steps since θ last jumped.
       kinked: Whether the model gave way short of the lowest minimum known, as it does at a kink.
         If not, θ stays at that minimum while the rank search looks for a lower one.
@@ -43,87 +43,100 @@ class Local(NamedTuple):
     def start(cls, params: jax.Array, widths: jax.Array, paired: bool) -> Local:
         """Return the search before its first step."""
         zero = jnp.zeros((), params.dtype)
-        no = jnp.zeros((), bool)
-        model = Model.start(widths, paired)
-        return cls(model, stale=no, scout=params, stalled=zero, rest=zero, kinked=no, leads=~no)
+        return cls(
+            model=Model.start(widths, paired),
+            stale=jnp.zeros((), bool),
+            scout=params,
+            stalled=zero,
+            rest=zero,
+            kinked=jnp.zeros((), bool),
+            leads=jnp.ones((), bool),
+        )
+
+    @property
+    def search_mean(self) -> jax.Array:
+        """The mean of the rank search."""
+        return self.scout
+
+    @property
+    def spent_credit(self) -> jax.Array:
+        """The credit that the model has used up. See `_lead`."""
+        return self.stalled
 
     @property
     def n(self) -> int:
         """The number of parameters, plus 2."""
         return self.model.d + 2
 
-    def kind(self) -> jax.Array:
-        """Return what the model's next step is for."""
-        return jnp.where(self.model.decrease > 0, TRIAL, PROBE)
-
     def level(self, evidence: Evidence) -> jax.Array:
         """Return the objective at θ, as best known."""
         return jnp.where(evidence.has_best(), evidence.observed, self.model.level)
 
-    def drift_promise(self) -> jax.Array:
-        """Return the gain that the model expects of this step's drift."""
-        return -self.model.predict(self._drift()[None])[0]
+    def drift_decrease(self) -> jax.Array:
+        """Return the decrease that the model predicts for this step's drift."""
+        return self.model.predicted_decrease(self._drift()[None])
 
     def update(
         self, center: jax.Array, step: Step, before: Evidence, after: Evidence, domain: Domain
     ) -> tuple[jax.Array, Local]:
         """Return the next centre and state, given the evidence before the step and after it."""
         noisy = after.noisy
-        local = self._without_void_values(noisy & ~before.noisy, domain)
+        local = self._restart_if_changed(noisy & ~before.noisy, domain)
         level = local._level_at(step, before, noisy)
         model = local.model.observe(center, step.points, step.values)
 
-        looks_lower = (step.kind == TRIAL) & (step.values[0] < level)
+        looks_lower = (step.kind == TRIAL) & (step.value < level)
         jumps = jnp.where(noisy, looks_lower, after.observed < before.observed)
         drifted = domain.space.project(center + product(model.frame, local._drift()))
-        moved = jnp.where(noisy, jnp.where(jumps, step.points[0], drifted), after.point)
+        moved = jnp.where(noisy, jnp.where(jumps, step.point, drifted), after.point)
         model = model._replace(level=jnp.where(jumps, jnp.min(step.values), level))
 
-        factor = local._resizing(step, noisy)
-        model = model.resized(local._since_asked(factor, step, jumps, domain))
+        factor = local._radius_factor(step, noisy)
+        model = model.resized(local._remaining_factor(factor, step, jumps, domain))
         return moved, local._replace(
             model=model,
-            stale=~noisy | jumps | (step.kind == TRIAL) | local._is_due(),
+            stale=~noisy | jumps | (step.kind == TRIAL) | local._is_fit_due(),
             rest=jnp.where(jumps, 0, local.rest + 1),
         )
 
     def refit(
         self, center: jax.Array, evidence: Evidence, domain: Domain
     ) -> tuple[Local, jax.Array]:
-        """Return the state with the model fitted, and whether it is groping in the noise."""
+        """Return the state with the model fitted, and whether it sees only noise at its widest."""
         paired = self.model.window.is_paired
         measured = evidence.noise()
-        most = measured * (1 + c.NOISE_DOUBT * jax.lax.rsqrt(jnp.maximum(evidence.spread.seen, 1)))
+        relative_error = jax.lax.rsqrt(jnp.maximum(evidence.spread.seen, 1))
+        limit = measured * (1 + c.NOISE_MARGIN * relative_error)
         # Repeats say nothing of the noise in a difference.
-        noise = Noise(measured, jnp.where(evidence.noisy & paired, np.inf, most))
-        new, groping = self.model.refit(center, noise, self.period(), domain)
-        healthy = _tree.all_finite((new.sizes, new.inverse, new.level, new.step, new.blind))
-        model = _tree.select(healthy, new, Model.start(self.model.widths(), paired))
-        return self._replace(model=model, stale=jnp.zeros_like(self.stale)), groping
+        noise = Noise(measured, jnp.where(evidence.noisy & paired, np.inf, limit))
+        new, sees_only_noise = self.model.refit(center, noise, self.fit_period(), domain)
+        is_finite = _tree.all_finite((new.sizes, new.inverse, new.level, new.step, new.blind))
+        model = _tree.select(is_finite, new, Model.start(self.model.widths(), paired))
+        return self._replace(model=model, stale=jnp.zeros_like(self.stale)), sees_only_noise
 
     def after_failure(self) -> Local:
         """Return the state after a failed step. A trial that failed was too long."""
-        was_trial = self.model.decrease > 0
-        model = self.model.resized(jnp.where(was_trial, c.SHRINK, jnp.ones_like(self.rest)))
+        factor = jnp.where(self.model.has_trial(), c.SHRINK, jnp.ones_like(self.rest))
+        model = self.model.resized(factor)
         return self._replace(model=model._replace(decrease=jnp.zeros_like(model.decrease)))
 
     def errors(self) -> jax.Array:
         """Return the standard deviation of each coordinate of the average, or NaN."""
-        windows = self.rest / len(self.model.window.values)
+        windows = self.rest / self.model.window.size
         # Beyond one window the average rests on more observations than the fit does.
         shrinking = jax.lax.rsqrt(1 + jnp.maximum(windows - 1, 0) / c.AVERAGE_SPAN)
         settled = self.leads & (self.model.errors > 0) & (self.rest > c.SETTLED * self.n)
         return jnp.where(settled, c.ERROR_FACTOR * shrinking * self.model.errors, np.nan)
 
-    def period(self) -> jax.Array:
+    def fit_period(self) -> jax.Array:
         """Return the steps between two fits under noise."""
         return jnp.clip(jnp.floor(self.rest / (c.FIT_SPACING * self.n)), 1, c.LONGEST_PERIOD)
 
-    def _is_due(self) -> jax.Array:
+    def _is_fit_due(self) -> jax.Array:
         """Tell whether a period ends with this step."""
-        return self.rest % self.period() == 0
+        return self.rest % self.fit_period() == 0
 
-    def _without_void_values(self, turns_noisy: jax.Array, domain: Domain) -> Local:
+    def _restart_if_changed(self, turns_noisy: jax.Array, domain: Domain) -> Local:
         """Start again if the objective has changed, as noise that shows late suggests."""
         changed = turns_noisy & (self.model.window.seen > c.LATE_NOISE)
         model = Model.start(domain.scale, self.model.window.is_paired)
@@ -132,44 +145,47 @@ class Local(NamedTuple):
 
     def _level_at(self, step: Step, before: Evidence, noisy: jax.Array) -> jax.Array:
         """Return the objective at θ, with the noise that the step's points share."""
-        level = jnp.where(self.model.window.seen == 0, step.values[0], self.level(before))
+        level = jnp.where(self.model.window.seen == 0, step.value, self.level(before))
         level = jnp.where(before.has_best() & ~noisy, before.observed, level)
-        return jnp.where(noisy, step.values[1], level) if step.is_paired else level
+        return jnp.where(noisy, step.reference_value, level) if step.is_paired else level
 
     def _drift(self) -> jax.Array:
         """Return the z by which θ nears the model's minimum, where no step is worth a trial."""
-        share = jnp.minimum(c.DRIFT / self.model.d * self.period(), 1)
-        return jnp.where((self.model.decrease == 0) & self._is_due(), share * self.model.step, 0)
+        share = jnp.minimum(c.DRIFT / self.model.d * self.fit_period(), 1)
+        drifts = (self.model.decrease == 0) & self._is_fit_due()
+        return jnp.where(drifts, share * self.model.step, 0)
 
-    def _resizing(self, step: Step, noisy: jax.Array) -> jax.Array:
+    def _radius_factor(self, step: Step, noisy: jax.Array) -> jax.Array:
         """Return the factor that a step calls for on the radius that it was asked from."""
-        slack = self._slack(c.SHARED_MISFIT if step.shares_seed else c.MISFIT)
-        after_trial = _after_trial(step)
+        slack = self._log_slack(c.SHARED_MISFIT if step.shares_seed else c.MISFIT)
+        after_trial = _radius_factor_of_trial(step)
         # A trial that noise has spoilt says nothing against the radius.
         after_trial = jnp.where(slack > 0, jnp.maximum(after_trial, 1), after_trial)
 
         pace = jnp.where(noisy & (slack > -1), c.NOISY_RESIZING, jnp.ones_like(slack))
-        # Late probes all judge the same radius, so each speaks for those in flight with it.
-        voices = jnp.minimum(1 + step.proposal.pending, self.n)
-        after_probe = jnp.exp(pace * c.RESIZING * voices / self.n * jnp.clip(slack, -1, 1))
+        # Late probes all judge the same radius, so each stands for those in flight with it.
+        in_flight = jnp.minimum(1 + step.proposal.pending, self.n)
+        after_probe = jnp.exp(pace * c.RESIZING * in_flight / self.n * jnp.clip(slack, -1, 1))
         if step.shares_seed:
             # Shared noise cancels less well between points that lie further apart.
             after_probe = jnp.minimum(after_probe, 1)
         probed = (step.kind == PROBE) & self.model.has_slope()
         return _tree.first_of((step.kind == TRIAL, after_trial), (probed, after_probe), otherwise=1)
 
-    def _slack(self, allowed: float) -> jax.Array:
+    def _log_slack(self, allowed: float) -> jax.Array:
         """Return the log of the factor on the radius for a misfit of `allowed` · noise."""
         sizes = self.model.sizes
         # Noise averages away and misfit does not, so less of it is allowed as time goes on.
         averaging = jnp.sqrt(jnp.minimum((self.n - 1) * self.n / (1 + self.rest), 1))
-        ratio = allowed * averaging * (sizes.noise / jnp.where(sizes.misfit > 0, sizes.misfit, 1))
+        noise_over_misfit = sizes.noise / jnp.where(sizes.misfit > 0, sizes.misfit, 1)
+        ratio = allowed * averaging * noise_over_misfit
+        # The misfit grows as the cube of the radius.
         return jnp.log(ratio + epsilon(ratio) ** 2) / 3
 
-    def _since_asked(
+    def _remaining_factor(
         self, factor: jax.Array, step: Step, jumps: jax.Array, domain: Domain
     ) -> jax.Array:
-        """Return the factor on today's radius, given one on the radius that a step was asked from.
+        """Return the factor on the present radius, given one on the radius when a step was asked.
 
         A trial to which θ jumps sets the radius. Any other result counts only if θ has not jumped
         since, and only as far as earlier results have not done the same.
@@ -184,10 +200,11 @@ class Local(NamedTuple):
         )
 
 
-def _after_trial(step: Step) -> jax.Array:
-    """Return the factor on the radius by the share of its promise that a trial kept."""
-    promise = step.proposal.decrease
-    length = jnp.sqrt(step.proposal.directions.length2[0] + epsilon(promise) ** 2)
-    most = jnp.where(step.decrease() > c.GOOD * promise, c.GROWTH, jnp.ones_like(length))
-    to_suit_length = jnp.clip(c.GROWTH * length, c.SHORT_SHRINK, most)
-    return jnp.where(step.decrease() > c.POOR * promise, to_suit_length, c.SHRINK)
+def _radius_factor_of_trial(step: Step) -> jax.Array:
+    """Return the factor on the radius by a trial's ratio of actual to predicted decrease."""
+    predicted = step.proposal.decrease
+    actual = step.decrease()
+    length = jnp.sqrt(step.proposal.directions.length2[0] + epsilon(predicted) ** 2)
+    largest = jnp.where(actual > c.GOOD_RATIO * predicted, c.GROWTH, jnp.ones_like(length))
+    to_suit_length = jnp.clip(c.GROWTH * length, c.SHORT_SHRINK, largest)
+    return jnp.where(actual > c.POOR_RATIO * predicted, to_suit_length, c.SHRINK)

@@ -31,14 +31,14 @@ T = TypeVar("T")
 
 
 class _View(NamedTuple):
-    """The form that the searches work on: functions to it and from it, and its space."""
+    """The parameters as the searches see them: functions there and back, and their space."""
 
     inward: Callable[[PyTree], Any]
     outward: Callable[[Any], PyTree]
     space: Space
 
     def state(self, state: AutoState) -> AutoState:
-        """Return a stored state with its `lag` in this form."""
+        """Return a stored state with its `lag` as the searches see it."""
         return state._replace(lag=self.inward(state.lag))
 
 
@@ -51,7 +51,10 @@ class Auto(Solver):
     """The method that `auto` returns. With a matrix, it works on the parameters as one vector.
 
     Attributes:
-      model_leads: If not None, this is the part of the method for such states alone.
+      full_matrix, model: As in `auto`.
+      points: The points in a step, which `auto` calls `probes`.
+      common_noise: Whether those points share their random numbers.
+      model_leads: If not None, only the model search (True) or the rank search (False) is traced.
     """
 
     full_matrix: bool | None = static()
@@ -74,9 +77,13 @@ class Auto(Solver):
 
     def fields(self) -> dict[str, Any]:
         """Return what a checkpoint compares."""
-        options = {"probes": None if self.points == 1 else self.points, "model": self.model}
-        given = {name: value for name, value in options.items() if value is not None}
-        return {"Auto": {"full_matrix": self.full_matrix, **given}}
+        fields: dict[str, Any] = {"full_matrix": self.full_matrix}
+        # The oldest checkpoints have neither of these, so their defaults are left out.
+        if self.points != 1:
+            fields["probes"] = self.points
+        if self.model is not None:
+            fields["model"] = self.model
+        return {"Auto": fields}
 
     def paired(self) -> Auto:
         return dataclasses.replace(self, points=max(self.points, 2), common_noise=True)
@@ -96,7 +103,7 @@ class Auto(Solver):
         center = view.inward(params)
         scale = view.inward(first_scale(params, space))
         return AutoState(
-            search=Search.start(center, Domain(view.space, scale), self._is_full(d)),
+            search=Search.start(center, Domain(view.space, scale), self._has_matrix(d)),
             local=Local.start(center, scale, self.points > 1) if self._has_model(d) else None,
             evidence=Evidence.empty(center),
             scale=scale,
@@ -109,9 +116,11 @@ class Auto(Solver):
         asking = self._asking(center, view)
         xi = jax.vmap(view.inward)(xi)
         query = self._of_leader(
-            center.state, lambda local: asking.by_model(local, xi), lambda: asking.by_search(xi)
+            center.state,
+            lambda local: asking.model_query(local, xi),
+            lambda: asking.search_query(xi),
         )
-        query = asking.audited(query, center.step)
+        query = asking.replace_if_replication_due(query, center.step)
         return query._replace(points=jax.vmap(view.outward)(query.points))
 
     def adopt(self, center: Center, point: PyTree) -> Query:
@@ -120,10 +129,10 @@ class Auto(Solver):
         point = view.inward(point)
         query = self._of_leader(
             center.state,
-            lambda local: asking.adopted_by_model(local, point),
-            lambda: asking.adopted_by_search(point),
+            lambda local: asking.model_query_for(local, point),
+            lambda: asking.search_query_for(point),
         )
-        query = asking.recognised(query)
+        query = asking.mark_if_replication(query)
         return query._replace(points=jax.vmap(view.outward)(query.points))
 
     def update(self, center: Center, query: Query, values: jax.Array) -> tuple[PyTree, AutoState]:
@@ -132,17 +141,18 @@ class Auto(Solver):
         evidence = telling.evidence()
         move = self._of_leader(
             center.state,
-            lambda local: telling.to_model(local, evidence),
-            lambda: telling.to_search(evidence),
+            lambda local: telling.model_move(local, evidence),
+            lambda: telling.search_move(evidence),
         )
-        state = telling.averaged(move)
+        state = telling.state_after(move)
         return view.outward(move.center), state._replace(lag=view.outward(state.lag))
 
     def refresh(self, state: Any, params: PyTree, space: Space) -> AutoState:
         view = self._view(params, space)
         domain = Domain(view.space, state.scale)
-        local, groping = state.local.refit(view.inward(params), state.evidence, domain)
-        return state._replace(local=_lead.after_fit(local, state.local, state.evidence, groping))
+        local, sees_only_noise = state.local.refit(view.inward(params), state.evidence, domain)
+        local = _lead.after_fit(local, state.local, state.evidence, sees_only_noise)
+        return state._replace(local=local)
 
     def solution(self, state: AutoState, params: PyTree, space: Space) -> PyTree:
         view = self._view(params, space)
@@ -155,12 +165,12 @@ class Auto(Solver):
         return state.evidence.improved()
 
     def doubt(self, state: AutoState) -> jax.Array | None:
-        return state.local and _minimum.doubt(
-            state.local, state.search, state.evidence, state.scale
-        )
+        if state.local is None:
+            return None
+        return _minimum.distance_bound(state.local, state.search, state.evidence, state.scale)
 
     def uncertainty(self, state: AutoState, params: PyTree, space: Space) -> Uncertainty:
-        excuse = (
+        reason = (
             "`auto` has no model of the optimum. It needs noise, a smooth minimum at which the run "
             f"has settled, and at most {c.MODEL_LIMIT} parameters or `model=True`. Spend more "
             "evaluations, or go on from `x` with `descent(..., error_bars=True)`"
@@ -171,19 +181,20 @@ class Auto(Solver):
             usable = state.evidence.noisy & ~state.prefers_start()
             errors = jnp.where(usable, state.local.errors(), np.nan)
             errors = self._view(params, space).outward(errors)
-        return Uncertainty(jax.lax.stop_gradient(errors), "normal", excuse)
+        return Uncertainty(jax.lax.stop_gradient(errors), "normal", reason)
 
     def _has_model(self, d: int) -> bool:
         by_default = d <= c.MODEL_LIMIT and self.full_matrix is not False
         return by_default if self.model is None else self.model
 
-    def _is_full(self, d: int) -> bool:
+    def _has_matrix(self, d: int) -> bool:
         return d <= c.MATRIX_LIMIT if self.full_matrix is None else self.full_matrix
 
     def _view(self, params: PyTree, space: Space) -> _View:
         d = _tree.size(params)
-        if self._is_full(d) or self._has_model(d):
-            return _View(*space.as_vector(params))
+        if self._has_matrix(d) or self._has_model(d):
+            inward, outward, vector_space = space.as_vector(params)
+            return _View(inward, outward, vector_space)
         return _View(_unchanged, _unchanged, space)
 
     def _of_leader(
@@ -220,10 +231,10 @@ class Auto(Solver):
 def auto(*, full_matrix: bool | None = None, probes: int = 1, model: bool | None = None) -> Method:
     """A method that needs no tuning and takes one observation per step.
 
-    It is not the paper's algorithm. It fits a local quadratic to the observations where they
-    deserve it, and otherwise runs an evolution strategy on their ranks. It finds each parameter's
-    scale and the noise by itself, and needs no budget. With no noise its answer is the best point
-    that it has seen; with noise, an average.
+    It is not the paper's algorithm. It fits a local quadratic to the observations while that
+    predicts well, and otherwise runs an evolution strategy on their ranks. It finds each
+    parameter's scale and the noise by itself, and needs no budget. With no noise its answer is the
+    best point that it has seen; with noise, an average.
 
     Args:
       full_matrix: Whether the rank search learns correlations between the d parameters, at a cost
@@ -234,7 +245,8 @@ def auto(*, full_matrix: bool | None = None, probes: int = 1, model: bool | None
         unless `full_matrix` is False. Turn it off for large batches of a cheap objective.
 
     >>> import jax.numpy as jnp, spsa_jax as sj
-    >>> valley = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+    >>> def valley(x):
+    ...     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
     >>> result = sj.run(valley, jnp.array([-1.2, 1.0]), sj.auto(), steps=500)
     >>> [round(float(x), 3) for x in result.x]
     [1.0, 1.0]

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._auto import _constants as c
-from spsa_jax._auto._fit import Fit, Sizes, fit, product, trust
-from spsa_jax._auto._geometry import Domain, epsilon, limit_widths, tiny
+from spsa_jax._auto._fit import Fit, Sizes, fit, outlier_weights
+from spsa_jax._auto._geometry import Domain, limit_widths
+from spsa_jax._auto._numerics import epsilon, product, tiny
 from spsa_jax._auto._quadratic import Quadratic
-from spsa_jax._auto._region import Walls
+from spsa_jax._auto._region import LinearBounds
 from spsa_jax._auto._window import Window
 from spsa_jax._util._space import Space
 
@@ -22,19 +23,25 @@ class Noise(NamedTuple):
     """The noise as the repeats show it, 0 for none, and the most that a fit may find."""
 
     measured: jax.Array
-    most: jax.Array
+    limit: jax.Array
 
     @property
-    def is_there(self) -> jax.Array:
-        """Whether there is any."""
+    def is_present(self) -> jax.Array:
+        """Whether there is any noise."""
         return self.measured > 0
 
 
 class _Trial(NamedTuple):
-    """The way from θ to the model's minimum, its promise or 0, and the slope that no wall holds."""
+    """The model's minimum within its region and the bounds.
+
+    Attributes:
+      offset: The way there from θ.
+      decrease: The predicted decrease, or 0 if it is not worth an evaluation.
+      free_slope: The size of the projected gradient, which leaves out what the bounds block.
+    """
 
     offset: jax.Array
-    promise: jax.Array
+    decrease: jax.Array
     free_slope: jax.Array
 
 
@@ -44,7 +51,8 @@ class Model(NamedTuple):
     Attributes:
       frame, inverse: The trust region ‖z‖ ≤ 1, and the inverse matrix.
       level, gradient, hessian: The quadratic in z.
-      blind: The covariance of the gradient, up to a factor. Probes go where it is large.
+      blind: The covariance of the gradient, up to a factor. Probes go where it is large. Stored
+        states are keyed by this name.
       step: The z that minimizes the quadratic within the region and the bounds.
       decrease: What that is predicted to gain, or 0 if it is not worth an evaluation.
       errors: The standard deviation of each coordinate of the minimizer, or 0 if there is none.
@@ -71,7 +79,7 @@ class Model(NamedTuple):
         identity = jnp.eye(len(widths), dtype=widths.dtype)
         return cls(
             window=Window.empty(len(widths), widths.dtype, paired),
-            sizes=Sizes(zero, zero, zero, zero),
+            sizes=Sizes(noise=zero, misfit=zero, slope=zero, anisotropy=zero),
             frame=identity * widths[None],
             inverse=identity / widths[None],
             level=zero,
@@ -101,6 +109,10 @@ class Model(NamedTuple):
         """Tell whether there are enough observations to fix a slope, and one to spare."""
         return self.window.seen > self.d + 1
 
+    def has_trial(self) -> jax.Array:
+        """Tell whether `step` is predicted to gain enough to be worth an evaluation."""
+        return self.decrease > 0
+
     def probe(self, xi: jax.Array, noisy: jax.Array) -> jax.Array:
         """Return the z of a probe, which goes where the gradient is least known."""
         direction = product(self.blind, xi)
@@ -116,8 +128,12 @@ class Model(NamedTuple):
         """Return m(z) − m(0) for each row."""
         return jnp.sum(z * (self.gradient[None] + product(z, self.hessian) / 2), axis=1)
 
+    def predicted_decrease(self, z: jax.Array) -> jax.Array:
+        """Return m(0) − m(z) for the only row of z."""
+        return -self.predict(z)[0]
+
     def observe(self, center: jax.Array, points: jax.Array, values: jax.Array) -> Model:
-        """Put observations in the window, weighed by how far off their prediction was."""
+        """Put observations in the window, weighted by how far off their prediction was."""
         z = self.locate(points - center[None])
         errors = values - self.level - self.predict(z)
         r2 = jnp.sum(z**2, axis=1)
@@ -127,7 +143,7 @@ class Model(NamedTuple):
         # Until each slope has been seen twice, a surprise is no outlier.
         known = self.window.seen > 2 * (self.d + 1)
         scores = jnp.where(known, errors / jnp.where(known, self.sizes.at(r2), 1), 0)
-        weights = trust(_bounded(scores, c.LARGEST_SURPRISE) / c.PREDICTION_ERROR)
+        weights = outlier_weights(_bounded(scores, c.LARGEST_SURPRISE) / c.PREDICTION_ERROR)
         return self._replace(window=self.window.add(points, values, weights))
 
     def resized(self, factor: jax.Array) -> Model:
@@ -156,27 +172,27 @@ class Model(NamedTuple):
           period: The steps since the last fit, if there is noise.
 
         Returns:
-          The model, and whether it sees nothing although no wall keeps its region narrow.
+          The model, and whether it sees only noise although its region is at its limit.
         """
-        noisy = noise.is_there
+        noisy = noise.is_present
         found = self._fit(center, noise)
         quadratic = Quadratic.of(found)
         trial = self._trial(quadratic, center, noisy, domain.space)
-        at_rest = noisy & (trial.promise == 0)
 
-        frame, inverse = self._aligned(quadratic)
-        wanted = _row_lengths(frame)
-        widest = self._widest(quadratic, center, noisy, domain)
-        widths = jnp.minimum(wanted * self._idle_widening(quadratic, trial, at_rest), widest)
+        frame, inverse = self._aligned_frame(quadratic)
+        aligned_widths = _row_lengths(frame)
+        limits = self._width_limits(quadratic, center, noisy, domain)
+        widths = jnp.minimum(aligned_widths * self._idle_widening(quadratic, trial, noisy), limits)
         widths = limit_widths(widths, center, domain.space, c.WIDEST_REGION_SHARE)
-        frame, inverse = _stretched(frame, inverse, widths / wanted)
+        frame, inverse = _stretched(frame, inverse, widths / aligned_widths)
 
         model = self._with_fit(found, quadratic, trial)._in_frame(frame, inverse)
         hidden = noisy & (quadratic.signal() < c.HIDDEN) & (self.window.seen > c.HIDDEN_AFTER)
-        at_limit = jnp.any(wanted >= c.AT_LIMIT * widest)
+        at_limit = jnp.any(aligned_widths >= c.AT_LIMIT * limits)
         return model._with_reach(hidden, at_limit, period), hidden & at_limit
 
     def _fit(self, center: jax.Array, noise: Noise) -> Fit:
+        """Fit the window, from the last fit's sizes as far as they still hold."""
         rows = self.window.rows(center, self.inverse, self.level)
         rounding = jnp.maximum(epsilon(center) * abs(self.level), tiny(center))
         # The first sizes are those of the first differences.
@@ -186,12 +202,13 @@ class Model(NamedTuple):
         sizes = jax.tree.map(lambda size: jnp.where(is_first, first, size), self.sizes)
 
         unfitted = is_first | (self.sizes.noise <= rounding)
-        deviation = jnp.where(unfitted, noise.measured, jnp.minimum(sizes.noise, noise.most))
-        misfit = jnp.maximum(sizes.misfit, c.LEAST_MISFIT * deviation)
+        deviation = jnp.where(unfitted, noise.measured, jnp.minimum(sizes.noise, noise.limit))
+        misfit = jnp.maximum(sizes.misfit, c.MIN_MISFIT * deviation)
         sizes = sizes._replace(noise=deviation, misfit=misfit)
-        return fit(rows, jax.tree.map(lambda size: jnp.maximum(size, rounding), sizes), self.d)
+        sizes = jax.tree.map(lambda size: jnp.maximum(size, rounding), sizes)
+        return fit(rows, sizes, self.d)
 
-    def _coordinates(self, quadratic: Quadratic) -> jax.Array:
+    def _axes_to_coordinates(self, quadratic: Quadratic) -> jax.Array:
         """Return the matrix from steps along the axes to offsets in units of the widths."""
         return product(self.frame / self.widths()[:, None], quadratic.axes)
 
@@ -200,7 +217,7 @@ class Model(NamedTuple):
     ) -> _Trial:
         """Minimize the quadratic within the region and the bounds."""
         widths = self.widths()
-        normals = self._coordinates(quadratic)
+        normals = self._axes_to_coordinates(quadratic)
         if space.lower is None:
             step, free_slope = quadratic.minimize(None, noisy)
             offset = widths * product(normals, step)
@@ -208,15 +225,15 @@ class Model(NamedTuple):
             # An infinite distance would make derivatives NaN.
             low = jnp.maximum(space.lower - center, -c.FARTHEST * widths)
             high = jnp.minimum(space.upper - center, c.FARTHEST * widths)
-            walls = Walls(normals, low / widths, high / widths)
-            step, free_slope = quadratic.minimize(walls, noisy)
+            bounds = LinearBounds(normals, low / widths, high / widths)
+            step, free_slope = quadratic.minimize(bounds, noisy)
             offset = jnp.clip(widths * product(normals, step), low, high)
-        promise = quadratic.promise(product(self.inverse, offset))
-        return _Trial(offset, jnp.where(self.has_slope(), promise, 0), free_slope)
+        decrease = quadratic.significant_decrease(product(self.inverse, offset))
+        return _Trial(offset, jnp.where(self.has_slope(), decrease, 0), free_slope)
 
-    def _aligned(self, quadratic: Quadratic) -> tuple[jax.Array, jax.Array]:
+    def _aligned_frame(self, quadratic: Quadratic) -> tuple[jax.Array, jax.Array]:
         """Return the frame and its inverse, a step nearer to making the Hessian round."""
-        stretch = jnp.exp(c.ALIGNMENT / self.d * quadratic.roundness_steps())
+        stretch = jnp.exp(c.ALIGNMENT / self.d * quadratic.log_stretches())
         axes = quadratic.axes
         frame = product(self.frame, product(axes * stretch[None], axes.T))
         inverse = product(product(axes / stretch[None], axes.T), self.inverse)
@@ -226,37 +243,38 @@ class Model(NamedTuple):
         """Return how much each coordinate changes the value over its width."""
         return quadratic.effects(self.inverse * self.widths()[None])
 
-    def _idle_widening(self, quadratic: Quadratic, trial: _Trial, at_rest: jax.Array) -> jax.Array:
+    def _idle_widening(self, quadratic: Quadratic, trial: _Trial, noisy: jax.Array) -> jax.Array:
         """Return the factor on each width, which is 1 unless it has next to no effect."""
+        at_rest = noisy & (trial.decrease == 0)
         whole = trial.free_slope + jnp.mean(abs(quadratic.curvatures))
         idle = ~at_rest & (self._effects(quadratic) < c.IDLE * whole)
         return jnp.where(idle, c.IDLE_WIDENING, jnp.ones_like(self.step))
 
-    def _widest(
+    def _width_limits(
         self, quadratic: Quadratic, center: jax.Array, noisy: jax.Array, domain: Domain
     ) -> jax.Array:
         """Return the limit of each width. It grows with a coordinate that is seen to matter."""
         error = jnp.maximum(quadratic.slope_error, quadratic.noise)
         matters = ~noisy | (self._effects(quadratic) > c.EVIDENT_EFFECT * error)
         travel = jnp.where(matters, c.REGION_TRAVEL * abs(center), 0)
-        return c.WIDEST_REGION * self.reach * domain.room() + travel
+        return c.WIDEST_REGION * self.reach * domain.limit_unit() + travel
 
     def _with_fit(self, found: Fit, quadratic: Quadratic, trial: _Trial) -> Model:
         """Return the model with all that follows from the fit, in the frame that it was made in."""
-        errors = self.widths() * quadratic.minimizer_errors(self._coordinates(quadratic))
+        errors = self.widths() * quadratic.minimizer_errors(self._axes_to_coordinates(quadratic))
         # The prior that the slope is small must not narrow the errors.
         prior = jnp.maximum(self.sizes.slope, found.sizes.slope) / found.unit
-        data_share = jnp.maximum(1 - (quadratic.slope_error / prior) ** 2, c.LEAST_DATA_SHARE)
+        data_share = jnp.maximum(1 - (quadratic.slope_error / prior) ** 2, c.MIN_DATA_SHARE)
         ridge = epsilon(errors) * np.eye(self.d, dtype=errors.dtype)
         return self._replace(
-            window=self.window.reweighed(found.scores),
+            window=self.window.reweighted(found.scores),
             sizes=found.sizes,
             level=self.level + found.value,
             gradient=found.gradient,
             hessian=found.hessian,
             blind=quadratic.covariance / jnp.trace(quadratic.covariance) + ridge,
             step=product(self.inverse, trial.offset),
-            decrease=found.unit * trial.promise,
+            decrease=found.unit * trial.decrease,
             errors=errors * jax.lax.rsqrt(data_share),
         )
 
@@ -274,14 +292,16 @@ class Model(NamedTuple):
     def _with_reach(self, hidden: jax.Array, at_limit: jax.Array, period: jax.Array) -> Model:
         """Let the region widen while noise hides slope and curvature, and so any misfit."""
         misfit = self.sizes.misfit * c.HIDDEN_FADE ** jnp.where(hidden, period, 0)
-        lifting = jnp.where(hidden, jnp.where(at_limit, c.LIFTING * period, 0), -c.SINKING * period)
+        lifting = jnp.where(at_limit, c.LIFTING * period, 0)
+        growth = jnp.where(hidden, lifting, -c.SINKING * period)
         return self._replace(
             sizes=self.sizes._replace(misfit=misfit),
-            reach=jnp.clip(self.reach * jnp.exp(lifting / (self.d + 2)), 1, c.MOST_REACH),
+            reach=jnp.clip(self.reach * jnp.exp(growth / (self.d + 2)), 1, c.MAX_REACH),
         )
 
 
 def _bounded(array: jax.Array, limit: float) -> jax.Array:
+    """Return the array within ±`limit`, with 0 for NaN."""
     return jnp.clip(jnp.nan_to_num(array), -limit, limit)
 
 

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import optax
 
 from spsa_jax._auto import _constants as c
-from spsa_jax._auto._geometry import epsilon, scaled
+from spsa_jax._auto._numerics import epsilon, scaled
 from spsa_jax._util import _tree
 from spsa_jax._util._tree import squared_norm
 from spsa_jax._util._types import PyTree
 
 
 class Progress(NamedTuple):
-    """A test of whether the centre is still going anywhere.
+    """A test of whether the search's mean is still going anywhere.
 
     Attributes:
       horizon: T, the number of steps that the test and the average look back.
@@ -38,10 +38,11 @@ class Progress(NamedTuple):
         fade = 1 - weight / self.horizon
         # A shrinking gain is progress too: it makes earlier steps look long.
         travel = scaled(fade * jnp.exp(-c.NARROWING * growth), optax.tree.add(self.travel, step))
-        return self._replace(travel=travel, chance=fade**2 * (self.chance + squared_norm(step)))
+        chance = fade**2 * (self.chance + squared_norm(step))
+        return self._replace(travel=travel, chance=chance)
 
-    def aged(self, slope: jax.Array, least: jax.Array, weight: jax.Array) -> Progress:
-        """Lengthen the horizon while θ goes nowhere, and shorten it down to `least` if it does."""
+    def with_next_horizon(self, slope: jax.Array, least: jax.Array, weight: jax.Array) -> Progress:
+        """Lengthen the horizon while the mean stays, and shorten it towards `least` if not."""
         ratio = self.ratio()
         unlikely = 2 + c.ALARM * math.sqrt(2 / _tree.size(self.travel))
         alarm = jnp.maximum(jnp.maximum(ratio, slope + 1) - unlikely, 0)

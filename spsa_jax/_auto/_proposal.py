@@ -8,15 +8,23 @@ import jax
 
 from spsa_jax._util._types import PyTree
 
-# The kinds of step. Checkpoints hold these numbers. The first is the rank search's, the next two
-# are the model's, and the last three are audits.
-SEARCH, PROBE, TRIAL, REPEAT, ANSWER, START = range(6)
+# The kinds of step. Checkpoints hold these numbers.
+SEARCH = 0  # a sample of the rank search
+PROBE = 1  # a point that improves the model's fit
+TRIAL = 2  # the minimum of the model within its trust region
+# The rest are replications, which observe a point that is already known.
+REPEAT = 3  # `Evidence.point`
+ANSWER = 4  # the average of the iterates
+START = 5  # x0
 
 
 class Directions(NamedTuple):
-    """A step's directions u, their ‖u‖², and ‖ξ‖² standardized, each on a leading axis.
+    """The directions of a step. Each field has a leading axis, with a row for each direction.
 
-    They are in the units of the search that asked. For the model, u is z.
+    Attributes:
+      u: The direction, in the units of the search that asked. For the model, u is z.
+      length2: ‖u‖².
+      radius: ‖ξ‖², standardized to mean 0 and variance 1.
     """
 
     u: PyTree
@@ -69,11 +77,31 @@ class Step(NamedTuple):
         return self.proposal.kind
 
     @property
+    def is_replication(self) -> jax.Array:
+        """Whether it observed a point that was already known."""
+        return self.kind >= REPEAT
+
+    @property
     def is_paired(self) -> bool:
         """Whether it has several points, which are compared with each other."""
         return len(self.values) > 1
 
+    @property
+    def point(self) -> PyTree:
+        """The first point, which is the one that a trial or a replication is about."""
+        return jax.tree.map(lambda x: x[0], self.points)
+
+    @property
+    def value(self) -> jax.Array:
+        """The value at `point`."""
+        return self.values[0]
+
+    @property
+    def reference_value(self) -> jax.Array:
+        """The second value of a paired step: that at θ for a trial, at `x0` for a replication."""
+        return self.values[1]
+
     def decrease(self) -> jax.Array:
-        """Return what `Proposal.decrease` predicted, as it turned out."""
-        reference = self.values[1] if self.is_paired else self.proposal.level
-        return reference - self.values[0]
+        """Return the actual decrease, which `Proposal.decrease` predicted."""
+        reference = self.reference_value if self.is_paired else self.proposal.level
+        return reference - self.value

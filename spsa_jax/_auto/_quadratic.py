@@ -11,8 +11,8 @@ import numpy as np
 
 from spsa_jax._auto import _constants as c
 from spsa_jax._auto import _region
-from spsa_jax._auto._fit import Fit, Terms, features, product
-from spsa_jax._auto._geometry import epsilon
+from spsa_jax._auto._fit import Fit, Terms, features
+from spsa_jax._auto._numerics import epsilon, product
 
 
 class Quadratic(NamedTuple):
@@ -61,44 +61,42 @@ class Quadratic(NamedTuple):
             noise=fit.sizes.noise / fit.unit,
         )
 
-    def _nonzero(self, vector: jax.Array) -> jax.Array:
-        """Return the vector, moved off 0, where its norm has no derivative."""
-        return vector + epsilon(vector) ** 2
-
     def minimize(
-        self, walls: _region.Walls | None, noisy: jax.Array
+        self, bounds: _region.LinearBounds | None, noisy: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """Return the damped minimizer along the axes, and the size of the slope that is free."""
-        slopes = self._nonzero(product(self.gradient, self.axes))
+        """Return the damped minimizer along the axes, and the size of the projected gradient."""
+        slopes = _nonzero(product(self.gradient, self.axes))
         chance = c.CHANCE * self.slope_error
         may_be_chance = noisy & (abs(slopes) < chance) & (self.curvatures < chance)
         damping = jnp.where(
             may_be_chance, c.CHANCE_DAMPING * self.slope_error, c.DAMPING * self.slope_error
         )
-        step, free = _region.minimize(jnp.maximum(self.curvatures, 0) + damping, slopes, walls)
+        step, free = _region.minimize(jnp.maximum(self.curvatures, 0) + damping, slopes, bounds)
         return step, jnp.linalg.norm(free)
 
-    def promise(self, z: jax.Array) -> jax.Array:
+    def significant_decrease(self, z: jax.Array) -> jax.Array:
         """Return the decrease predicted at z, or 0 if the noise or its own error would hide it."""
         decrease = -jnp.sum(z * (self.gradient + product(self.hessian, z) / 2))
+        # The level, which is the first coefficient, cancels in a decrease.
         changes = features(z[:, None])[1:, 0]
-        error = jnp.linalg.norm(self._nonzero(product(self.root[:, 1:], changes)))
-        return jnp.where(decrease > jnp.maximum(c.DOUBT * error, self.noise), decrease, 0)
+        error = jnp.linalg.norm(_nonzero(product(self.root[:, 1:], changes)))
+        threshold = jnp.maximum(c.TRIAL_SIGNIFICANCE * error, self.noise)
+        return jnp.where(decrease > threshold, decrease, 0)
 
-    def roundness_steps(self) -> jax.Array:
+    def log_stretches(self) -> jax.Array:
         """Return the log stretch of each axis that would make the Hessian round, up to ±1."""
         logs = jnp.log(abs(self.curvatures) + self.curvature_error)
         return jnp.clip((jnp.mean(logs) - logs) / 2, -1, 1)
 
     def effects(self, moves: jax.Array) -> jax.Array:
         """Return how much slope and curvature change the value along each column."""
-        bends = jnp.sum(moves * product(self.hessian, moves), axis=0)
-        return abs(product(self.gradient, moves)) + abs(bends)
+        curvatures = jnp.sum(moves * product(self.hessian, moves), axis=0)
+        return abs(product(self.gradient, moves)) + abs(curvatures)
 
     def signal(self) -> jax.Array:
         """Return the greater of the slope and the mean curvature, in standard errors."""
         d = len(self.gradient)
-        slope = jnp.linalg.norm(self._nonzero(self.gradient)) / (self.slope_error * math.sqrt(d))
+        slope = jnp.linalg.norm(_nonzero(self.gradient)) / (self.slope_error * math.sqrt(d))
         curvature_error = jnp.linalg.norm(self.root[:, Terms.of(d).mean_curvature])
         return jnp.maximum(slope, abs(jnp.mean(self.curvatures)) / curvature_error)
 
@@ -112,3 +110,8 @@ class Quadratic(NamedTuple):
         response = product(directions / divisors[None], self.axes.T)
         variances = jnp.sum(product(response, self.covariance) * response, axis=1)
         return jnp.where(is_convex, jnp.sqrt(variances), 0)
+
+
+def _nonzero(vector: jax.Array) -> jax.Array:
+    """Return the vector, moved off 0, where its norm has no derivative."""
+    return vector + epsilon(vector) ** 2

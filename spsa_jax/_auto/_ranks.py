@@ -27,13 +27,16 @@ class Recent(NamedTuple):
         weights = self.weights / jnp.maximum(jnp.sum(self.weights), 1)
         signed = jnp.where(value > self.observations, weights, -weights)
         tied = value == self.observations
-        return jnp.sum(jnp.where(tied, 0, signed)), 1 - jnp.sum(jnp.where(tied, 0, weights))
+        rank = jnp.sum(jnp.where(tied, 0, signed))
+        ties = 1 - jnp.sum(jnp.where(tied, 0, weights))
+        return rank, ties
 
     def has_ties(self) -> jax.Array:
         """Tell whether two observations are equal and not 0, as counts often are."""
-        seen = self.observations
+        values = self.observations
         distinct_pairs = np.tri(c.RECENT, k=-1, dtype=bool)
-        return jnp.any(distinct_pairs & (seen[:, None] == seen[None]) & (seen != 0)[None])
+        equal = values[:, None] == values[None]
+        return jnp.any(distinct_pairs & equal & (values != 0)[None])
 
     def is_full(self) -> jax.Array:
         """Tell whether every place holds an observation."""

@@ -22,7 +22,7 @@ class AutoState(NamedTuple):
     """What `auto` has learned.
 
     Attributes:
-      search, local, evidence: The rank search, the model and the audits.
+      search, local, evidence: The rank search, the model search and the record of replications.
       scale: Each coordinate's first scale.
       lag: The average minus the centre. Unlike the average, it is small enough for float32 to
         register every update. It is stored as a tree like the parameters.
@@ -40,7 +40,7 @@ class AutoState(NamedTuple):
         """Return the state after the `streak`-th failed step in a row."""
         return self._replace(
             search=self.search.after_failure(streak),
-            local=self.local and self.local.after_failure(),
+            local=None if self.local is None else self.local.after_failure(),
             misses=streak.astype(self.misses.dtype),
         )
 
@@ -50,15 +50,15 @@ class AutoState(NamedTuple):
         Then every other probe is ever shorter. The rest keep their length, or get ever longer if no
         evaluation has succeeded yet.
         """
-        beyond = jnp.maximum(self.misses - c.BAD_LUCK, 0)
-        longer = jnp.where(self.evidence.observed == np.inf, c.LENGTHENING**beyond, 1)
-        return jnp.where(self.misses % 2 == 1, c.SHORTENING**beyond, longer)
+        excess = jnp.maximum(self.misses - c.CHANCE_FAILURES, 0)
+        longer = jnp.where(self.evidence.observed == np.inf, c.LENGTHENING**excess, 1)
+        return jnp.where(self.misses % 2 == 1, c.SHORTENING**excess, longer)
 
-    def search_center(self, center: PyTree) -> PyTree:
-        """Return the centre of the rank search."""
-        return center if self.local is None else self.local.scout
+    def search_mean(self, center: PyTree) -> PyTree:
+        """Return the mean of the rank search, which is θ itself if there is no model."""
+        return center if self.local is None else self.local.search_mean
 
-    def span(self, steps: jax.Array) -> jax.Array:
+    def average_span(self, steps: jax.Array) -> jax.Array:
         """Return the steps that the average looks back over."""
         span = self.search.progress.horizon / 2
         if self.local is not None:
@@ -72,9 +72,9 @@ class AutoState(NamedTuple):
     def prefers_start(self) -> jax.Array:
         """Tell whether the answer is `x0`, for want of evidence that the average is better."""
         evidence = self.evidence
-        is_ranked = self.search.age > 0
+        search_has_led = self.search.age > 0
         is_doubtful = jnp.where(
-            is_ranked, ~evidence.suggests_gain(), evidence.score() > c.MOST_LOSS
+            search_has_led, ~evidence.suggests_gain(), evidence.z_score() > c.TOLERATED_LOSS
         )
         return evidence.noisy & is_doubtful & ~evidence.improved()
 
@@ -87,24 +87,25 @@ class AutoState(NamedTuple):
     def value(self, paired: bool) -> jax.Array:
         """Return an estimate of the objective at the answer."""
         evidence = self.evidence
-        unaudited = (evidence.at_answer.seen == 0) & (evidence.at_start.seen > 0)
-        value = jnp.where(unaudited, evidence.at_start.mean, evidence.at_answer.mean)
+        has_only_start = (evidence.at_answer.seen == 0) & (evidence.at_start.seen > 0)
+        value = jnp.where(has_only_start, evidence.at_start.mean, evidence.at_answer.mean)
         if not paired:
-            # While the run gains quickly the audits lag behind it, and probes lie above it.
+            # While the run gains quickly the replications lag behind it, and probes lie above it.
             _, highest = self.search.recent.extremes()
             value = jnp.where(self.search.recent.is_full(), jnp.minimum(value, highest), value)
         if not paired and self.local is not None:
-            value = jnp.where(self.local.leads & evidence.noisy, self._fitted(self.local), value)
+            is_fitted = self.local.leads & evidence.noisy
+            value = jnp.where(is_fitted, self._fitted_value(self.local), value)
         value = jnp.where(self.prefers_start(), evidence.at_start.mean, value)
         return jnp.where(evidence.has_best(), evidence.observed, value)
 
-    def _fitted(self, local: Local) -> jax.Array:
-        """Return the model's value, which is the steadier, within the error of the audits'.
+    def _fitted_value(self, local: Local) -> jax.Array:
+        """Return the model's value, which is steady, but which wide probes can bias.
 
-        Wide probes can bias it.
+        So it is kept within a standard error of the replications' mean.
         """
-        audits = self.evidence.at_answer
-        deviation = jnp.maximum(audits.deviation, self.evidence.noise())
-        error = deviation * jax.lax.rsqrt(jnp.maximum(audits.seen, 1))
-        error = jnp.where(audits.seen > c.ENOUGH_AUDITS, error, np.inf)
-        return jnp.clip(local.model.level, audits.mean - error, audits.mean + error)
+        at_answer = self.evidence.at_answer
+        deviation = jnp.maximum(at_answer.deviation, self.evidence.noise())
+        error = deviation * jax.lax.rsqrt(jnp.maximum(at_answer.seen, 1))
+        error = jnp.where(at_answer.seen > c.ENOUGH_REPLICATIONS, error, np.inf)
+        return jnp.clip(local.model.level, at_answer.mean - error, at_answer.mean + error)

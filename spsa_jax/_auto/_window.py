@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._auto import _constants as c
-from spsa_jax._auto._fit import Rows, features, product, trust
-from spsa_jax._auto._geometry import epsilon
+from spsa_jax._auto._fit import Rows, features, outlier_weights
+from spsa_jax._auto._numerics import epsilon, product
 
 
 class Window(NamedTuple):
@@ -34,10 +34,16 @@ class Window(NamedTuple):
         """Return the window before the first observation."""
         coefficients = (d + 1) * (d + 2) // 2
         affordable = min(c.WINDOW_WORK / coefficients**2, c.LONGEST_WINDOW)
-        size = int(max(affordable, c.LEAST_ROWS * coefficients))
+        size = int(max(affordable, c.MIN_ROWS * coefficients))
         points = jnp.zeros((d, size), dtype)
         zeros = jnp.zeros(size, dtype)
-        return cls(points, points if paired else None, zeros, zeros, jnp.int32(0))
+        references = points if paired else None
+        return cls(points, references, values=zeros, weights=zeros, seen=jnp.int32(0))
+
+    @property
+    def size(self) -> int:
+        """The number of places."""
+        return len(self.values)
 
     @property
     def is_paired(self) -> bool:
@@ -46,11 +52,11 @@ class Window(NamedTuple):
 
     def is_full(self) -> jax.Array:
         """Tell whether every place holds an observation."""
-        return self.seen >= len(self.values)
+        return self.seen >= self.size
 
     def add(self, points: jax.Array, values: jax.Array, weights: jax.Array) -> Window:
         """Take in one observation, or the differences between those of one step."""
-        size = len(self.values)
+        size = self.size
         count = min(len(weights), size)
         places = (self.seen + np.arange(count, dtype=np.int32)) % size
 
@@ -71,22 +77,22 @@ class Window(NamedTuple):
     def rows(self, center: jax.Array, inverse: jax.Array, level: jax.Array) -> Rows:
         """Return the observations as changes from `level`, at z = inverse · (x − center)."""
 
-        def located(points: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def features_and_r2(points: jax.Array) -> tuple[jax.Array, jax.Array]:
             z = product(inverse, points - center[:, None])
             z = jnp.where(abs(z) < c.FARTHEST, z, c.FARTHEST)
             return features(z), jnp.sum(z**2, axis=0)
 
-        terms, r2 = located(self.points)
+        terms, r2 = features_and_r2(self.points)
         if self.references is None:
             values = self.values - level
         else:
             values = self.values
-            reference_terms, reference_r2 = located(self.references)
+            reference_terms, reference_r2 = features_and_r2(self.references)
             terms = terms - reference_terms
             r2 = jnp.maximum(r2, reference_r2)
         return Rows(terms, r2, values, jnp.where(r2 < c.FARTHEST**2, self.weights, 0))
 
-    def reweighed(self, scores: jax.Array) -> Window:
+    def reweighted(self, scores: jax.Array) -> Window:
         """Return the window with weights for observations that are so far off the fit."""
-        weights = jnp.maximum(trust(scores), epsilon(scores) ** 2)
+        weights = jnp.maximum(outlier_weights(scores), epsilon(scores) ** 2)
         return self._replace(weights=jnp.where(self.weights > 0, weights, 0))
