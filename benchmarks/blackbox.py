@@ -22,7 +22,7 @@ import numpy as np
 from benchmarks import blackbox_problems as problems
 from benchmarks.blackbox_peers import SOLVERS, Counted
 from benchmarks.networks import networks
-from benchmarks.report import IMAGES, OWN_COLOR, PEER_COLORS
+from benchmarks.report import IMAGES, OWN_COLOR
 from benchmarks.simulations import simulations
 
 FIRST_INSTANCE = 71
@@ -111,17 +111,28 @@ def mean(scores: Scores, cell: tuple) -> float:
     return float(np.mean(found)) if found else np.nan
 
 
+# The peers' colours are Okabe and Ito's, which colour-blind readers can tell apart.
+STYLES = {
+    "auto": {"color": OWN_COLOR, "marker": "o", "linewidth": 2.5},
+    "CMA-ES": {"color": "#E69F00", "marker": "s"},
+    "lq-CMA-ES": {"color": "#D55E00", "marker": "D", "linestyle": "--"},
+    "COBYQA": {"color": "#56B4E9", "marker": "^"},
+    "Py-BOBYQA": {"color": "#0072B2", "marker": "v", "linestyle": "--"},
+}
+
+
 def draw(scores: dict[str, Scores]) -> None:
     """Plot the gap against evaluations. Each point is a run of its own with that budget."""
     figure, panels = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
-    for ax, (name, suite) in zip(panels, SUITES.items(), strict=False):
-        for i, solver in enumerate(suite.solvers):
+    for ax, name in zip(panels, ("Moré–Wild", "Moré–Wild, noise 0.1%"), strict=True):
+        suite = SUITES[name]
+        for solver in suite.solvers:
             gaps = [10 ** mean(scores[solver], (name, budget)) for budget in suite.budgets]
-            style = {"color": PEER_COLORS[i - 1]} if i else {"color": OWN_COLOR, "lw": 2.5}
-            ax.loglog(suite.budgets, gaps, "o-", markersize=4, label=solver, **style)
+            ax.loglog(suite.budgets, gaps, markersize=5, label=solver, **STYLES[solver])
         ax.set(title=name, xlabel="evaluations for each parameter")
         ax.set_xticks(suite.budgets, map(str, suite.budgets))
-    panels[0].set_ylabel("share of the gap left, geometric mean")
+        ax.set_xticks([], minor=True)
+    panels[0].set_ylabel("share of the initial gap that is left\n(geometric mean; lower is better)")
     panels[0].legend()
     figure.savefig(IMAGES / "gaps.png", dpi=110)
 

@@ -8,6 +8,8 @@ that does best on the training images of one further seed.
 """
 
 import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,24 +20,27 @@ from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 
 import spsa_jax as sj
-from benchmarks.report import IMAGES, PEER_COLORS, main
+from benchmarks.report import IMAGES, main
 
 HIDDEN = 16
 EVALUATIONS = 20_000
 EVERY = 500
 SHOWN = (2_000, 10_000, 20_000)
 RATES = (1e-3, 3e-3, 1e-2, 3e-2)
-SEEDS, PILOT_SEED = 5, 1000
+SEEDS = 5
+PILOT_SEED = 1000
 BATCHES = {"All 1347 training images": None, "A new batch of 64 each step": 64}
 
 
 def split(seed):
     """Return the training set and the held-out quarter."""
     images, labels = load_digits(return_X_y=True)
-    parts = train_test_split(np.float32(images / 16), labels, stratify=labels, random_state=seed)
+    train_images, test_images, train_labels, test_labels = train_test_split(
+        np.float32(images / 16), labels, stratify=labels, random_state=seed
+    )
     # Without centring, the start never predicts some digits, and there the error rate is flat.
-    mean = parts[0].mean(axis=0)
-    return (parts[0] - mean, parts[2]), (parts[1] - mean, parts[3])
+    mean = train_images.mean(axis=0)
+    return (train_images - mean, train_labels), (test_images - mean, test_labels)
 
 
 def start(key):
@@ -69,25 +74,38 @@ def with_adam(estimator):
 # The default estimator's gain, near enough.
 TWO_POINT = sj.two_point(sj.iid("rademacher"), sj.distance_gain(0.05, spread=35))
 REFERENCE = "Adam on cross-entropy, true gradient"
-UNTUNED, PAIRED = "`spsa()`", "`spsa(method=auto(probes=2))`"
+UNTUNED = "`spsa()`"
+PAIRED = "`spsa(method=auto(probes=2))`"
 
-# name -> ((rate, key) -> optimizer, evaluations per step)
+
+class Contender(NamedTuple):
+    """An optimizer as a function of (rate, key), its evaluations in a step, and how it is drawn."""
+
+    make: Callable
+    per_step: int
+    color: str
+    marker: str
+
+
+# The colours are Okabe and Ito's, which colour-blind readers can tell apart.
 METHODS = {
-    "`spsa(rate)`": (lambda rate, key: sj.spsa(rate, key=key), 1),
-    "Default `one_point`, Adam": (with_adam(None), 1),
-    "`two_point`, Adam": (with_adam(TWO_POINT), 2),
-    UNTUNED: (lambda rate, key: sj.spsa(key=key), 1),
-    PAIRED: (lambda rate, key: sj.spsa(method=sj.auto(probes=2), key=key), 2),
-    REFERENCE: (lambda rate, key: optax.adam(rate), 1),
+    "`spsa(rate)`": Contender(lambda rate, key: sj.spsa(rate, key=key), 1, "#E69F00", "o"),
+    "Default `one_point`, Adam": Contender(with_adam(None), 1, "#D55E00", "s"),
+    "`two_point`, Adam": Contender(with_adam(TWO_POINT), 2, "#56B4E9", "v"),
+    UNTUNED: Contender(lambda rate, key: sj.spsa(key=key), 1, "#000000", "^"),
+    PAIRED: Contender(
+        lambda rate, key: sj.spsa(method=sj.auto(probes=2), key=key), 2, "#0072B2", "D"
+    ),
+    REFERENCE: Contender(lambda rate, key: optax.adam(rate), 1, "#999999", "x"),
 }
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def train(name, batch_size, rate, seed, training, held_out):
     """Return the accuracy on both sets after every EVERY evaluations."""
-    make, per_step = METHODS[name]
+    method = METHODS[name]
     start_key, probe_key, batch_key = jax.random.split(jax.random.key(seed), 3)
-    tx = make(rate, probe_key)
+    tx = method.make(rate, probe_key)
 
     def step(carry, key):
         params, state = carry
@@ -104,7 +122,7 @@ def train(name, batch_size, rate, seed, training, held_out):
         return carry, [1 - error_rate(carry[0], data) for data in (training, held_out)]
 
     params = start(start_key)
-    keys = jax.random.split(batch_key, (EVALUATIONS // EVERY, EVERY // per_step))
+    keys = jax.random.split(batch_key, (EVALUATIONS // EVERY, EVERY // method.per_step))
     return jax.lax.scan(stretch, (params, tx.init(params)), keys)[1]
 
 
@@ -131,16 +149,36 @@ def print_table(title, results):
         print(f"| {name} | {rate or 'none'} | {means} | {last.min():.1f} to {last.max():.1f} |")
 
 
-def draw(studies, path):
-    figure, axes = plt.subplots(1, len(studies), figsize=(10, 3.8), sharey=True, layout="tight")
+def draw_curves(ax, results):
+    """Draw each method's mean, and to its right the range of its seeds at the end."""
     evaluations = np.arange(EVERY, EVALUATIONS + 1, EVERY)
+    for place, (name, (_, curves)) in enumerate(results.items(), start=1):
+        style = {"color": METHODS[name].color, "marker": METHODS[name].marker, "markersize": 5}
+        label = name.replace("`", "")
+        ax.semilogx(evaluations, curves.mean(axis=0), label=label, markevery=0.12, **style)
+        last = curves[:, -1]
+        position = EVALUATIONS * 1.05 * 1.11**place
+        ax.vlines(position, last.min(), last.max(), style["color"])
+        ax.plot(position, last.mean(), **style)
+    ax.axvline(EVALUATIONS, color="0.8", linewidth=0.8)
+    ax.text(
+        0.99, 0.02, "range of the\nseeds at\nthe end", transform=ax.transAxes, ha="right", size=8
+    )
+    ticks = (EVERY, *SHOWN)
+    ax.set_xticks(ticks, [f"{count:,}" for count in ticks])
+    ax.set_xticks([], minor=True)
+
+
+def draw(studies, path):
+    figure, axes = plt.subplots(
+        1, len(studies), figsize=(10, 4.4), sharey=True, layout="constrained"
+    )
     for ax, (title, results) in zip(axes, studies.items(), strict=True):
-        for color, (name, (_, curves)) in zip(PEER_COLORS, results.items(), strict=True):
-            ax.semilogx(evaluations, curves.mean(axis=0), color, label=name.replace("`", ""))
-            ax.fill_between(evaluations, curves.min(0), curves.max(0), fc=color, alpha=0.12)
-        ax.set(title=title, xlabel="Evaluations", ylim=(0, 100))
-    axes[0].set_ylabel("Held-out accuracy, %")
-    axes[0].legend(loc="lower right", fontsize="small")
+        draw_curves(ax, results)
+        ax.set(title=title, xlabel="Evaluations", ylim=(20, 100))
+    axes[0].set_ylabel(f"Held-out accuracy in %, mean of {SEEDS} seeds")
+    handles, labels = axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(path, dpi=110)
 
 
