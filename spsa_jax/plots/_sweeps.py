@@ -135,6 +135,7 @@ def _color_cells(ax: Axes, medians: np.ma.MaskedArray, label: str) -> None:
     """Draw the cells and their colour bar. The grey background shows through a masked cell."""
     ax.set_facecolor("0.85")
     norm = _color_scale(medians.compressed())
+    assert norm.vmin is not None
     colors = plt.get_cmap().with_extremes(over=_OFF_SCALE_COLOR)
     # A logarithmic scale would mask a median of zero, which would then pass for a failure.
     shown = medians.clip(min=norm.vmin)
