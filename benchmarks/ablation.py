@@ -8,6 +8,7 @@ seeds and scored on another. `auto` runs once, as it comes. The score is that of
 
 import argparse
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +17,12 @@ import optax
 
 import spsa_jax as sj
 from benchmarks.blackbox import print_table
+from benchmarks.report import machine
 
 D = 10
 BUDGET = 400 * D
-TUNING_RUNS, RUNS = 3, 31
+TUNING_RUNS = 3
+RUNS = 31
 GRID = {
     "eps": np.logspace(-4, 0.5, 10),
     "lr": np.logspace(-5.5, 0.5, 13),
@@ -33,12 +36,28 @@ ESTIMATORS = {
     "residual feedback": lambda gain: sj.one_point(sj.iid(), gain, baseline=1.0),
     "`two_point`": lambda gain: sj.two_point(sj.iid(), gain),
 }
-# The condition number, whether the bowl is a sum of absolute values, and the value at the optimum.
+UNTUNED = {"`auto()`": sj.auto(), "`auto(model=False)`": sj.auto(model=False)}
+
+
+class Problem(NamedTuple):
+    """A bowl, which is a sum of absolute values if it is `kinked` and of squares if not.
+
+    Attributes:
+      offset: The value at the optimum.
+      noise: The standard deviation of an observation.
+    """
+
+    condition: float = 1.0
+    kinked: bool = False
+    offset: float = 0.0
+    noise: float = 0.0
+
+
 PROBLEMS = {
-    "sphere": (1.0, False, 0.0),
-    "sphere + 100": (1.0, False, 100.0),
-    "ellipsoid, condition 1e4": (1e4, False, 0.0),
-    "kinks": (1.0, True, 0.0),
+    "sphere": Problem(),
+    "sphere + 100": Problem(offset=100.0),
+    "ellipsoid, condition 1e4": Problem(condition=1e4),
+    "kinks": Problem(kinked=True),
 }
 NOISES = (0.0, 0.01)  # standard deviation, as a share of the initial gap
 
@@ -48,20 +67,20 @@ BEST = _RNG.choice([-1.0, 1.0], D)
 START = np.zeros(D)
 
 
-def gap(x: jax.Array, condition: float, kinked: bool) -> jax.Array:
+def gap(x: jax.Array, problem: Problem) -> jax.Array:
     """The distance in value to the optimum, scaled so that it is about D at the start."""
     u = (x - BEST) @ ROTATION
-    weights = condition ** jnp.linspace(0, 1, D)
-    return jnp.where(kinked, abs(u), u**2) @ (weights / weights.mean())
+    weights = problem.condition ** jnp.linspace(0, 1, D)
+    return jnp.where(problem.kinked, abs(u), u**2) @ (weights / weights.mean())
 
 
-def observe(x, key, condition, kinked, offset, noise):
-    return gap(x, condition, kinked) + offset + noise * jax.random.normal(key)
+def observe(x: jax.Array, key: jax.Array, problem: Problem) -> jax.Array:
+    return gap(x, problem) + problem.offset + problem.noise * jax.random.normal(key)
 
 
-def score(x: jax.Array, case: tuple) -> np.ndarray:
+def score(x: jax.Array, problem: Problem) -> np.ndarray:
     """The median score over the last axis of runs."""
-    share = np.nan_to_num(gap(x, *case[:2]) / gap(START, *case[:2]), nan=np.inf)
+    share = np.nan_to_num(gap(x, problem) / gap(START, problem), nan=np.inf)
     return np.median(np.log10(np.clip(share, 1e-12, 1e3)), axis=-1)
 
 
@@ -75,26 +94,24 @@ def steps(name: str) -> int:
     return BUDGET // 2 if name == "`two_point`" else BUDGET
 
 
-def tuned(name: str, case: tuple) -> tuple[float, float]:
+def tuned(name: str, problem: Problem) -> tuple[float, float]:
     """The best setting's score on fresh seeds, and the share that cut the gap tenfold."""
-    options = {"steps": steps(name), "args": case, "has_key": True, "progress": False}
+    options = {"steps": steps(name), "args": (problem,), "has_key": True, "progress": False}
     make = functools.partial(method, name)
     trial = sj.sweep(observe, START, make, GRID, runs=TUNING_RUNS, key=0, **options)
-    scores = np.stack([score(trial.x, case), score(trial.last, case)])
+    scores = np.stack([score(trial.x, problem), score(trial.last, problem)])
     use_last, *index = np.unravel_index(np.argmin(scores), scores.shape)
     setting = {key: float(values[i]) for (key, values), i in zip(GRID.items(), index, strict=True)}
     result = sj.run(observe, START, make(**setting), runs=RUNS, key=1, **options)
     assert np.all(result.nfev <= BUDGET)
     answer = result.last if use_last else result.x
-    return float(score(answer, case)), float(np.mean(scores.min(axis=0) < -1))
+    return float(score(answer, problem)), float(np.mean(scores.min(axis=0) < -1))
 
 
-UNTUNED = {"`auto`": sj.auto(), "`auto(model=False)`": sj.auto(model=False)}
-
-
-def untuned(name: str, case: tuple) -> float:
-    options = {"steps": BUDGET, "args": case, "has_key": True, "progress": False}
-    return float(score(sj.run(observe, START, UNTUNED[name], runs=RUNS, key=1, **options).x, case))
+def untuned(name: str, problem: Problem) -> float:
+    options = {"steps": BUDGET, "args": (problem,), "has_key": True, "progress": False}
+    result = sj.run(observe, START, UNTUNED[name], runs=RUNS, key=1, **options)
+    return float(score(result.x, problem))
 
 
 def main() -> None:
@@ -103,18 +120,19 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    rows, shares = [], []
+    print(f"\n## {machine()}")
+    rows = []
+    shares = []
     for noise in options.noise:
         for label in options.problems:
-            problem = PROBLEMS[label]
-            case = (*problem, noise * float(gap(START, *problem[:2])))
-            scores, good = zip(*(tuned(name, case) for name in ESTIMATORS), strict=True)
-            rows.append(
-                ([label, f"{noise:.0%}"], [*scores, *(untuned(name, case) for name in UNTUNED)])
-            )
+            exact = PROBLEMS[label]
+            problem = exact._replace(noise=noise * float(gap(START, exact)))
+            scores, good = zip(*(tuned(name, problem) for name in ESTIMATORS), strict=True)
+            untuned_scores = [untuned(name, problem) for name in UNTUNED]
+            rows.append(([label, f"{noise:.0%}"], [*scores, *untuned_scores]))
             shares.append(good)
     print_table(["Problem", "Noise", *ESTIMATORS, *UNTUNED], rows)
-    print("\nShare of the grid that cuts the gap tenfold:")
+    print("\nShare of the grid that cuts the gap tenfold:\n")
     for name, share in zip(ESTIMATORS, np.mean(shares, axis=0), strict=True):
         print(f"- {name}: {share:.0%}")
 
