@@ -75,8 +75,7 @@ def method(cell: Cell, steps: int) -> Any:
     """Return the method that a cell names."""
     if cell.method != "paper":
         return sj.auto(model=None if cell.method == "auto" else False)
-    # Version 0.1, which `benchmarks.releases` may be given, has no `bits`.
-    exploration = sj.zigzag(bits=cell.bits) if cell.bits else sj.zigzag()
+    exploration = sj.zigzag(bits=cell.bits)
     optimizer = optax.sgd(sj.power_law(0.6, cap=cell.cap))
     return sj.descent(sj.one_point(exploration, sj.distance_gain(EPS)), optimizer, steps * 3 // 10)
 

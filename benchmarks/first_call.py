@@ -1,17 +1,15 @@
-"""The first call of the README's `minimize`: `python -m benchmarks.first_call COMMIT`.
+"""The first call of the README's `minimize`: `python -m benchmarks.first_call`.
 
-Each call has a new process and no compilation cache, and the versions take turns.
+Each call has a new process and no compilation cache. Calls with and without the workaround
+`store_repeats` take turns.
 """
 
-import argparse
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 
-from benchmarks.releases import ROOT, package_at
 from benchmarks.report import header, machine, row
 from spsa_jax._xla import _switch
 
@@ -25,30 +23,20 @@ print(time.perf_counter() - start)
 """
 
 
-def seconds(folder: Path | str, off: str = "") -> float:
-    """Time the call with the package in `folder`, and with some workarounds off."""
+def seconds(off: str) -> float:
+    """Time the call with some workarounds off."""
     environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "0", _switch.VARIABLE: off}
     command = [sys.executable, "-c", PROGRAM]
-    return float(subprocess.check_output(command, cwd=folder, env=environment, text=True))
+    return float(subprocess.check_output(command, env=environment, text=True))
 
 
-def compare(commit: str, folder: str) -> None:
-    """Print the table, given a folder with the earlier package."""
-    versions = {
-        commit: (folder,),
-        "Now": (ROOT,),
-        "Without `store_repeats`": (ROOT, "store_repeats"),
-    }
-    times = np.array([[seconds(*version) for version in versions.values()] for _ in range(TURNS)])
+def main() -> None:
+    times = np.array([(seconds(off=""), seconds(off="store_repeats")) for _ in range(TURNS)])
+    usual, without = times.T
     print(f"\n## {machine()}\n\nThe median of {TURNS} turns.")
-    header("Version", "Seconds", f"Times as soon as {commit}")
-    for name, own in zip(versions, times.T, strict=True):
-        row(name, np.median(own), np.median(times[:, 0] / own))
+    header("Seconds", "Seconds without `store_repeats`", "Time without it ÷ with it")
+    row(np.median(usual), np.median(without), np.median(without / usual))
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("commit", help="the earlier version")
-    commit = parser.parse_args().commit
-    with package_at(commit) as folder:
-        compare(commit, folder)
+    main()

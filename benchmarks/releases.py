@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import argparse
 import contextlib
-import dataclasses
 import functools
 import os
 import subprocess
@@ -58,8 +57,7 @@ def compare(commit: str, folder: str) -> None:
     header("Workload", commit, "Now", "Times as fast", "Quartiles of that")
     with start(folder) as earlier, start(ROOT) as now:
         for name, cell, steps in contenders.HEADLINE:
-            full = dataclasses.replace(cell, bits=None)
-            turns = [(ask(earlier, full, steps), ask(now, cell, steps)) for _ in range(TURNS + 1)]
+            turns = [(ask(earlier, cell, steps), ask(now, cell, steps)) for _ in range(TURNS + 1)]
             times = np.array(turns[1:])  # The first turn compiles.
             low, middle, high = np.percentile(times[:, 0] / times[:, 1], (25, 50, 75))
             row(name, *np.median(times, axis=0), middle, f"{low:.2f} to {high:.2f}")
@@ -76,7 +74,7 @@ def package_at(commit: str) -> Iterator[str]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("commit", help="the earlier version, which always gets the full draws")
+    parser.add_argument("commit", help="the earlier version")
     commit = parser.parse_args().commit
     with package_at(commit) as folder:
         compare(commit, folder)

@@ -14,8 +14,7 @@ from typing import Any
 import jax
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
-# The first two colours of matplotlib stand for i.i.d. and zig-zag exploration.
-OWN_COLOR, PEER_COLORS = "black", ("C2", "C3", "C4", "C5", "C6", "C7")
+OWN_COLOR = "black"
 
 
 def seconds(loop: Callable[[], Any]) -> float:

@@ -112,7 +112,7 @@ class Asking(NamedTuple):
 
     def mark_if_replication(self, query: Query) -> Query:
         """Return the query for a point that was not asked for, as a replication if it is one."""
-        point = jax.tree.map(lambda leaf: leaf[0], query.points)
+        point = _tree.row(query.points, 0)
         kind = _tree.first_of(
             (is_same(point, self.state.evidence.start), START),
             (is_same(point, self.state.evidence.point), REPEAT),

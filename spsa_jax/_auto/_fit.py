@@ -16,10 +16,6 @@ from jax import lax
 
 from spsa_jax._auto import _constants as c
 from spsa_jax._auto._numerics import epsilon, hypot, product
-from spsa_jax._xla._switch import on_cpu
-
-# LAPACK takes blocks of up to this size.
-_BLOCK = 30
 
 
 class Sizes(NamedTuple):
@@ -109,27 +105,9 @@ def outlier_weights(scores: jax.Array) -> jax.Array:
 
 def inverse_root(matrix: jax.Array) -> jax.Array:
     """Return the inverse of the Cholesky factor."""
-    if len(matrix) <= _BLOCK:
-        return _at_once(matrix)
-    return on_cpu("small_blocks", _by_blocks, matrix, elsewhere=_at_once)
-
-
-def _at_once(matrix: jax.Array) -> jax.Array:
     lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
-
-
-def _by_blocks(matrix: jax.Array) -> jax.Array:
-    """Work on blocks that are too small for LAPACK to share out among threads."""
-    if len(matrix) <= _BLOCK:
-        return _at_once(matrix)
-    half = len(matrix) // 2
-    first = _by_blocks(matrix[:half, :half])
-    coupling = product(matrix[half:, :half], first.T)
-    second = _by_blocks(matrix[half:, half:] - product(coupling, coupling.T))
-    corner = -product(second, product(coupling, first))
-    return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, second]])
 
 
 class _Posterior(NamedTuple):

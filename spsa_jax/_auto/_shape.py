@@ -113,7 +113,7 @@ class Correlated(NamedTuple):
             return shape._with_step(row, weight)._stretched(row, pace * weight)
 
         if utilities.rows == 1:
-            return learn_one(self, jax.tree.map(lambda x: x[0], utilities))
+            return learn_one(self, _tree.row(utilities, 0))
         shape, stretches = jax.lax.scan(learn_one, self, utilities)
         return shape, stretches.sum(axis=0)
 

@@ -114,7 +114,7 @@ def _auto_state(old: AutoState1, new: AutoState) -> AutoState:
         defeats=jnp.full_like(old.opening, -1),
         miss_rate=old.miss_rate,
     )
-    # Until there is an audit, the value of the answer is the median of the latest observations.
+    # Until there is a replication, the answer's value is the median of the latest observations.
     values = jnp.where(old.recent.weights > 0, old.recent.observations, np.nan)
     at_answer = new.evidence.at_answer._replace(
         mean=jnp.nan_to_num(jnp.nanquantile(values, 0.5, method="lower"))
