@@ -119,7 +119,10 @@ def _auto_state(old: AutoState1, new: AutoState) -> AutoState:
     at_answer = new.evidence.at_answer._replace(
         mean=jnp.nan_to_num(jnp.nanquantile(values, 0.5, method="lower"))
     )
-    local = new.local and Local.start(new.local.scout, abs(widths) * len(widths) ** 0.5, False)
+    local = None
+    if new.local is not None:
+        radii = abs(widths) * len(widths) ** 0.5
+        local = Local.start(new.local.search_mean, radii, paired=False)
     evidence = new.evidence._replace(at_answer=at_answer)
     return AutoState(search, local, evidence, new.scale, old.lag, old.misses)
 
