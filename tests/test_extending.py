@@ -99,6 +99,13 @@ def test_blocking_accepts_and_rejects_the_moves_of_qiskit(
     np.testing.assert_array_equal(np.diff(proposing), np.where(verdicts[:-1], 1, 2))
 
 
+def test_blocking_wraps_a_method_that_does_not_set_probes():
+    _, answers = visit(page.Blocking(page.RandomSearch()))
+    values = [curved(x) for x in answers]
+    assert np.all(np.diff(values) <= 0)
+    assert values[-1] < curved(X0)
+
+
 def test_blocking_fails_openly_if_a_move_lands_on_nan():
     def fenced(x):
         return curved(x) if np.abs(x).max() < 5 else np.nan

@@ -34,6 +34,8 @@ class Method(abc.ABC):
       points_per_step: How many points `ask` returns. By default, one for each ξ.
     """
 
+    # These are declared for type checkers only. A subclass that is a dataclass would take a real
+    # attribute for its field's default.
     if TYPE_CHECKING:
 
         @property
@@ -208,7 +210,7 @@ class Solver(Method):
             _checks.warn(
                 "A built-in method is asked about other parameters than your method was given, so "
                 "it is not told of `bounds`. Its probes are then cut off on one side, which biases "
-                "its steps near a wall. Pass `params` on as it is, and not through `jax.jit`."
+                "its steps near a bound. Pass `params` on as it is, and not through `jax.jit`."
             )
         return query.points
 
