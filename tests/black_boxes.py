@@ -61,6 +61,6 @@ def assert_same(result, expected):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result.x))
 
     def fields(r):
-        return (r.x, r.last, r.fun, r.nfev, r.nit, r.skipped, r.state.position.iterate)
+        return r.x, r.last, r.fun, r.nfev, r.nit, r.skipped, r.state.position.iterate
 
     jax.tree.map(np.testing.assert_array_equal, fields(result), fields(expected))

@@ -27,7 +27,7 @@ def train(tx, loss, params, steps):
     """Return the last parameters and state. A scan insists on stable shapes and dtypes."""
 
     def body(carry, _):
-        return (step(tx, loss, *carry), None)
+        return step(tx, loss, *carry), None
 
     return jax.lax.scan(body, (params, tx.init(params)), length=steps)[0]
 

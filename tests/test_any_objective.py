@@ -189,8 +189,12 @@ CALLS = {
 def test_a_callback_is_called_as_often_as_nfev_says(kind, runs, wrap):
     seen = []
 
+    def on_host(y):
+        seen.append(y)
+        return np.float32(y**2)
+
     def fun(x):
-        return CALLS[kind](lambda y: seen.append(y) or np.float32(y**2), x)
+        return CALLS[kind](on_host, x)
 
     method = sj.descent(sj.two_point(sj.iid("rademacher"), 0.5), optax.sgd(0.5))
     result = jax.block_until_ready(wrap(lambda: sj.run(fun, 3.0, method, steps=5, runs=runs))())
@@ -294,8 +298,12 @@ def test_a_mutable_array_in_args_is_read_and_one_that_is_written_is_refused(tmp_
 def test_a_run_that_has_stopped_calls_nothing():
     seen = []
 
+    def on_host(y):
+        seen.append(y)
+        return np.float32("nan")
+
     def fun(x):
-        return io_callback(lambda y: seen.append(y) or np.float32("nan"), SCALAR, x)
+        return io_callback(on_host, SCALAR, x)
 
     assert sj.run(fun, 3.0, METHOD, steps=500).nfev == len(seen) == 100
 

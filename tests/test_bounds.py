@@ -14,7 +14,7 @@ from spsa_jax._util import _bounds, _inputs
 
 LOWER, UPPER = np.array([0.1, -1, -np.inf, 0.3]), np.array([0.7, 1, np.inf, 0.3])
 X0 = [0.5, 0.0, 0.0, 0.3]
-# On a wall, a fifth of a gain from one, free, and pinned.
+# On a bound, a fifth of a gain from one, free, and pinned.
 TARGET, BEST = np.array([0.9, 0.98, -2, 0]), np.array([0.7, 0.98, -2, 0.3])
 METHODS = {
     "one": sj.one_point(sj.zigzag(), 0.1, baseline=0.1),
@@ -33,7 +33,7 @@ def run(bounds, name="one", steps=40_000):
 
 
 @pytest.mark.parametrize("name", METHODS)
-def test_optima_on_and_near_a_wall_are_found_from_inside(name):
+def test_optima_on_and_near_a_bound_are_found_from_inside(name):
     result = run(sj.Box(LOWER, UPPER), name)
     assert result.skipped == 0
     np.testing.assert_allclose(result.x, BEST, atol=3e-3)

@@ -177,7 +177,7 @@ def test_bounds_and_scale():
     options = {"bounds": sj.Box(0 * scale, scale), "scale": scale, "max_evals": 4400}
     result = sj.minimize(loss, 0.1 * scale, method=METHOD, **options)
     assert np.min(seen) >= 0 and np.max(seen) <= 1 and result.nfev == len(seen) == 4400
-    # The slope into the wall is noise to the other coordinates. Over seeds they scatter by 0.014.
+    # The slope into the bound is noise to the other coordinates. Over seeds they scatter by 0.014.
     np.testing.assert_allclose(result.x / scale, [0.5, 0.5, 0.5, 1], atol=4.5 * 0.014)
 
 

@@ -121,7 +121,7 @@ def losses(draw, shape, depth=4):
         layer, reverse = draw(losses(shape[1:], depth - 1)), draw(st.booleans())
 
         def step(total, w):
-            return (total / 2 + layer(w), total)
+            return total / 2 + layer(w), total
 
         return lambda w: sum(map(jnp.sum, lax.scan(step, 0.0, w, reverse=reverse)))
     rest = draw(losses(shape, depth - 1))
@@ -146,7 +146,7 @@ X, TOKENS = numbers(2, 3, 24), np.array([[1, 5, 5], [23, 0, -2]])
 
 
 def stacked_layer(x, w):
-    return (jnp.tanh(x @ w), None)
+    return jnp.tanh(x @ w), None
 
 
 # What models do with a weight: its shape, and the use.

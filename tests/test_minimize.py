@@ -61,7 +61,7 @@ def test_float64_stays_float64_and_the_flag_stays_off():
         return bowl(x - 1e-10)
 
     def watch(report):
-        return flags.add(jax.config.jax_enable_x64)
+        flags.add(jax.config.jax_enable_x64)
 
     result = sj.minimize(fun, X0, 4000, paired(), callback=watch)
     np.testing.assert_allclose(result.x, 1 + 1e-10, rtol=1e-14)

@@ -136,7 +136,8 @@ def test_numpy_loss_is_really_called(estimator, calls):
     tx = sj.spsa(1e-2, estimator)
 
     def loss(x):
-        return seen.append(np.array(x)) or float(np.sum(seen[-1] ** 2))
+        seen.append(np.array(x))
+        return float(np.sum(seen[-1] ** 2))
 
     _, state = step(tx, loss, jnp.ones(2), tx.init(jnp.ones(2)))
     assert len(np.unique(seen, axis=0)) == len(seen) == calls
@@ -149,7 +150,8 @@ def test_callback_runs_once_for_each_point_under_jit(estimator, calls):
     seen = []
 
     def simulate(x):
-        return seen.append(x) or np.sum(np.square(x))
+        seen.append(x)
+        return np.sum(np.square(x))
 
     def loss(x):
         return jax.pure_callback(simulate, jax.ShapeDtypeStruct((), jnp.float32), x)
@@ -199,7 +201,7 @@ def test_a_keyword_that_cannot_arrive_is_pointed_out():
 
 def test_a_loss_that_returns_more_is_led_to_has_aux():
     def loss(params):
-        return (params.sum(), {"accuracy": 1.0})
+        return params.sum(), {"accuracy": 1.0}
 
     with pytest.raises(TypeError, match="has_aux"):
         loss_seen(loss)
@@ -341,7 +343,7 @@ def test_complex_and_python_parameters_train():
 @pytest.mark.parametrize("estimator", [ONE_POINT, TWO_POINT, OBJECTIVE_GAIN])
 def test_value_and_grad_matches_estimate_gradient(estimator):
     def loss(p, shift, *, scale):
-        return (scale * bowl(p) + shift, {"plain": bowl(p)})
+        return scale * bowl(p) + shift, {"plain": bowl(p)}
 
     init, value_and_grad = sj.value_and_grad(loss, estimator, has_aux=True)
     tx, params = sj.estimate_gradient(estimator, key=5), start()

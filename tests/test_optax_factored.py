@@ -152,7 +152,7 @@ def test_aux_comes_from_the_first_point(x64):
     params, inputs = jnp.zeros((130, 130)), np.ones((2, 130))
 
     def loss(w):
-        return (jnp.sum(inputs @ w), {"outputs": inputs @ w, "point": w, "name": "train"})
+        return jnp.sum(inputs @ w), {"outputs": inputs @ w, "point": w, "name": "train"}
 
     init, value_and_grad = sj.value_and_grad(loss, has_aux=True)
 

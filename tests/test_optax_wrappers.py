@@ -128,7 +128,7 @@ def test_rule_that_needs_the_value_trains_given_a_true_one(rule):
     tx = optax.chain(sj.estimate_gradient(ESTIMATOR), rule)
 
     def body(carry, _):
-        return (step(tx, bowl, *carry, value=bowl(carry[0])), None)
+        return step(tx, bowl, *carry, value=bowl(carry[0])), None
 
     (params, _), _ = jax.lax.scan(body, (start(), tx.init(start())), length=1000)
     assert bowl(params) < 0.01 * bowl(start())

@@ -166,7 +166,8 @@ def test_a_method_need_not_know_of_bounds_scale_or_precision():
     seen, units = [], np.float32([1e3, 1, 1e-3])
 
     def fun(x):
-        return seen.append(x) or bowl(x / units)
+        seen.append(x)
+        return bowl(x / units)
 
     box = sj.Box(units * [1.5, -9, -9], None)
     result = sj.minimize(fun, np.float32(X0 * units), 1500, BestOfSome(), bounds=box, scale=units)

@@ -85,7 +85,7 @@ def test_state_carries_through_a_scan_and_into_a_jit(x64):
     state = run(POINT, steps=20, record_every=15).state
 
     def step(state, _):
-        return (run(POINT, steps=40, state=state).state, None)
+        return run(POINT, steps=40, state=state).state, None
 
     scanned, _ = jax.lax.scan(step, state, length=2)
     np.testing.assert_allclose(run(POINT, steps=0, state=scanned).x, whole.x, rtol=1e-9)

@@ -23,7 +23,7 @@ LOWER, UPPER = np.array([2.0, -4.0, -1.0]), np.array([5.0, 4.0, 1.05])
     ids=["pairs", "array", "Bounds", "Box"],
 )
 @pytest.mark.slow
-def test_every_spelling_of_bounds_holds_and_walls_do_not_bias_the_answer(bounds):
+def test_every_spelling_of_bounds_holds_and_does_not_bias_the_answer(bounds):
     fun = Recorded()
     result = sj.minimize(fun, X0, 2000, bounds=bounds)
     assert np.all((fun.points >= LOWER) & (fun.points <= UPPER))

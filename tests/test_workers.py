@@ -112,7 +112,8 @@ def test_a_dask_worker_is_killed_in_mid_run():
         victim = next(iter(client.run(os.getpid).values()))
 
         def kill(report):
-            return os.kill(victim, 9) if report.nit == 30 else None
+            if report.nit == 30:
+                os.kill(victim, 9)
 
         def fun(x):
             return ((x - 1) ** 2).sum() + 1e-3 * np.random.default_rng().normal()

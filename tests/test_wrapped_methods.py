@@ -53,7 +53,7 @@ def state_dependent():
     return sj.descent(estimator, optax.adamw(0.02, weight_decay=0.1), average_from=10)
 
 
-def test_a_wall_near_the_optimum_does_not_hold_it():
+def test_a_bound_near_the_optimum_does_not_hold_it():
     result = sj.run(steep, X0, Counting(plain()), steps=2000, bounds=BOUNDS)
     np.testing.assert_allclose(result.x, 1, atol=1e-6)
 

@@ -98,7 +98,7 @@ class Calibrated(Solver):
 
         last_step = _low_rank.weighted_sum(center.state.last_direction, earlier)
         line = jax.tree.map(lambda x: _tree.outer(ALONG_LAST_STEP, x[None]), last_step)
-        # With no width, these leave out the coordinates on a wall, in which a step gains nothing.
+        # With no width, these leave out the coordinates on a bound, where a step gains nothing.
         every = _low_rank.stack([points(line, 0), points(fresh, gain)])
         return Query(every, Directions(fresh, limits_at(params, space)), gain)
 

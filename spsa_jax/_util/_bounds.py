@@ -47,11 +47,11 @@ def make_space(params: PyTree, template: Template, bounds: Any = None, scale: An
 
     lowers = entry_for_each_leaf(box.lower)
     uppers = entry_for_each_leaf(box.upper)
-    walls = [_walls(*leaf) for leaf in zip(lowers, uppers, space.dtypes, strict=True)]
-    if not _checks.is_traced(walls) and all(np.isinf(w).all() for w in jax.tree.leaves(walls)):
+    pairs = [_rounded_inward(*leaf) for leaf in zip(lowers, uppers, space.dtypes, strict=True)]
+    if not _checks.is_traced(pairs) and all(np.isinf(x).all() for x in jax.tree.leaves(pairs)):
         return space
-    lower = structure.unflatten(low for low, _ in walls)
-    upper = structure.unflatten(high for _, high in walls)
+    lower = structure.unflatten(low for low, _ in pairs)
+    upper = structure.unflatten(high for _, high in pairs)
     return dataclasses.replace(space, lower=lower, upper=upper)
 
 
@@ -144,7 +144,7 @@ def _filled(side: Any, default: float) -> Any:
     return default if side is None else side
 
 
-def _walls(lower: Any, upper: Any, dtype: np.dtype) -> tuple[Any, Any]:
+def _rounded_inward(lower: Any, upper: Any, dtype: np.dtype) -> tuple[Any, Any]:
     """Return one leaf's bounds, rounded inward so that no rounded point can cross them."""
     lower = _filled(lower, -np.inf)
     upper = _filled(upper, np.inf)

@@ -1,4 +1,4 @@
-"""The space that the parameters live in: its precision, its walls and its units."""
+"""The space that the parameters live in: its precision, its bounds and its units."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ import numpy as np
 from spsa_jax._util import _flat, _tree
 from spsa_jax._util._types import PyTree, node, static
 
-# On a wall, a probe keeps this share of its size and its centre moves inward to make room.
-_SHARE_AT_WALL = 0.1
+# On a bound, a probe keeps this share of its size and its centre moves inward to make room.
+_SHARE_AT_BOUND = 0.1
 # A gain survives rounding if it is this many times the spacing of the numbers.
 LEAST_SPACINGS = 2
 
@@ -128,7 +128,7 @@ class Space:
         """Return `params + offsets`, fitted into the bounds.
 
         Cutting a probe off on one side only would move its mean and bias the estimate. So each
-        offset is cut on both sides alike, at the distance to the nearest wall.
+        offset is cut on both sides alike, at the distance to the nearest bound.
 
         Args:
           params: The centre.
@@ -139,9 +139,9 @@ class Space:
             return jax.tree.map(lambda x, offset: x[None] + offset, params, offsets)
 
         def fit(x: Any, offset: Any, width: Any, lower: Any, upper: Any) -> jax.Array:
-            # Finite even with no wall, so that an infinite bound plus the room is not NaN.
+            # Finite even with no bound, so that an infinite bound plus the room is not NaN.
             distance = jnp.minimum(jnp.minimum(x - lower, upper - x), jnp.finfo(x.dtype).max)
-            room = _clip(distance, _SHARE_AT_WALL * width, upper / 2 - lower / 2)
+            room = _clip(distance, _SHARE_AT_BOUND * width, upper / 2 - lower / 2)
             center = _clip(x, lower + room, upper - room)
             return _clip(center[None] + _clip(offset, -room, room), lower, upper)
 
