@@ -72,3 +72,24 @@ def test_no_rounding_takes_a_probe_outside(lower, width, share, offset, dtype):
     points = space.probe(center, np.float32([[offset], [-offset]]), np.float32(abs(offset)))
     seen = np.asarray(space.cast(points), float)
     assert (lower <= seen).all() and (seen <= upper).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float16, jnp.bfloat16])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_bound_too_small_for_the_dtype_still_excludes_zero(sign, dtype):
+    seen = []
+
+    def fun(x):
+        seen.append(sign * float(x[0]))
+        return seen[-1]
+
+    bounds = sorted([sign * 1e-300, sign * 2.0])
+    method = sj.descent(METHODS["two"], optax.sgd(0.5))
+    sj.minimize(fun, np.array([sign], dtype), 40, method, bounds=bounds)
+    assert 1e-300 <= min(seen) < 1e-7
+
+
+def test_a_start_on_a_bound_too_small_for_the_dtype_is_accepted():
+    method = sj.descent(METHODS["two"], optax.sgd(0.5))
+    result = sj.run(jnp.sum, [1e-300], method, steps=5, bounds=(1e-300, 1))
+    assert 1e-300 <= float(result.last[0]) < 1e-7

@@ -61,7 +61,7 @@ def contains(space: Space, params: PyTree) -> Any:
     if space.lower is not None:
         sides = map(jax.tree.leaves, (params, space.lower, space.upper))
         for x, lower, upper, dtype in zip(*sides, space.dtypes, strict=True):
-            slack = float(jnp.finfo(dtype).eps) * abs(x)
+            slack = float(jnp.finfo(dtype).eps) * abs(x) + _smallest_normal(lower)
             inside = inside & ((lower - slack <= x) & (x <= upper + slack)).all()
     return inside
 
@@ -163,9 +163,18 @@ def _rounded_inward(lower: Any, upper: Any, dtype: np.dtype) -> tuple[Any, Any]:
     top = np.array(np.inf, dtype)
     inner_low = np.where(low < lower, np.nextafter(low, top), low)
     inner_high = np.where(high > upper, np.nextafter(high, -top), high)
+    # XLA reads a subnormal number as zero, which a bound such as 1e-300 is there to exclude.
+    tiny = np.array(_smallest_normal(low), dtype)
+    inner_low = np.where(inner_low > 0, np.maximum(inner_low, tiny), inner_low)
+    inner_high = np.where(inner_high < 0, np.minimum(inner_high, -tiny), inner_high)
     # Where no number of this dtype lies between the bounds, both become the nearest one.
     fits = inner_low <= inner_high
     return _tree.widen((np.where(fits, inner_low, low), np.where(fits, inner_high, low)))
+
+
+def _smallest_normal(like: Any) -> float:
+    """Return the smallest normal number of the dtype in which `like` is computed."""
+    return float(jnp.finfo(_tree.working_dtype(like)).tiny)
 
 
 def _read_scale(scale: Any, params: PyTree) -> PyTree:
