@@ -77,7 +77,10 @@ def test_the_readmes_noise_is_not_one_frozen_sample(workers):
     def fun(x):
         return np.mean((x - rng.normal(1, 1, (4, 3))) ** 2)
 
-    result = sj.minimize(fun, X0, 600, paired(gain=1.0, rate=sj.power_law(1, 4.5)), workers=workers)
+    # A distant start or long first steps would add an error that the tolerance does not count.
+    start = np.full(3, 1.5)
+    method = paired(gain=1.0, rate=sj.power_law(1, 4.5, cap=1.5))
+    result = sj.minimize(fun, start, 600, method, workers=workers)
     # The frozen sample's minimum is 0.75 away. The estimate's noise is at most 0.8/(2·1) ξ for
     # each of 300 pairs, and its mean 2/9 (x − 1): an error of 0.4 √(1/3)/(2/9)/√300 = 0.06.
     np.testing.assert_allclose(result.x, 1, atol=5 * 0.06)
