@@ -10,7 +10,9 @@ reproduce: $(VENV)/.package
 
 # The workers and their subprocesses share what they compile.
 CACHE := JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.15
-PYTEST := $(CACHE) $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+# Each core has a worker, so more threads for linear algebra would only wait for one another.
+THREADS := OPENBLAS_NUM_THREADS=1
+PYTEST := $(CACHE) $(THREADS) $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 test: $(VENV)/.extra-test
 	$(PYTEST) -m "not slow" $(ARGS)
 
