@@ -1,7 +1,7 @@
 """The calls that wrote the stored files from format 2 on, and that carry them on.
 
-They use the public interface alone, so that any release can make them. A file holds digests of
-these functions and their data: add to them, but change none.
+They use the public interface alone, so that any later release can make them. A file holds digests
+of these functions and their data: add to them, but change none.
 """
 
 import types
@@ -101,6 +101,10 @@ def run_auto_probes(steps, **more):
     )
 
 
+def run_calibrated(steps, **more):
+    return sj.run(keyed, X0, sj.calibrated(), steps=steps, has_key=True, **more)
+
+
 def sweep_descent(steps, **more):
     start = lambda key: jax.random.normal(key, (3,))
     grid = {"eps": [0.1, 0.2], "rate": [0.01, 0.02]}
@@ -132,6 +136,7 @@ CHECKPOINTED = {
         run_wrapper,
         run_auto,
         run_auto_probes,
+        run_calibrated,
         sweep_descent,
         minimize_descent,
         minimize_auto,
@@ -181,6 +186,8 @@ TRANSFORMATIONS = {
     "optax_auto": (sj.spsa, jnp.float32, 6),
     "optax_auto_large_bfloat16": (sj.spsa, jnp.bfloat16, 120),
     "optax_auto_probes_bfloat16": (lambda: sj.spsa(method=sj.auto(probes=2)), jnp.bfloat16, 14),
+    "optax_calibrated": (lambda: sj.spsa(method=sj.calibrated()), jnp.float32, 6),
+    "optax_calibrated_bfloat16": (lambda: sj.spsa(method=sj.calibrated()), jnp.bfloat16, 120),
 }
 
 

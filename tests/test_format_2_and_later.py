@@ -1,6 +1,7 @@
-"""What format 2 stored opens whole, and goes on as its release did.
+"""What format 2 or a later one stored opens whole, and goes on as its release did.
 
-`checkpoints/write.py` wrote the files at commit 7737d00, and recorded what that reported.
+`checkpoints/write.py` wrote format 2 at commit 7737d00 and format 3 at 8b5ecd8, and recorded what
+those reported.
 """
 
 import contextlib
@@ -17,7 +18,9 @@ from flax import serialization
 import spsa_jax as sj
 
 FOLDER = Path(__file__).parent / "checkpoints"
-RESULTS = json.loads((FOLDER / "v2_results.json").read_text())
+RESULTS = {
+    version: json.loads((FOLDER / f"v{version}_results.json").read_text()) for version in (2, 3)
+}
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
@@ -26,10 +29,16 @@ def has_auto(name):
 
 
 def cases(names):
-    return [pytest.param(name, marks=[pytest.mark.slow] * has_auto(name)) for name in names]
+    """Return each call with each version that stored it."""
+    return [
+        pytest.param(name, version, marks=[pytest.mark.slow] * has_auto(name))
+        for name in names
+        for version in RESULTS
+        if name in RESULTS[version]
+    ]
 
 
-def copy(name, folder, prefix="v2"):
+def copy(name, folder, prefix):
     return shutil.copy(FOLDER / f"{prefix}_{name}.npz", folder)
 
 
@@ -37,9 +46,13 @@ def header(path):
     return json.loads(str(np.load(path)["header"]))
 
 
-def expected_doubt(name):
-    """A method that wraps one of ours cannot be compared with its file, and the user is told so."""
-    if "wrapper" in name:
+def is_old_wrapper(name, version):
+    return "wrapper" in name and version == 2
+
+
+def expected_doubt(name, version):
+    """In format 2, a method that wraps one of ours cannot be compared, and the user is told so."""
+    if is_old_wrapper(name, version):
         return pytest.warns(UserWarning, match="cannot be told")
     return contextlib.nullcontext()
 
@@ -50,8 +63,9 @@ def assert_reports(result, expected, tolerance):
         np.testing.assert_allclose(found, value, tolerance, tolerance, err_msg=field)
 
 
-def assert_goes_on(name, result):
-    stored, later = RESULTS[name]["stored"], RESULTS[name]["later"]
+def assert_goes_on(name, version, result):
+    reported = RESULTS[version][name]
+    stored, later = reported["stored"], reported["later"]
     if has_auto(name):  # Its steps turn on rounding, and may improve.
         assert result.success and result.nfev == later["nfev"]
         assert calls.bowl(result.x) < max(calls.bowl(np.array(stored["x"])) / 10, 1e-12)
@@ -60,30 +74,32 @@ def assert_goes_on(name, result):
         assert_reports(result, later, 2.0**-7 if is_half else 1e-8)
 
 
-def assert_holds_the_same(path, original):
+def assert_holds_the_same(path, original, version):
     old, new = np.load(original), np.load(path)
-    assert header(path)["version"] > header(original)["version"] == 2
+    assert header(original)["version"] == version
+    assert header(path)["version"] == max(RESULTS)
     for member in header(original)["dtypes"]:
         np.testing.assert_array_equal(new[member], old[member], err_msg=member, strict=True)
 
 
-@pytest.mark.parametrize("name", cases(calls.CHECKPOINTED))
-def test_a_checkpoint_opens_whole_and_goes_on(name, tmp_path, x64):
-    path, call = copy(name, tmp_path), calls.CHECKPOINTED[name]
-    with expected_doubt(name):
+@pytest.mark.parametrize(("name", "version"), cases(calls.CHECKPOINTED))
+def test_a_checkpoint_opens_whole_and_goes_on(name, version, tmp_path, x64):
+    path = copy(name, tmp_path, f"v{version}")
+    call = calls.CHECKPOINTED[name]
+    with expected_doubt(name, version):
         opened = call(calls.STORED, checkpoint=path)
-    assert_reports(opened, RESULTS[name]["stored"], 1e-12)
-    assert_holds_the_same(path, FOLDER / f"v2_{name}.npz")
+    assert_reports(opened, RESULTS[version][name]["stored"], 1e-12)
+    assert_holds_the_same(path, FOLDER / f"v{version}_{name}.npz", version)
     with pytest.raises(ValueError, match="holds 48"):
         call(calls.STORED - 6, checkpoint=path)
-    assert_goes_on(name, call(calls.LATER, checkpoint=path))
+    assert_goes_on(name, version, call(calls.LATER, checkpoint=path))
 
 
 @pytest.mark.parametrize("name", ["run_descent", "minimize_descent"])
 def test_a_file_from_numpy_2_0_resumes(name, tmp_path, x64):
     path = copy(name, tmp_path, "v2_numpy20")
     assert "allow_pickle" in np.load(path)
-    assert_goes_on(name, calls.CHECKPOINTED[name](calls.LATER, checkpoint=path))
+    assert_goes_on(name, 2, calls.CHECKPOINTED[name](calls.LATER, checkpoint=path))
     assert "allow_pickle" not in np.load(path)
 
 
@@ -96,35 +112,39 @@ def test_a_file_from_numpy_2_0_resumes(name, tmp_path, x64):
         ("run_jitted", {"weights": 2 * calls.WEIGHTS}, "`fun`"),
     ],
 )
-def test_other_data_is_still_refused(name, change, cause, tmp_path, x64):
+@pytest.mark.parametrize("version", RESULTS)
+def test_other_data_is_still_refused(name, change, cause, version, tmp_path, x64):
+    path = copy(name, tmp_path, f"v{version}")
     with pytest.raises(ValueError, match=cause):
-        calls.CHECKPOINTED[name](calls.LATER, checkpoint=copy(name, tmp_path), **change)
+        calls.CHECKPOINTED[name](calls.LATER, checkpoint=path, **change)
 
 
-@pytest.mark.parametrize("name", cases(calls.OPTIMIZERS))
-def test_an_optimizer_takes_its_pending_points_and_goes_on(name, tmp_path):
-    original = FOLDER / f"v2_{name}.npz"
-    with expected_doubt(name):
+@pytest.mark.parametrize(("name", "version"), cases(calls.OPTIMIZERS))
+def test_an_optimizer_takes_its_pending_points_and_goes_on(name, version, tmp_path):
+    original = FOLDER / f"v{version}_{name}.npz"
+    reported = RESULTS[version][name]
+    with expected_doubt(name, version):
         optimizer = sj.Optimizer.load(original, calls.OPTIMIZERS[name]())
-    assert_reports(optimizer.result, RESULTS[name]["stored"], 1e-12)
-    if "wrapper" not in name:  # whose rounds now hold more
+    assert_reports(optimizer.result, reported["stored"], 1e-12)
+    if not is_old_wrapper(name, version):  # whose rounds now hold more
         optimizer.save(tmp_path / "again")
-        assert_holds_the_same(tmp_path / "again", original)
+        assert_holds_the_same(tmp_path / "again", original, version)
     assert len(optimizer.result.state.tickets) >= 3
-    assert_goes_on(name, calls.finish(optimizer, np.array(RESULTS[name]["pending"])))
+    assert_goes_on(name, version, calls.finish(optimizer, np.array(reported["pending"])))
 
 
-@pytest.mark.parametrize("name", cases(calls.TRANSFORMATIONS))
-def test_an_optax_state_opens_whole_and_goes_on(name):
-    data = (FOLDER / f"v2_{name}.msgpack").read_bytes()
+@pytest.mark.parametrize(("name", "version"), cases(calls.TRANSFORMATIONS))
+def test_an_optax_state_opens_whole_and_goes_on(name, version):
+    data = (FOLDER / f"v{version}_{name}.msgpack").read_bytes()
     train, start = calls.untrained(name)
     stored = sj.upgrade(serialization.msgpack_restore(data), like=start)
     assert serialization.to_bytes(stored) == data
     assert serialization.to_bytes(serialization.from_bytes(start, data)) == data
 
     rounding = 2.0**-7 if "bfloat16" in name else 1e-4
+    expected = RESULTS[version][name]["next"]
     for leaf, found in train(stored, 1)["params"].items():
-        np.testing.assert_allclose(found.astype(float), RESULTS[name]["next"][leaf], rounding)
+        np.testing.assert_allclose(found.astype(float), expected[leaf], rounding)
     later = train(stored, 1000)
     assert optax.tree.get(later["state"], "steps") == calls.STORED + 1000
     assert calls.loss(later["params"]) <= calls.loss(stored["params"]) / 2
