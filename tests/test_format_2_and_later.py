@@ -6,6 +6,7 @@ those reported.
 
 import contextlib
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -28,13 +29,17 @@ def has_auto(name):
     return "auto" in name or "has_seed" in name
 
 
+def first_version(name):
+    return 3 if "calibrated" in name else 2
+
+
 def cases(names):
     """Return each call with each version that stored it."""
     return [
         pytest.param(name, version, marks=[pytest.mark.slow] * has_auto(name))
         for name in names
         for version in RESULTS
-        if name in RESULTS[version]
+        if version >= first_version(name)
     ]
 
 
@@ -85,9 +90,11 @@ def assert_holds_the_same(path, original, version):
 @pytest.mark.parametrize(("name", "version"), cases(calls.CHECKPOINTED))
 def test_a_checkpoint_opens_whole_and_goes_on(name, version, tmp_path, x64):
     path = copy(name, tmp_path, f"v{version}")
+    os.utime(path, (0, 0))
     call = calls.CHECKPOINTED[name]
     with expected_doubt(name, version):
         opened = call(calls.STORED, checkpoint=path)
+    assert os.path.getmtime(path) > 0, "Unless it is saved again, the file is compared with itself."
     assert_reports(opened, RESULTS[version][name]["stored"], 1e-12)
     assert_holds_the_same(path, FOLDER / f"v{version}_{name}.npz", version)
     with pytest.raises(ValueError, match="holds 48"):
