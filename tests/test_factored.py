@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
+from spsa_jax._algorithm._draws import _factor_shapes
+from spsa_jax._util import _low_rank
 from spsa_jax._util._low_rank import LowRank
 from spsa_jax._xla import _factored
 from spsa_jax._xla._factored import Perturbed
@@ -21,16 +23,13 @@ def numbers(*shape, seed=0):
     return np.random.default_rng([seed, *shape]).normal(size=shape)
 
 
-def perturbed(shape, rank=2, dtype=np.float64, size=1.0):
-    """Return W + Σ u ⊗ v ⊗ … as its parts, and as NumPy sums it."""
+def perturbed(shape, rank=2, dtype=np.float64, size=1.0, layout=None):
+    """Return W + Σ u v as its parts, and as NumPy sums it. By default u and v are as drawn."""
     base = numbers(*shape).astype(dtype)
-    vectors = [numbers(rank, length, seed=axis + 1) for axis, length in enumerate(shape)]
-    vectors[0] *= size
-    whole = base + sum(
-        functools.reduce(np.multiply.outer, term) for term in zip(*vectors, strict=True)
-    )
-    offset = LowRank.of_vectors(list(map(jnp.asarray, vectors)))
-    return Perturbed(jnp.asarray(base), offset, np.dtype(dtype)), whole
+    column, row = layout or _factor_shapes(shape)
+    u, v = size * numbers(rank, *column, seed=1), numbers(rank, *row, seed=2)
+    offset = LowRank((jnp.asarray(u), jnp.asarray(v)))
+    return Perturbed(jnp.asarray(base), offset, np.dtype(dtype)), base + np.sum(u * v, axis=0)
 
 
 @pytest.fixture
@@ -132,12 +131,32 @@ def losses(draw, shape, depth=4):
     return draw(st.sampled_from(calls))(rest)
 
 
+# The shapes of two factors: a matrix, split columns, and stacks along each place.
+LAYOUTS = [
+    ((12, 1), (1, 18)),
+    ((12, 1, 1), (1, 4, 10)),
+    ((4, 12, 1), (4, 1, 10)),
+    ((12, 3, 1), (1, 3, 16)),
+    ((6, 1, 8, 1), (6, 1, 1, 6)),
+    ((2, 14, 1, 2), (2, 1, 18, 2)),
+]
+
+
+@pytest.mark.parametrize("layout", LAYOUTS, ids=str)
+def test_the_norm_and_the_sum_of_many_terms(layout, x64):
+    parts, whole = perturbed(np.broadcast_shapes(*layout), rank=20, layout=layout)
+    offset = whole - parts.base
+    np.testing.assert_allclose(_low_rank.squared_norm(parts.offset), np.sum(offset**2), 1e-9)
+    np.testing.assert_allclose(parts.made, whole, 1e-9)
+
+
 @settings(max_examples=100, derandomize=True, deadline=None, database=None)
-@given(st.data(), st.sampled_from([(12, 18), (4, 12, 10), (6, 1, 8, 6)]), st.integers(1, 2))
-def test_generated_losses(data, shape, rank):
+@given(st.data(), st.sampled_from(LAYOUTS), st.integers(1, 2))
+def test_generated_losses(data, layout, rank):
     with jax.enable_x64(True):
+        shape = np.broadcast_shapes(*layout)
         loss = data.draw(losses(shape))
-        parts, whole = perturbed(shape, rank)
+        parts, whole = perturbed(shape, rank, layout=layout)
         found = jax.jit(functools.partial(_factored.with_factors, loss))(parts)
         np.testing.assert_allclose(found, jax.jit(loss)(whole), rtol=1e-9, atol=1e-9)
 
@@ -177,13 +196,18 @@ USES = {
         lambda w: lax.fori_loop(0, 3, lambda i, x: stacked_layer(x, w[i])[0], X),
     ),
     "recurrent": ((24, 24), lambda w: lax.scan(lambda x, _: stacked_layer(x, w), X, length=3)[0]),
+    "summed heads": ((2, 12, 30), lambda w: jnp.tensordot(X.reshape(6, 2, 12), w)),
+    "chosen experts": ((5, 24, 30), lambda w: jnp.einsum("etd,edf->etf", X, w[TOKENS[0, :2] - 1])),
+    "stacked tables": ((3, 24, 30), lambda w: w[np.arange(3), TOKENS]),
 }
+# Their first axis is short enough to be drawn as layers, so these kernels name their factors.
+KERNELS = {"heads": ((24, 1, 1), (1, 5, 6)), "wide": ((24, 1, 1), (1, 15, 20))}
 
 
 @pytest.mark.parametrize("name", USES)
 def test_what_models_do_makes_no_more_than_activations(name, sums, x64):
     shape, use = USES[name]
-    parts, whole = perturbed(shape)
+    parts, whole = perturbed(shape, layout=KERNELS.get(name))
     np.testing.assert_allclose(_factored.with_factors(use, parts), use(jnp.asarray(whole)), 1e-9)
     assert max(sums, default=0) <= TOKENS.size * 30
 

@@ -114,6 +114,7 @@ def skewed(key, shape, dtype):
         (sj.iid(rank=1), (2, 3), 1 / 3),
         (sj.zigzag("normal", bits=8, rank=2), (2, 2, 2), 1),
         (sj.moving_average([0.6, 0.8], skewed, rank=1), (3, 2), 1),
+        (sj.iid(skewed, rank=1), (2, 2, 2), 1),
     ],
 )
 def test_low_rank_keeps_three_moments(exploration, shape, variance):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,6 +20,10 @@ from spsa_jax._util._types import PyTree, node, static
 from spsa_jax._util._user_code import Stageable, UserCode
 
 Sampler = Callable[[jax.Array, tuple[int, ...], Any], jax.Array]
+Shape = tuple[int, ...]
+
+# A shorter first axis is taken for layers. Were it a kernel's inputs, that kernel would be small.
+_SHORTEST_INPUT = 64
 
 
 def _signature(leaf: Any) -> str:
@@ -49,11 +54,29 @@ class _Sampler(UserCode):
         }
 
 
+def _factor_shapes(shape: Shape) -> tuple[Shape, Shape]:
+    """Read a leaf as a stack of matrices. Return the shapes of one column and one row of each.
+
+    The matrices lie along the two longest axes, or the later ones among equals.
+    """
+    axes = range(len(shape))
+    has_layers = len(shape) > 2 and shape[0] < _SHORTEST_INPUT
+    candidates = axes[1:] if has_layers else axes
+    by_length = sorted(candidates, key=shape.__getitem__)
+    down, across = sorted(by_length[-2:])
+    # Attention's (inputs, heads, size) is one matrix, whose columns are split among the heads.
+    is_split = math.prod(shape[down + 1 :]) <= shape[down]
+    column_axes = axes[down + 1 :] if is_split else [across]
+    column = tuple(1 if axis in column_axes else shape[axis] for axis in axes)
+    row = tuple(1 if axis == down else shape[axis] for axis in axes)
+    return column, row
+
+
 class _Drawn(NamedTuple):
-    """The shapes of what is drawn for a leaf: itself, or vectors for each of its axes."""
+    """The shapes of what is drawn for a leaf: itself, or its two factors with each term flat."""
 
     from_law: Any
-    signs: list[Any]
+    signs: Any = None
 
 
 @node
@@ -80,9 +103,9 @@ class Law(Stageable):
 
     def _drawn_for(self, leaf: Any) -> _Drawn:
         if not self._has_low_rank(leaf):
-            return _Drawn(leaf, signs=[])
-        first, *others = (jax.ShapeDtypeStruct((self.rank, n), leaf.dtype) for n in leaf.shape)
-        return _Drawn(first, signs=others)
+            return _Drawn(leaf)
+        sizes = map(math.prod, _factor_shapes(leaf.shape))
+        return _Drawn(*(jax.ShapeDtypeStruct((self.rank, size), leaf.dtype) for size in sizes))
 
     def draw(self, key: jax.Array, index: Any, like: PyTree, probes: int) -> PyTree:
         """Return W[index] with a leading axis of `probes`."""
@@ -102,16 +125,15 @@ class Law(Stageable):
             draws = _sampling.draw(
                 self.name, key, index, from_law, probes, bits=self.bits, **options
             )
-        sign_shapes = [vector for shape in shapes for vector in shape.signs]
+        sign_shapes = [shape.signs for shape in shapes if shape.signs is not None]
         if sign_shapes:
             sign_key = _random.sign_words(key)
             signs = iter(
                 _sampling.draw("rademacher", sign_key, index, sign_shapes, probes, **options)
             )
-            for place, shape in enumerate(shapes):
-                if shape.signs:
-                    own_signs = [next(signs) for _ in shape.signs]
-                    draws[place] = _outer_products([draws[place], *own_signs])
+            for place, leaf in enumerate(leaves):
+                if self._has_low_rank(leaf):
+                    draws[place] = _outer_products(draws[place], next(signs), leaf.shape)
         return jax.tree.unflatten(structure, draws)
 
     def _sample(
@@ -126,15 +148,17 @@ class Law(Stageable):
         return jax.vmap(self.sampler[_signature(leaf)])(wanted)
 
 
-@jax.jit
-def _outer_products(vectors: list[jax.Array]) -> LowRank:
-    """Return Σ_r u_r ⊗ s_r ⊗ … / √rank, from vectors with the axes (probe, r, length).
+@functools.partial(jax.jit, static_argnames="shape")
+def _outer_products(draws: jax.Array, signs: jax.Array, shape: Shape) -> LowRank:
+    """Return Σ_r u_r ⊗ s_r / √rank for each matrix of a leaf, from the axes (probe, r, number).
 
     With u from the law and independent signs s, each entry has the law's mean and variance, no two
     are correlated, and every third moment is 0.
     """
-    rank = vectors[0].shape[1]
-    return jax.vmap(lambda vectors: LowRank.of_vectors(vectors).times(rank**-0.5))(vectors)
+    probes, rank, _ = draws.shape
+    column, row = _factor_shapes(shape)
+    factors = draws.reshape(probes, rank, *column), signs.reshape(probes, rank, *row)
+    return LowRank(factors).times(rank**-0.5)
 
 
 def read_law(draw: Any, bits: Any, rank: Any) -> Law:

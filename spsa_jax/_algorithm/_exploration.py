@@ -172,9 +172,10 @@ def iid(
       bits: The random bits in each number, from 1 to 32, so that one 64-bit block of the generator
         gives several numbers. The law then has 2**bits values, and keeps its mean and variance.
         None takes a block for each number.
-      rank: A leaf with two or more axes gets a sum of this many outer products, each of a vector
-        of draws and vectors of signs. That takes far fewer numbers, and keeps the mean, the
-        covariance and the zero third moments. None draws every entry.
+      rank: A matrix gets a sum of this many outer products, each of a vector of draws and a vector
+        of signs. That takes far fewer numbers, and keeps the mean, the covariance and the zero
+        third moments. A leaf with more axes, such as layers under `scan`, is a stack of matrices
+        with independent draws. None draws every entry.
     """
     return Filter(read_law(draw, bits, rank))
 

@@ -3,32 +3,31 @@
 from __future__ import annotations
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from spsa_jax._util import _tree
 from spsa_jax._util._types import PyTree, node
 
+# More terms than this are quicker to compile and to sum as a matrix product than written out.
+_FEW_TERMS = 16
+
 
 @node
 class LowRank:
-    """The array Σ_r Π_f factors[f][r].
+    """The array Σ_r factors[0][r] · factors[1][r].
 
     After the axis of r, a factor has all the array's axes. It covers some of them, and has length
-    1 along the others. No two factors cover the same axis.
+    1 along the others. Along an axis that both cover, the array is a stack of low-rank matrices.
     """
 
     factors: tuple[jax.Array, ...]
-
-    @classmethod
-    def of_vectors(cls, vectors: Sequence[jax.Array]) -> LowRank:
-        """Return Σ_r u[r] ⊗ v[r] ⊗ …, given u, v and so on."""
-        axes = set(range(1, len(vectors) + 1))
-        return cls(tuple(jnp.expand_dims(x, sorted(axes - {a})) for a, x in enumerate(vectors, 1)))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -44,34 +43,68 @@ class LowRank:
 
     def times(self, number: Any) -> LowRank:
         """Return the array multiplied by a number."""
-        first, *others = self.factors
-        return LowRank((first * jnp.asarray(number, first.dtype), *others))
+        first, second = self.factors
+        return LowRank((first * jnp.asarray(number, first.dtype), second))
 
-    def joined(self, axes: Collection[int]) -> LowRank:
-        """Return the same array, with a first factor that covers all of `axes`."""
-        covers = [any(factor.shape[1 + axis] != 1 for axis in axes) for factor in self.factors]
-        chosen, others = _tree.partition(covers, self.factors)
-        if not chosen:
-            return self
-        return LowRank((functools.reduce(operator.mul, chosen), *others))
+    def confined(self, axes: Collection[int]) -> LowRank | None:
+        """Return the same array with only its first factor covering `axes`, if that saves room."""
+        first, second = self.factors
+        of_first = covered(first).intersection(axes)
+        of_second = covered(second).intersection(axes)
+        if of_first < of_second:
+            return LowRank((second, first)).confined(axes)
+        if not of_second <= of_first:
+            return None
+        result = functools.reduce(LowRank._unstacked, sorted(of_second), self)
+        return result if _tree.size(result) < math.prod(self.shape) else None
+
+    def _unstacked(self, axis: int) -> LowRank:
+        """Give each matrix along a shared axis its own terms, which are 0 in the other matrices."""
+        first, second = (factor[:, None] for factor in self.factors)
+        place = 2 + axis
+        shape = (len(first), first.shape[place], *first.shape[2:])
+        is_own = lax.broadcasted_iota(int, shape, 1) == lax.broadcasted_iota(int, shape, place)
+        factors = jnp.where(is_own, first, 0), jnp.swapaxes(second, 1, place)
+        return LowRank(tuple(lax.collapse(factor, 0, 2) for factor in factors))
 
     def dense(self) -> jax.Array:
-        """Return the array itself."""
+        """Return the array itself, as an expression that its reader need not store."""
         return _sum_of_products(self.factors)
+
+    def multiplied_out(self) -> jax.Array:
+        """Return the array itself by the quickest way, which may store it."""
+        return self.dense() if self.rank <= _FEW_TERMS else _matrix_product(self.factors)
+
+
+def covered(factor: jax.Array) -> set[int]:
+    """Return the axes of the array that one of its factors covers."""
+    return {axis for axis, length in enumerate(factor.shape[1:]) if length != 1}
 
 
 @jax.jit
 def _squared_norm(factors: tuple[jax.Array, ...]) -> jax.Array:
-    rows = (factor.reshape(len(factor), -1) for factor in factors)
-    grams = (jnp.matmul(x, x.T, precision="highest") for x in rows)
-    return jnp.sum(functools.reduce(operator.mul, grams))
+    stack = [1 + axis for axis in sorted(set.intersection(*map(covered, factors)))]
+
+    def gram(factor: jax.Array) -> jax.Array:
+        by_matrix = jnp.moveaxis(factor, stack, range(len(stack)))
+        rows = lax.collapse(by_matrix, len(stack) + 1)
+        return jnp.matmul(rows, rows.mT, precision="highest")
+
+    first, second = map(gram, factors)
+    return jnp.sum(first * second)
+
+
+@jax.jit
+def _matrix_product(factors: tuple[jax.Array, ...]) -> jax.Array:
+    first, second = factors
+    axes = list(range(first.ndim))
+    return jnp.einsum(first, axes, second, axes, axes[1:], precision="highest")
 
 
 @jax.jit
 def _sum_of_products(factors: tuple[jax.Array, ...]) -> jax.Array:
     # Written out, the sum fuses with its reader, where a matrix product would be stored.
-    terms = (functools.reduce(operator.mul, term) for term in zip(*factors, strict=True))
-    return functools.reduce(operator.add, terms)
+    return functools.reduce(operator.add, map(operator.mul, *factors))
 
 
 def is_low_rank(item: Any) -> bool:
@@ -111,6 +144,6 @@ def weighted_sum(weights: jax.Array, rows: PyTree) -> PyTree:
 def _weighted_sum(weights: jax.Array, rows: jax.Array | LowRank) -> jax.Array | LowRank:
     if isinstance(rows, LowRank):
         weighted = jax.vmap(LowRank.times)(rows, weights)
-        return jax.tree.map(lambda factor: jax.lax.collapse(factor, 0, 2), weighted)
+        return jax.tree.map(lambda factor: lax.collapse(factor, 0, 2), weighted)
     terms = map(operator.mul, weights.astype(rows.dtype), rows)
     return functools.reduce(operator.add, terms)

@@ -23,7 +23,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 
 from spsa_jax._util import _checks, _jaxpr, _sharding, _tree
-from spsa_jax._util._low_rank import LowRank
+from spsa_jax._util._low_rank import LowRank, covered
 from spsa_jax._util._types import PyTree, node, static
 from spsa_jax._xla._product import Product
 from spsa_jax._xla._store import stored
@@ -40,7 +40,7 @@ class Perturbed:
     @functools.cached_property
     def made(self) -> jax.Array:
         """The array itself, which all who read it share."""
-        offset = _sharding.like(self.base, LowRank.dense, self.offset)
+        offset = _sharding.like(self.base, LowRank.multiplied_out, self.offset)
         return stored((self.base.astype(offset.dtype) + offset).astype(self.dtype))
 
 
@@ -178,11 +178,18 @@ def _reshape(equation: JaxprEqn, x: Perturbed) -> Outputs:
     new = np.searchsorted(group_ends, sizes_after)
     offset = x.offset
     for group in set(old):
-        offset = offset.joined(np.flatnonzero(old == group).tolist())
+        # A factor can follow if it covers all of a group or none of it.
+        axes = {axis for axis, length in enumerate(before) if old[axis] == group and length != 1}
+        if all(covered(factor) & axes in (axes, set()) for factor in offset.factors):
+            continue
+        confined = offset.confined(axes)
+        if confined is None:
+            return None
+        offset = confined
 
     def reshape(factor: jax.Array) -> jax.Array:
-        covered = old[np.not_equal(factor.shape, 1)]
-        return factor.reshape(np.where(np.isin(new, covered), after, 1))
+        groups = old[np.not_equal(factor.shape, 1)]
+        return factor.reshape(np.where(np.isin(new, groups), after, 1))
 
     return _rearranged(equation, x, offset.map(reshape))
 
@@ -244,22 +251,28 @@ def _gather(equation: JaxprEqn, x: Perturbed, indices: jax.Array) -> Outputs:
         return None
     # An axis that is taken whole has no index but 0 within the bounds.
     partial = [params["slice_sizes"][a] < x.base.shape[a] for a in numbers.start_index_map]
-    picked = list(itertools.compress(numbers.start_index_map, partial))
+    picked = set(itertools.compress(numbers.start_index_map, partial))
     if not picked:
         return None
-    first, *others = x.offset.joined(picked).factors
 
-    def gather(factor: jax.Array, indices: Any) -> jax.Array:
+    def indices_into(factor: jax.Array) -> Any:
+        lacking = picked - covered(factor)
+        if lacking == picked:
+            return np.zeros((1,) * (indices.ndim - 1) + indices.shape[-1:], np.int32)
+        whole = _sharding.replicated(indices)
+        is_lacking = np.isin(numbers.start_index_map, list(lacking))
+        return jnp.where(is_lacking, 0, whole) if lacking else whole
+
+    def gather(factor: jax.Array) -> jax.Array:
+        starts = indices_into(factor)
         sizes = tuple(map(min, factor.shape[1:], params["slice_sizes"]))
 
         def take(term: jax.Array) -> jax.Array:
-            return lax.gather(term, indices, numbers, sizes, mode=params["mode"], fill_value=0)
+            return lax.gather(term, starts, numbers, sizes, mode=params["mode"], fill_value=0)
 
         return jax.vmap(take)(factor)
 
-    origin = np.zeros((1,) * (indices.ndim - 1) + indices.shape[-1:], np.int32)
-    rows = gather(first, _sharding.replicated(indices))
-    offset = LowRank((rows, *(gather(factor, origin) for factor in others)))
+    offset = LowRank(tuple(map(gather, x.offset.factors)))
     return _rearranged(equation, x, offset, indices)
 
 
@@ -273,9 +286,10 @@ def _dot(equation: JaxprEqn, left: Any, right: Any) -> Outputs:
     x, weights = (left, right) if side else (right, left)
     product = Product(equation, side)
     are_floats = _is_float(_result(equation).dtype) and _is_float(x.dtype)
-    if not (are_floats and product.is_worth_factoring(weights.offset)):
+    offset = product.arranged(weights.offset) if are_floats else None
+    if offset is None:
         return None
-    return [product.factored(x, weights.base.astype(weights.dtype), weights.offset)]
+    return [product.factored(x, weights.base.astype(weights.dtype), offset)]
 
 
 def _inline(equation: JaxprEqn, *inputs: Any) -> Outputs:

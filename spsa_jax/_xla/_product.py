@@ -35,20 +35,28 @@ class Product:
     equation: JaxprEqn
     side: int
 
-    def is_worth_factoring(self, offset: LowRank) -> bool:
-        """Tell whether `factored` applies, and is cheaper than making the weights."""
-        contracted, _ = self.equation.params["dimension_numbers"]
-        if not contracted[self.side]:
-            return False
+    def arranged(self, offset: LowRank) -> LowRank | None:
+        """Return the offset as `factored` takes it, or None if making the weights is cheaper.
+
+        U, its first factor, covers every axis that the activations share. V covers no summed axis.
+        """
+        if not self._summed_axes:
+            return None
         if self._activations.size + self._result.size > _LARGE_BATCH * self._weights.size:
-            return False
-        inner = offset.joined(self._shared_axes).factors[0]
-        covers_free_axis = any(inner.shape[1 + axis] != 1 for axis in self._free_axes)
-        return inner.size < self._weights.size and not covers_free_axis
+            return None
+        confined = offset.confined(self._summed_axes)
+        if confined is None:
+            return None
+        inner, outer = confined.factors
+        shape = list(inner.shape)
+        for axis in self._batch_axes:
+            shape[1 + axis] = self._weights.shape[axis]
+        if math.prod(shape) >= self._weights.size:
+            return None
+        return LowRank((jnp.broadcast_to(inner, shape), outer))
 
     def factored(self, x: jax.Array, base: jax.Array, offset: LowRank) -> jax.Array:
-        """Return the product of `x` with `base + offset`."""
-        offset = offset.joined(self._shared_axes)
+        """Return the product of `x` with `base + offset`, for an offset that is `arranged`."""
         dtype = self._result.dtype
         # The sum is rounded once, or in half precision a small offset would be lost.
         wide = jnp.promote_types(dtype, offset.factors[0].dtype) if dtype.itemsize < 4 else dtype
@@ -61,23 +69,29 @@ class Product:
             return _switch.on_cpu(
                 "factored_probe", self._sum_in_place, product, change, elsewhere=_sum
             )
-        change = _sharding.like(product, lambda *args: self._times_offset(*args).dense(), x, offset)
+        change = _sharding.like(product, self._change, x, offset)
         return (product + change.astype(wide)).astype(dtype)
 
+    def _change(self, x: jax.Array, offset: LowRank) -> jax.Array:
+        return self._times_offset(x, offset).multiplied_out()
+
     def _times_offset(self, x: jax.Array, offset: LowRank) -> LowRank:
-        """Return (x U) Vᵀ as its factors. U, the offset's first, covers the shared axes."""
-        inner, *outer = offset.factors
+        """Return (x U) Vᵀ as its factors."""
+        inner, outer = offset.factors
         params = self.equation.params
 
         def project(term: jax.Array) -> jax.Array:
             left, right = self._operands(x.astype(term.dtype), term)
             return lax.dot_general(left, right, params["dimension_numbers"], params["precision"])
 
-        # A factor's first axis is that of the terms.
-        shared = [1 + axis for axis in self._shared_axes]
-        new = [1 + axis for axis in range(self._result.ndim) if axis not in self._result_axes]
-        others = (jnp.expand_dims(factor.squeeze(shared), new) for factor in outer)
-        return LowRank((_with_several_terms(jax.vmap(project), inner), *others))
+        def as_in_result(term: jax.Array) -> jax.Array:
+            ordered = term.transpose(*self._batch_axes, *self._free_axes, *self._summed_axes)
+            kept = ordered.reshape(ordered.shape[: term.ndim - len(self._summed_axes)])
+            own = [*range(len(self._batch_axes)), *self._result_axes]
+            return jnp.expand_dims(kept, [a for a in range(self._result.ndim) if a not in own])
+
+        projected = _with_several_terms(jax.vmap(project), inner)
+        return LowRank((projected, jax.vmap(as_in_result)(outer)))
 
     def _sum_in_place(self, product: jax.Array, change: LowRank) -> jax.Array:
         """Add in the shape that XLA gives a product: only so does a CPU reuse its buffer."""
@@ -107,15 +121,15 @@ class Product:
         return batch[self.side]
 
     @property
-    def _shared_axes(self) -> tuple[int, ...]:
-        """The axes of the weights that the activations have too."""
+    def _summed_axes(self) -> tuple[int, ...]:
         contracted, _ = self.equation.params["dimension_numbers"]
-        return (*self._batch_axes, *contracted[self.side])
+        return contracted[self.side]
 
     @property
     def _free_axes(self) -> list[int]:
-        """The other axes of the weights."""
-        return [axis for axis in range(self._weights.ndim) if axis not in self._shared_axes]
+        """The axes of the weights that the activations lack."""
+        shared = (*self._batch_axes, *self._summed_axes)
+        return [axis for axis in range(self._weights.ndim) if axis not in shared]
 
     @property
     def _result_axes(self) -> range:
