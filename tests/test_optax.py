@@ -245,7 +245,8 @@ def test_failed_observations_are_skipped_and_the_loop_recovers(make):
     ],
 )
 def test_status_names_a_fault(make, gain, value, status):
-    params, state = train(make(sj.one_point(sj.iid(), gain)), lambda p: value, jnp.ones(2), 12)
+    tx = make(sj.one_point(sj.iid(), gain))
+    params, state = train(tx, lambda p: value + 0 * p.sum(), jnp.ones(2), 12)
     assert (read(state, "status"), read(state, "skipped")) == (status, 12)
     np.testing.assert_array_equal(params, 1)
 

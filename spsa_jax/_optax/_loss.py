@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 
+from spsa_jax._optax import _nnx
 from spsa_jax._util import _checks
 from spsa_jax._util._types import PyTree
 
@@ -36,7 +37,7 @@ def bind_loss(value_fn: Any, params: PyTree, keywords: dict[str, Any]) -> Loss:
         raise ValueError(
             "`update` needs the parameters: `tx.update(None, opt_state, params, value_fn=loss)`."
         )
-    named, others = _split_keywords(value_fn, keywords)
+    named, others = _split_keywords(value_fn, _nnx.with_variables(keywords))
 
     def loss(point: PyTree) -> Any:
         try:

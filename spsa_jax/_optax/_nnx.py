@@ -1,43 +1,35 @@
-"""Let the points of a step see one state of a Flax NNX model, whose forward pass changes it.
-
-Each point then meets the same dropout masks, and batch statistics are updated once.
-"""
+"""Find the variables of Flax NNX, and lend them to a trace. Flax itself is never imported."""
 
 from __future__ import annotations
 
 import contextlib
+import inspect
+import operator
 import sys
+import traceback
 from collections.abc import Iterator
 from typing import Any
 
-from spsa_jax._optax._loss import Loss
-from spsa_jax._util import _reach
+import jax
+
+from spsa_jax._util import _tree
 from spsa_jax._util._types import PyTree
 
 
-class SharedState:
-    """A loss as a pure function, which returns its changes to the variables that it reaches."""
+def kinds(name: str) -> tuple[type, ...]:
+    """Return the class of NNX with this name, or none if the program does not use NNX."""
+    nnx = sys.modules.get("flax.nnx")
+    return () if nnx is None else (getattr(nnx, name),)
 
-    def __init__(self, loss: Loss, params: PyTree) -> None:
-        self._loss = loss
-        self._variables = _variables(loss, params)
 
-    def __call__(self, point: PyTree) -> tuple[Any, dict[int, Any]]:
-        """Return the loss's output, and the new value of each changed variable by its place."""
-        before = [variable.get_raw_value() for variable in self._variables]
-        with _borrowed(self._variables):
-            output = self._loss(point)
-            after = [variable.get_raw_value() for variable in self._variables]
-        return output, {i: value for i, value in enumerate(after) if value is not before[i]}
-
-    def apply(self, changes: dict[int, Any]) -> None:
-        """Make the changes that one call returned."""
-        for place, value in changes.items():
-            self._variables[place].set_raw_value(value)
+def variables_in(tree: PyTree) -> list[Any]:
+    """Return the variables within a pytree."""
+    variable = kinds("Variable")
+    return _tree.parts_of_type(tree, variable) if variable else []
 
 
 @contextlib.contextmanager
-def _borrowed(variables: list[Any]) -> Iterator[None]:
+def borrowed(variables: list[Any]) -> Iterator[None]:
     """Let the current trace change variables that were made outside it, and then undo that."""
     states = [variable.__getstate__() for variable in variables]
     for variable in variables:
@@ -52,11 +44,31 @@ def _borrowed(variables: list[Any]) -> Iterator[None]:
             variable.__setstate__(state)
 
 
-def _variables(loss: Loss, params: PyTree) -> list[Any]:
-    """Return the variables that the loss reaches, if the parameters are those of an NNX model."""
-    nnx = sys.modules.get("flax.nnx")
-    if nnx is None or not isinstance(params, nnx.State | nnx.Module):
-        return []
-    parts = _reach.reach(_reach.Part(loss, "loss"), lambda x: not isinstance(x, nnx.Variable))
-    found = {id(part.item): part.item for part in parts if isinstance(part.item, nnx.Variable)}
-    return list(found.values())
+def with_variables(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Return keywords with the variables that `nnx.Optimizer.update` replaced by their arrays.
+
+    What a loss changed in bare arrays would be lost, so every step would get the same masks.
+    """
+    given = _keywords_of_optimizer() if keywords else {}
+    stripped = [name for name in keywords if _is_stripped(keywords[name], given.get(name))]
+    return keywords | {name: given[name] for name in stripped}
+
+
+def _keywords_of_optimizer() -> dict[str, Any]:
+    """Return what the running `nnx.Optimizer.update` was given. Only its frame still has that."""
+    for optimizer in kinds("Optimizer"):
+        code = inspect.unwrap(vars(optimizer)["update"]).__code__
+        for frame, _ in traceback.walk_stack(inspect.currentframe()):
+            if frame.f_code is code:
+                arguments = inspect.getargvalues(frame)
+                return arguments.locals[arguments.keywords] if arguments.keywords else {}
+    return {}
+
+
+def _is_stripped(received: PyTree, given: PyTree) -> bool:
+    """Tell whether `received` is `given` without its variables, and otherwise untouched."""
+    if not variables_in(given):
+        return False
+    arrays = jax.tree.leaves(received)
+    originals = jax.tree.leaves(given)
+    return len(arrays) == len(originals) and all(map(operator.is_, arrays, originals))

@@ -33,6 +33,13 @@ def trained_part(params: PyTree, mask: Any) -> PyTree:
     return trained
 
 
+def only(trained: PyTree, flags: list[bool]) -> PyTree:
+    """Return the trained tree with None for each leaf whose flag is not set."""
+    leaves, structure = jax.tree.flatten(trained)
+    kept = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
+    return jax.tree.unflatten(structure, kept)
+
+
 def with_trained(params: PyTree, trained: PyTree) -> PyTree:
     """Return `params` with the trained leaves replaced."""
     merged = jax.tree.map(lambda p, x: p if x is None else _like(x, p), params, trained)

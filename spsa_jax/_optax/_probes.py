@@ -8,10 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from spsa_jax._algorithm import _step
 from spsa_jax._util import _checks, _low_rank, _sharding, _tree
 from spsa_jax._util._types import PyTree
-from spsa_jax._xla import _factored, _switch
+from spsa_jax._xla import _switch
 from spsa_jax._xla._factored import Perturbed
 from spsa_jax._xla._store import stored
 
@@ -22,12 +21,14 @@ _LARGE_LEAF = 2**12
 class Probes:
     """Evaluates `loss(point) -> (value, extras)` near `params`, one point at a time.
 
+    `loss` must take points of which leaves are `Perturbed`.
+
     Attributes:
       extras: Those of the first point.
       are_factored: Whether `at_probe` has left a probe as its factors.
     """
 
-    def __init__(self, loss: Callable[[PyTree], tuple[Any, PyTree]], params: PyTree) -> None:
+    def __init__(self, loss: Callable[[PyTree], tuple[jax.Array, PyTree]], params: PyTree) -> None:
         self._loss = loss
         self._params = params
         self.extras: PyTree = None
@@ -73,10 +74,10 @@ class Probes:
         return self.at(jax.tree.map(leaf, self._params, offset))
 
     def _value(self, point: PyTree) -> jax.Array:
-        value, extras = _factored.call(self._loss, point)
+        value, extras = self._loss(point)
         if self.extras is None:
             self.extras = extras
-        return _step.as_scalar(value, _tree.working_dtype(self._params))
+        return value
 
 
 def _stays_factored(leaf: jax.Array, offset: Any) -> bool:

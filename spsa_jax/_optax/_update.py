@@ -12,16 +12,16 @@ from spsa_jax._algorithm._calibrated import Calibrated
 from spsa_jax._algorithm._method import Center, Solver
 from spsa_jax._algorithm._status import OK, Status
 from spsa_jax._optax import _moves, _params, _rounding
-from spsa_jax._optax._defaults import is_default, only_estimates
-from spsa_jax._optax._loss import REMEDY, Loss, value_and_aux
-from spsa_jax._optax._nnx import SharedState
+from spsa_jax._optax._defaults import only_estimates
+from spsa_jax._optax._loss import REMEDY, Loss
+from spsa_jax._optax._objective import Objective
 from spsa_jax._optax._observe import observe
 from spsa_jax._optax._probes import Probes
 from spsa_jax._optax._rounding import Watch
-from spsa_jax._util import _random, _staging, _tree
+from spsa_jax._optax._untrained import View
+from spsa_jax._util import _checks, _random, _staging, _tree
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree
-from spsa_jax._xla._bundle import Bundle
 
 
 class SPSAState(NamedTuple):
@@ -122,36 +122,31 @@ def take_step(
     has_aux: bool = False,
 ) -> Step:
     """Observe the loss around the `trained` part of `params`. A skipped step gives zeros."""
-    # To the default methods the tree means nothing, so its small leaves can be one vector.
-    bundle = Bundle(trained, _tree.small_groups(trained) if is_default(solver) else [])
-    packed = bundle.pack(trained)
+    objective = Objective(loss, params, trained, has_aux, _checks.is_traced((trained, state)))
+    is_read = objective.is_read
+    view = View(solver, trained, is_read)
+    solver = view.solver
+    packed = view.pack(trained)
     exact = _exact_center(solver, state, trained)
     inner, chain = _split(state.inner)
-    center = Center(bundle.pack(exact), inner, state.steps, Space.of(packed))
-    shared = SharedState(loss, params)
+    center = Center(view.pack(exact), inner, state.steps, Space.of(packed))
 
-    def objective(point: PyTree) -> tuple[Any, PyTree]:
-        output, changes = shared(_params.with_trained(params, bundle.unpack(point)))
-        value, aux = value_and_aux(output, has_aux)
-        return value, (aux, changes)
-
-    probes = Probes(objective, packed)
+    probes = Probes(lambda point: objective(view.unpack(point)), packed)
     with _staging.tracing("value_fn", REMEDY):
         observation, chain = observe(solver, center, state.seed, chain, probes)
-    aux, changes = probes.extras
-    shared.apply(changes)
+    aux = objective.commit(probes.extras)
 
     stats = _stats_so_far(state)
     move = _moves.move(solver, center, observation, stats, probes.are_factored)
     stats = stats.add(observation, move.taken, move.status)
     gain = jnp.where(move.taken, stats.gain, state.gain)
     if only_estimates(solver):
-        updates = bundle.unpack(center.space.cast(move.end))
-        rounding = state.rounding and state.rounding.see(trained)
+        updates = _tree.cast_like(view.unpack(move.end), trained)
+        rounding = view.excused(state.rounding and state.rounding.see(trained))
         stalled = rounding is not None and rounding.stalled()
         status = _step.status_if(move.taken & stalled, Status.STALLED, move.status)
     else:
-        updates, rounding = _updates_towards(solver, state, trained, bundle.unpack(move.end))
+        updates, rounding = _updates_towards(solver, state, trained, view.unpack(move.end))
         unresolved = bool(move.peaks) and solver.unresolved(move.peaks, gain, center.space)
         status = _step.status_if(move.taken & unresolved, Status.UNRESOLVED, move.status)
     failing = (move.status == OK) & (stats.streak >= _step.FAILING_STREAK)
@@ -166,7 +161,7 @@ def take_step(
         inner=_join(move.state, chain),
         rounding=rounding,
     )
-    return Step(stats.latest, aux, _params.as_updates(params, updates), state)
+    return Step(stats.latest, aux, _params.as_updates(params, view.zeroed(updates)), state)
 
 
 def _exact_center(solver: Solver, state: SPSAState, trained: PyTree) -> PyTree:

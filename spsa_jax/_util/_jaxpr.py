@@ -1,4 +1,4 @@
-"""Walk and evaluate jaxprs."""
+"""Make, walk and evaluate jaxprs."""
 
 from __future__ import annotations
 
@@ -6,9 +6,61 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+import jax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+
+from spsa_jax._util import _checks, _tree
+from spsa_jax._util._types import PyTree
 
 Bind = Callable[[JaxprEqn, list[Any]], list[Any]]
+
+
+class Trace:
+    """Stands for a function of one pytree, and evaluates its jaxpr in place of calling it again.
+
+    The function may close over traced values, and return other things than arrays.
+
+    Attributes:
+      closed: The jaxpr, from the leaves of the argument to the traced leaves of the result.
+      is_traced: For each leaf of the result, whether the jaxpr returns it.
+    """
+
+    def __init__(self, function: Callable[[PyTree], PyTree], example: PyTree) -> None:
+        self._function = function
+        self._types = _types(example)
+
+        def traced_outputs(argument: PyTree) -> list[jax.Array]:
+            outputs, self._structure = jax.tree.flatten(function(argument))
+            self.is_traced = list(map(_checks.is_traced, outputs))
+            arrays, self._others = _tree.partition(self.is_traced, outputs)
+            return arrays
+
+        self.closed = jax.make_jaxpr(traced_outputs)(example)
+
+    @classmethod
+    def of(cls, function: Callable[[PyTree], PyTree], example: PyTree) -> Trace:
+        """Trace a function, unless it is a trace that fits the example."""
+        if isinstance(function, Trace) and function.fits(example):
+            return function
+        return cls(function, example)
+
+    def fits(self, argument: PyTree) -> bool:
+        """Tell whether an argument has the types that were traced. On a mesh they may differ."""
+        return _types(argument) == self._types
+
+    def result(self, arrays: Sequence[jax.Array]) -> PyTree:
+        """Return the function's result, given the outputs of its jaxpr."""
+        leaves = _tree.combine(self.is_traced, arrays, self._others)
+        return jax.tree.unflatten(self._structure, leaves)
+
+    def __call__(self, argument: PyTree) -> PyTree:
+        if not self.fits(argument):
+            return self._function(argument)
+        return self.result(jaxpr_as_fun(self.closed)(*jax.tree.leaves(argument)))
+
+
+def _types(tree: PyTree) -> list[Any]:
+    return list(map(jax.typeof, jax.tree.leaves(tree)))
 
 
 def bind(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:

@@ -7,7 +7,6 @@ operation gets the sum.
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import functools
 import itertools
@@ -22,7 +21,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from spsa_jax._util import _checks, _jaxpr, _sharding, _tree
+from spsa_jax._util import _jaxpr, _sharding, _tree
 from spsa_jax._util._low_rank import LowRank, covered
 from spsa_jax._util._types import PyTree, node, static
 from spsa_jax._xla._product import Product
@@ -54,34 +53,25 @@ def made(point: PyTree) -> PyTree:
 
 
 def call(function: Callable[[PyTree], PyTree], point: PyTree) -> PyTree:
-    """Return `function(made(point))`, up to rounding."""
-    if _tree.parts_of_type(point, Perturbed):
-        # A function that cannot be traced on its own gets the sums. Its faults then show again.
-        with contextlib.suppress(Exception):
+    """Return `function(made(point))`, up to rounding. Only a `Trace` is spared the sums."""
+    if isinstance(function, _jaxpr.Trace) and _tree.parts_of_type(point, Perturbed):
+        try:
             return with_factors(function, point)
+        except Exception as error:
+            # JAX may refuse the types of the factors. It does not export its error for a mesh.
+            is_refusal = isinstance(error, TypeError | ValueError | NotImplementedError)
+            if not is_refusal and type(error).__name__ != "ShardingTypeError":
+                raise
     return function(made(point))
 
 
 def with_factors(function: Callable[[PyTree], PyTree], point: PyTree) -> PyTree:
-    """Trace `function`, and evaluate it at `point` by the rules below."""
-    leaves, structure = jax.tree.flatten(point, is_leaf=_is_perturbed)
-    outputs: list[Any] = []
-    output_structure: Any = None
-
-    def traced_outputs(*arrays: jax.Array) -> list[jax.Array]:
-        # It may return other things too, such as a label among its metrics.
-        nonlocal outputs, output_structure
-        output = function(jax.tree.unflatten(structure, arrays))
-        outputs, output_structure = jax.tree.flatten(output)
-        return list(filter(_checks.is_traced, outputs))
-
-    examples = [x.base.astype(x.dtype) if _is_perturbed(x) else x for x in leaves]
-    closed = jax.make_jaxpr(traced_outputs)(*examples)
+    """Evaluate the jaxpr of `function` at `point` by the rules below."""
+    example = _tree.map_parts(lambda x: x.base.astype(x.dtype), point, Perturbed)
+    trace = _jaxpr.Trace.of(function, example)
     # Under `jit`, a failed attempt leaves no operation behind.
-    attempt = jax.jit(lambda leaves: made(_evaluate(closed, leaves)), inline=True)
-    is_traced = list(map(_checks.is_traced, outputs))
-    _, others = _tree.partition(is_traced, outputs)
-    return output_structure.unflatten(_tree.combine(is_traced, attempt(leaves), others))
+    attempt = jax.jit(lambda leaves: made(_evaluate(trace.closed, leaves)), inline=True)
+    return trace.result(attempt(jax.tree.leaves(point, is_leaf=_is_perturbed)))
 
 
 def _evaluate(function: Any, inputs: list[Any]) -> list[Any]:
