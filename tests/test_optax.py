@@ -58,27 +58,47 @@ def test_takes_the_steps_of_run(tx, method, x64):
 
 def test_default_follows_its_documented_equations(x64):
     """The probes give away ξ; everything else is recomputed in NumPy."""
-    seen, rate = [], 0.005
+    seen, rate = [], 0.002
+    noise = np.random.default_rng(0).normal(size=120)
+    # The loss falls, stays level, and then jumps.
+    offsets = noise + np.concatenate([np.linspace(30, 0, 30), np.zeros(40), np.full(50, 100)])
 
     def loss(x):
-        return float(np.sum((x - 1) ** 2))
+        return float(np.mean((x - 1) ** 2) + offsets[len(seen) - 1])
 
     tx = sj.spsa(rate)
-    params = np.array([2.0, -1.0, 0.5])
-    state, level, limited = tx.init(params), None, []
-    for _ in range(20):
+    params = np.tile([2.0, -1.0, 0.5], 100)
+    state, level, lowest = tx.init(params), None, None
+    fruitless, scatter = 300.0, 0.0
+    cases = set()
+    for _ in offsets:
         moved, state = step(tx, lambda x: seen.append(np.array(x)) or loss(x), params, state)
         gain = 0.05 * np.sqrt(1 + np.mean(params**2))
         value = loss(seen[-1])
-        level = value if level is None else level
+        if level is None:
+            level = lowest = value
         change = -rate * (value - level) * (seen[-1] - params) / gain**2
-        excess = np.sqrt(np.mean(change**2)) / (gain / 3)
+        scatter += 0.05 * (abs(value - level) - scatter)
+        surprise = min(4, abs(value - level) / scatter) if scatter else 0
+        longest = min(1 / 3, surprise * (1 + 50 / 300) / np.sqrt(1 + fruitless))
+        excess = np.sqrt(np.mean(change**2)) / (gain * longest) if longest else 0
         np.testing.assert_allclose(moved, params + change / max(1, excess), rtol=1e-10)
         np.testing.assert_allclose([state.loss, state.gain], [value, gain], rtol=1e-12)
+        if excess > 1:
+            cases.add("cut to ε/3" if longest == 1 / 3 else "cut further")
+        elif excess > 0:
+            cases.add("whole")
+
         params, level = np.array(moved), level + 0.3 * (value - level)
-        limited.append(excess > 1)
-    assert len(seen) == state.steps == 20
-    assert 0 < sum(limited) < 19
+        fruitless += min(1, excess) ** 2
+        if level < lowest:
+            lowest, fruitless = level, 0.8 * fruitless
+            cases.add("new low")
+        elif level > lowest + 8 * scatter:
+            lowest = level
+            cases.add("changed loss")
+    assert len(seen) == state.steps == 120
+    assert cases == {"whole", "cut to ε/3", "cut further", "new low", "changed loss"}
 
 
 def test_default_estimate_has_the_gradient_as_its_mean():
