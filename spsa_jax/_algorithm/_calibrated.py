@@ -1,4 +1,4 @@
-"""SPSA that sets its own gain and step: its points, and its move. `_calibration` has the rules."""
+"""SPSA that sets its own gain and step: its start, its points and its move."""
 
 from __future__ import annotations
 
@@ -9,28 +9,30 @@ import jax
 import jax.numpy as jnp
 
 from spsa_jax._algorithm import _calibration
-from spsa_jax._algorithm._calibration import Calibration, Limits, Reading
+from spsa_jax._algorithm._calibration import FIRST_GAIN, USUAL_REACH, Calibration
 from spsa_jax._algorithm._draws import Law
-from spsa_jax._algorithm._exploration import Exploration
+from spsa_jax._algorithm._exploration import Filter
 from spsa_jax._algorithm._gains import natural_unit
+from spsa_jax._algorithm._means import Reading
 from spsa_jax._algorithm._method import Center, Method, Query, Solver
+from spsa_jax._algorithm._trials import FAR_OUT
 from spsa_jax._util import _checks, _low_rank, _tree
 from spsa_jax._util._space import LEAST_SPACINGS, Space
-from spsa_jax._util._types import PyTree, node, static
+from spsa_jax._util._types import PyTree, Scalar, node, static
 
-# A step's first points are θ + s ε D for these s, where D is the direction of the last step.
-ALONG_LAST_STEP = (0, 1, -1)
+# A step's first points are the centre and the pair: θ + s ε D for these s.
+CENTER_AND_PAIR = (0, 1, -1)
 # The variance of a uniform draw from [−1, 1] is ⅓.
 UNIT_VARIANCE = math.sqrt(3)
 # A smaller matrix gets full draws, which cost little there and learn an error rate faster.
 _LOW_RANK_FROM = 2**12
 
-# A small model's reach, as a share of its parameters' root mean square. A large one bears less.
-_REACH = 0.4
-# The first gain, as a share of the reach.
-_FIRST_GAIN = 0.25
-# A start of zeros has no size, and so no reach.
-_FIRST_GAIN_FROM_ZERO = 0.03
+# A small leaf's reach, as a share of its standard deviation. A large one bears less.
+_REACH = 0.5
+# A leaf whose entries are all equal, such as a bias, gets this share of the others' median reach.
+_CONSTANT_LEAF = 0.3
+# Entries count as equal if they deviate by less than this share of their mean, as by rounding.
+_EQUAL = 1e-5
 
 
 @node
@@ -43,28 +45,18 @@ class _LowRankIfLarge(Law):
 LAW = _LowRankIfLarge("uniform", None, rank=1)
 
 
-@node
-class WithLastStep(Exploration):
-    """Independent draws of unit variance: those of the last step, and then this step's."""
+class CalibratedState(NamedTuple):
+    """The calibration, and the direction D of the last step that showed anything."""
 
-    def rows(self, probes: int) -> int:
-        return 2 * probes
-
-    def memory(self, state: None, key: jax.Array, step: Any, like: PyTree, probes: int) -> PyTree:
-        return jax.tree.map(lambda w: UNIT_VARIANCE * w, LAW.draw(key, step, like, probes))
-
-    def advance(
-        self, memory: PyTree, key: jax.Array, step: Any, like: PyTree, probes: int
-    ) -> tuple[PyTree, PyTree]:
-        current = self.memory(None, key, step + 1, like, probes)
-        return _low_rank.stack([memory, current]), current
+    calibration: Calibration
+    last_step: PyTree
 
 
 class Directions(NamedTuple):
-    """A step's own draws ξ, and the limits on the gain around its centre."""
+    """A step's draws ξ, and where its pair lies."""
 
     rows: PyTree
-    limits: Limits
+    pair: jax.Array
 
 
 @node
@@ -72,57 +64,111 @@ class Calibrated(Solver):
     """The method that `calibrated` returns."""
 
     probes: int = static()
+    max_gain: Scalar | None = None
 
-    exploration = WithLastStep()
+    exploration = Filter(LAW)
 
     @property
     def points_per_step(self) -> int:
-        return len(ALONG_LAST_STEP) + self.probes
+        return len(CENTER_AND_PAIR) + self.probes
 
-    def start(self, params: PyTree, space: Space) -> Calibration:
-        least, reach = limits_at(params, space)
-        gain = jnp.where(reach > 0, jnp.maximum(_FIRST_GAIN * reach, least), _FIRST_GAIN_FROM_ZERO)
-        return Calibration.first(gain, jnp.maximum(gain, reach), self.probes)
+    def fields(self) -> dict[str, Any]:
+        """Return what a checkpoint compares."""
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        return {"Calibrated": given}
+
+    def first_calibration(self, params: PyTree, space: Space) -> Calibration:
+        """Return the calibration that the sizes of the leaves suggest."""
+        reaches = _first_reaches(space.unscaled(params), space.dtypes)
+        return Calibration.first(reaches, self.probes).within(self.max_gain)
+
+    def start(self, params: PyTree, space: Space) -> CalibratedState:
+        no_step = jax.tree.map(jnp.zeros_like, params)
+        return CalibratedState(self.first_calibration(params, space), no_step)
+
+    def resume(self, state: CalibratedState, params: PyTree, space: Space) -> CalibratedState:
+        return state._replace(calibration=state.calibration.within(self.max_gain))
 
     def propose(self, center: Center, xi: PyTree) -> Query:
         params = center.params
         space = center.space
-        gain = center.state.next_gain
-        earlier = _tree.row(xi, slice(None, self.probes))
-        fresh = _tree.row(xi, slice(self.probes, None))
+        state, last_step = center.state
+        pair = state.trials.next_pair()
+        rows = jax.tree.map(lambda w: UNIT_VARIANCE * w, xi)
 
-        def points(directions: PyTree, width: Any) -> PyTree:
-            offsets = jax.tree.map(lambda x: gain.astype(x.dtype) * x, directions)
-            widths = jax.tree.map(lambda x: jnp.full_like(x, width), params)
+        def points(offsets: PyTree, gains: jax.Array) -> PyTree:
+            widths = by_leaf(gains, jax.tree.map(jnp.ones_like, params))
             return space.probe(params, space.scaled(offsets), space.scaled(widths))
 
-        last_step = _low_rank.weighted_sum(center.state.last_direction, earlier)
-        line = jax.tree.map(lambda x: _tree.outer(ALONG_LAST_STEP, x[None]), last_step)
-        # With no width, these leave out the coordinates on a bound, where a step gains nothing.
-        every = _low_rank.stack([points(line, 0), points(fresh, gain)])
-        return Query(every, Directions(fresh, limits_at(params, space)), gain)
+        direction = _tree.select(pair == FAR_OUT, _tree.row(rows, 0), last_step)
+        offset = by_leaf(state.widths_of(pair, self.max_gain), direction)
+        line = jax.tree.map(lambda x: _tree.outer(CENTER_AND_PAIR, x[None]), offset)
+        # With no width, the first leave out the coordinates on a bound, where a step gains nothing.
+        every = [points(line, 0 * state.gains), points(by_leaf(state.gains, rows), state.gains)]
+        gain = _calibration.typical(state.gains, sizes_of(params))
+        return Query(_low_rank.stack(every), Directions(rows, pair), gain)
 
-    def update(self, center: Center, query: Query, values: jax.Array) -> tuple[PyTree, Calibration]:
-        rows, limits = query.direction
-        reading = Reading.of(values, widening=center.state.next_gain / query.gain)
-        weights, state = _calibration.learn(center.state, reading, limits, center.step)
-        return center.space.move(center.params, _tree.weighted_mean(weights, rows)), state
-
-
-def limits_at(params: PyTree, space: Space) -> Limits:
-    """Return the limits that follow from the root mean square of the parameters."""
-    count = float(_tree.size(params))
-    squared_norm = _tree.squared_norm_of_widened if space.has_half_precision else _tree.squared_norm
-    mean_square = squared_norm(space.unscaled(params)) / count
-    is_zero = mean_square == 0
-    size = jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, mean_square)))
-    precision = max(float(jnp.finfo(dtype).eps) for dtype in space.dtypes)
-    reach = _REACH * natural_unit(count)
-    return Limits(least=LEAST_SPACINGS * precision * size, reach=reach * size)
+    def update(
+        self, center: Center, query: Query, values: jax.Array
+    ) -> tuple[PyTree, CalibratedState]:
+        state, last_step = center.state
+        rows, pair = query.direction
+        sizes = sizes_of(center.params)
+        reading = Reading.of(values, _calibration.typical(state.gains, sizes) / query.gain)
+        lesson = _calibration.learn(state, pair, reading, sizes, self.max_gain)
+        direction = _tree.weighted_mean(self.probes * lesson.direction, rows)
+        moved = center.space.move(center.params, by_leaf(-lesson.distance * state.gains, direction))
+        last_step = _tree.select(lesson.is_reading, direction, last_step)
+        return moved, CalibratedState(lesson.state, last_step)
 
 
-def calibrated(*, probes: int = 8) -> Method:
-    """SPSA that sets its own gain and step. Its state is a few numbers, for a model of any size.
+def sizes_of(params: PyTree) -> jax.Array:
+    """Count the numbers in each leaf, as floats."""
+    sizes = [float(math.prod(leaf.shape)) for leaf in jax.tree.leaves(params)]
+    return jnp.array(sizes, _tree.working_dtype(params))
+
+
+def by_leaf(factors: jax.Array, tree: PyTree) -> PyTree:
+    """Multiply each leaf of a tree by its own factor. A leaf may be a `LowRank`."""
+    leaves, structure = jax.tree.flatten(tree, is_leaf=_low_rank.is_low_rank)
+
+    def times(leaf: Any, factor: jax.Array) -> Any:
+        is_low_rank = _low_rank.is_low_rank(leaf)
+        return leaf.times(factor) if is_low_rank else factor.astype(leaf.dtype) * leaf
+
+    return jax.tree.unflatten(structure, map(times, leaves, factors))
+
+
+def _first_reaches(params: PyTree, dtypes: tuple[Any, ...]) -> jax.Array:
+    """Return each leaf's reach. It follows from the leaf's own spread, if it has any."""
+    leaves = jax.tree.leaves(params)
+    dtype = _tree.working_dtype(params)
+    means, deviations = jnp.stack([_moments(leaf).astype(dtype) for leaf in leaves], axis=1)
+    deviations = jnp.where(deviations > _EQUAL * means, deviations, 0)
+    has_spread = jnp.any(deviations > 0)
+    shares = jnp.array([_REACH * natural_unit(max(leaf.size, 1)) for leaf in leaves], dtype)
+    own = shares * jnp.where(has_spread, deviations, means)
+
+    known = jnp.sum(own > 0)
+    median = jnp.sort(own)[len(own) - 1 - known // 2]
+    borrowed = jnp.where(known > 0, _CONSTANT_LEAF * median, USUAL_REACH)
+    precisions = jnp.array([float(jnp.finfo(own_dtype).eps) for own_dtype in dtypes], dtype)
+    resolved = LEAST_SPACINGS * precisions * (means + deviations) / FIRST_GAIN
+    return jnp.maximum(jnp.where(own > 0, own, borrowed), resolved)
+
+
+@jax.jit
+def _moments(leaf: jax.Array) -> jax.Array:
+    """Return the size of a leaf's mean, and its standard deviation."""
+    count = max(leaf.size, 1)
+    mean = jnp.sum(leaf) / float(count)
+    variance = jnp.sum((leaf - mean) ** 2) / float(count)
+    deviation = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+    return jnp.stack([abs(mean), deviation])
+
+
+def calibrated(*, probes: int = 8, max_gain: Scalar | None = None) -> Method:
+    """SPSA that sets its own gain and step. Under optax its state is a few numbers for each leaf.
 
     A step observes the loss once along each of `probes` random directions, and moves against the
     slopes that they show. Three more observations, at the centre and to both sides along the last
@@ -134,6 +180,7 @@ def calibrated(*, probes: int = 8) -> Method:
 
     Args:
       probes: The directions in a step, 2 or more.
+      max_gain: A limit on the gain ε of every leaf, which is the root mean square of a probe.
 
     >>> import jax.numpy as jnp, spsa_jax as sj
     >>> def loss(x):
@@ -141,4 +188,5 @@ def calibrated(*, probes: int = 8) -> Method:
     >>> sj.run(loss, jnp.zeros(3), sj.calibrated(), steps=300).x.round().tolist()
     [500.0, 500.0, 500.0]
     """
-    return Calibrated(_checks.whole("probes", probes, minimum=2))
+    limit = None if max_gain is None else _checks.positive("max_gain", max_gain)
+    return Calibrated(_checks.whole("probes", probes, minimum=2), limit)

@@ -1,294 +1,241 @@
-"""How `calibrated` turns a step's observations into its move and its next gain.
+"""How `calibrated` turns a step's observations into its move and its next gains.
 
-docs/calibrated.md has these equations, with the symbols that the comments here give.
+It risks only what it has won: until the loss has fallen, probes stay narrow and steps short.
+docs/calibrated.md has the equations, with the symbols that the comments here give.
 """
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from spsa_jax._algorithm._means import BEND_SHARE, Levels, Means, Reading, ratio, room_for
+from spsa_jax._algorithm._trials import ALONG_LAST_STEP, Trials
 from spsa_jax._util import _tree
+from spsa_jax._util._types import Scalar
 
-# The gain aims at a bend of this share of the spread: wide probes, on a loss still nearly linear.
-_BEND_SHARE = 0.2
-# A convex loss never dips. So dips show noise or roughness, against which only wide probes help.
-# With this weight on them, the gain grows until the bend is about 1.5 times its own scatter.
-_DIP_WEIGHT = 50
-# While more of the slopes than this is signal, the probes are not too wide, however the loss bends.
-# Without this the gain would shrink to nothing on a kink.
-_AMPLE_SIGNAL = 0.5
-# The bend counts as at most this many times too small or too large.
-_MOST_ROOM = 50
-# The gain grows at most this many times in a step.
-_MOST_GROWTH = 4
-# A loss counts as linear if it bends by less than this share of the spread, in so many readings.
-_LINEAR_SHARE = 0.05
-_LINEAR_READINGS = 4
-# On any other, the reach grows no faster than this power of the number of readings.
-_REACH_POWER = 2
-# An error rate is flat in a class that no probe predicts, and that class is then never learned. So
-# ties double the widest gain at first. This extra has halved after so many readings.
-_WIDE_READINGS = 100
-# A loss that has tied at all points for this many steps from the start is taken to be flat there.
-_FLAT_STEPS = 20
-# The search for its edge ends here, well before squares overflow in float32.
-_WIDEST_SEARCH = 1e15
+# The reach of parameters that are all zero, and the least under noise, where a tiny start would
+# show nothing.
+USUAL_REACH = 0.1
+# The first gain, as a share of the reach.
+FIRST_GAIN = 0.25
 # The square of a smaller gain would vanish in float32.
 _NARROWEST_GAIN = 1e-18
 
-# A running mean takes in this much for each unit of the share, since long steps change the loss.
-_PACE_OF_SHARE = 0.3
-# Probes that bend this many times too much drown the slopes. The means then hurry as after long
-# steps, so that the gain can keep up with a run that converges fast.
-_DROWNING_BEND = 3
-# After short steps a mean takes in this much.
-_CALM_PACE = 0.03
-# In a long run that falls to this many times 1/n. A batch that shortens its own step, by its part
-# in the means, would otherwise leave a bias on skewed data.
-_LATE_WINDOWS = 30
-# The signal is a mean over about the latest 1/4 of the run.
-_SIGNAL_WINDOWS = 4
-# A signal too weak to measure is taken to be 2/√(k (n + 30)), a little over its standard error.
-_LEAST_SHARE = 2
+# The probes may raise the loss by this share of the spread, and by this share of what is won.
+_FREE_BEND = 0.4
+_STAKED_SHARE = 0.7
+# Where they raise it more, they count as at most this many times too wide, since B is noisy.
+_MOST_OVERDRAFT = 2
+# A tie shows that the probes barely resolve the loss, and counts as this much room.
+_ROOM_OF_TIE = 2.7
+# While more of the slopes than this is signal, the probes are not too wide, however the loss bends.
+# Without this the gain would shrink to nothing on a kink.
+_AMPLE_SIGNAL = 0.5
+# The gain grows at most this many times in a step. On a linear loss the reach keeps so far ahead.
+_MOST_GROWTH = 4
+# Under ties or noise the reach may grow as n plus this. Any faster, it would outrun the steps.
+_REACH_DELAY = 3
+
+# The bend is taken to be higher by so many dips over √j, which is about its standard error.
+_BEND_ERRORS = 4
+# With no sign of a signal, a step takes the share 0.4/√(k (n + 30)). That costs a good start
+# far less than the noise of one batch.
+_LEAST_SHARE = 0.4
 _LEAST_SHARE_DELAY = 30
-
-# Within a streak of failed steps, these halve the gain. One or two may be due to their batches.
-_NARROWING_FAILURES = range(3, 13)
-
-
-class Limits(NamedTuple):
-    """The least gain that rounding leaves intact, and the reach that the parameters' size gives."""
-
-    least: jax.Array
-    reach: jax.Array
-
-
-class Reading(NamedTuple):
-    """What the observations of one step show, in units of the loss.
-
-    Attributes:
-      slopes: z, each direction's observation less their mean.
-      slope_ahead: m, the central difference along the last step's direction.
-      bend: b, half the second difference along it.
-      has_tie: Whether two directions gave the same value.
-    """
-
-    slopes: jax.Array
-    slope_ahead: jax.Array
-    bend: jax.Array
-    has_tie: jax.Array
-
-    @classmethod
-    def of(cls, values: jax.Array, widening: jax.Array) -> Reading:
-        """Read the values as if their gain had been `widening` times greater. Late ones need it."""
-        # Differences come first, so that equal values give exact zeros.
-        center, plus, minus = values[:3]
-        along_draws = values[3:]
-        rises = along_draws - along_draws[0]
-        return cls(
-            slopes=widening * (rises - jnp.mean(rises)),
-            slope_ahead=widening * (plus - minus) / 2,
-            bend=widening**2 * ((plus - center) + (minus - center)) / 2,
-            has_tie=jnp.count_nonzero(along_draws[:, None] == along_draws[None]) > len(rises),
-        )
+# Steps that are best for the next batch are too short for a long run. Once the loss has fallen by
+# one spread, a typical step is at least 7/√(n + 150) gains.
+_BOLD_STEP = 7
+_BOLD_DELAY = 150
+# A loss counts as wholly rough once its dips are this share of the spread.
+_ROUGH_DIP = 0.01
+# With this many parameters, half of that step overrides the bend of a rough loss. With far fewer,
+# a step already finds the whole slope.
+_MANY_PARAMETERS = 20
 
 
 class Calibration(NamedTuple):
-    """The state of `calibrated`.
+    """What `calibrated` has learned.
 
     Attributes:
-      next_gain: ε.
-      reach: R, which limits the gain and the step on a loss that is not linear.
-      has_tied: Whether two directions have ever given the same value.
+      gains: ε, for each leaf.
+      reaches: R, the limit on each.
       step_size: The last step was this times minus the estimate of the gradient.
-      readings: n, the steps in which the directions' observations were not all equal.
-      spread, bend, dip: S, B and N, running means of the slopes' deviation, b and max(−b, 0).
-      signal: ρ, the share of a slope that is there again on the next batch.
-      last_direction: The last step's slopes, scaled to length 1. They weight its draws in D.
-      last_slope: L, the slope along D when that step was taken, or 0 if none was.
-      last_drop: How far that step should have lowered this slope.
+      last_slope: L, the slope along the last step when it was taken.
+      last_drop: δ, how far that step should have lowered this slope.
     """
 
-    next_gain: jax.Array
-    reach: jax.Array
-    has_tied: jax.Array
+    gains: jax.Array
+    reaches: jax.Array
     step_size: jax.Array
-    readings: jax.Array
-    spread: jax.Array
-    bend: jax.Array
-    dip: jax.Array
-    signal: jax.Array
-    last_direction: jax.Array
     last_slope: jax.Array
     last_drop: jax.Array
+    means: Means
+    levels: Levels
+    trials: Trials
 
     @classmethod
-    def first(cls, gain: jax.Array, reach: jax.Array, probes: int) -> Calibration:
+    def first(cls, reaches: jax.Array, probes: int) -> Calibration:
         """Return the state before the first step."""
-        zeros = {name: jnp.zeros_like(gain) for name in cls._fields}
-        direction = jnp.eye(probes, dtype=gain.dtype)[0]
-        return cls(**zeros)._replace(
-            next_gain=gain, reach=reach, has_tied=jnp.zeros((), bool), last_direction=direction
+        zero = jnp.zeros((), reaches.dtype)
+        return cls(
+            gains=FIRST_GAIN * reaches,
+            reaches=reaches,
+            step_size=zero,
+            last_slope=zero,
+            last_drop=zero,
+            means=Means.first(zero, probes),
+            levels=Levels(zero, zero, zero),
+            trials=Trials.first(zero, len(reaches)),
         )
 
-    def with_gain(self, gain: jax.Array) -> Calibration:
-        """Return the state with another gain.
+    def within(self, max_gain: Scalar | None) -> Calibration:
+        """Return the state with no reach and no gain above the user's limit."""
+        if max_gain is None:
+            return self
+        reaches = jnp.minimum(self.reaches, max_gain)
+        return self._replace(gains=jnp.minimum(self.gains, reaches), reaches=reaches)
 
-        The means are rescaled only for a narrower one. Noise does not grow with the gain, and a
-        mean that did would feed on itself.
+    def widths_of(self, pair: jax.Array, max_gain: Scalar | None) -> jax.Array:
+        """Return the gain of a pair's points in each leaf."""
+        widths = self.trials.distances(pair) * self.gains
+        return widths if max_gain is None else jnp.minimum(widths, max_gain)
+
+    def after_failure(self, streak: jax.Array, values: jax.Array) -> Calibration:
+        """Narrow the gains as far as the probes failed more than the centre did.
+
+        A bad batch fails at all its points, and so changes nothing.
         """
-        ratio = gain / self.next_gain
-        narrowing = jnp.minimum(ratio, 1)
+        failed = (~jnp.isfinite(values)).astype(self.gains.dtype)
+        state = self._scaled(jnp.exp(failed[0] - jnp.mean(failed[3:])), jnp.ones_like(self.gains))
+        return state._replace(trials=state.trials.from_near())
+
+    def _scaled(self, factor: jax.Array, sizes: jax.Array) -> Calibration:
+        """Return the state with all gains multiplied by a factor, up to their reaches."""
+        gains = jnp.maximum(jnp.minimum(factor * self.gains, self.reaches), _NARROWEST_GAIN)
+        change = typical(gains / self.gains, sizes)
         return self._replace(
-            next_gain=gain,
-            spread=narrowing * self.spread,
-            bend=narrowing**2 * self.bend,
-            dip=narrowing**2 * self.dip,
-            last_slope=ratio * self.last_slope,
-            last_drop=ratio * self.last_drop,
+            gains=gains,
+            means=self.means.narrowed(change),
+            last_slope=change * self.last_slope,
+            last_drop=change * self.last_drop,
         )
 
-    def after_failure(self, streak: jax.Array) -> Calibration:
-        """Return the state after the `streak`-th failed step in a row."""
-        narrows = (streak >= _NARROWING_FAILURES.start) & (streak < _NARROWING_FAILURES.stop)
-        halved = jnp.maximum(self.next_gain / 2, _NARROWEST_GAIN)
-        state = self.with_gain(jnp.where(narrows, halved, self.next_gain))
-        return state._replace(last_slope=jnp.zeros_like(self.last_slope))
+    def _widened(self, factors: jax.Array) -> Calibration:
+        """Return the state with the gains that a trial asks for, and reaches that hold them."""
+        gains = factors * self.gains
+        return self._replace(gains=gains, reaches=jnp.maximum(self.reaches, gains))
+
+
+class Lesson(NamedTuple):
+    """A step's move is −`distance` ε D, where D sums its draws with the weights `direction`."""
+
+    distance: jax.Array
+    direction: jax.Array
+    state: Calibration
+
+    @property
+    def is_reading(self) -> jax.Array:
+        """Whether the step showed anything. If not, the step before it remains the last one."""
+        return jnp.any(self.direction != 0)
+
+
+def typical(of_leaves: jax.Array, sizes: jax.Array) -> jax.Array:
+    """Return the geometric mean over the parameters of a number that each leaf has."""
+    largest = jnp.max(of_leaves)
+    return largest * jnp.exp(jnp.sum(sizes * jnp.log(of_leaves / largest)) / jnp.sum(sizes))
 
 
 def learn(
-    state: Calibration, reading: Reading, limits: Limits, step: jax.Array
+    state: Calibration,
+    pair: jax.Array,
+    reading: Reading,
+    sizes: jax.Array,
+    max_gain: Scalar | None,
+    applied: Scalar = 1.0,
+) -> Lesson:
+    """Take in a step with this pair.
+
+    Args:
+      sizes: The numbers that were probed in each leaf.
+      applied: The share of the last step that the parameters really took.
+    """
+    widening, trials = state.trials.after_flat(pair, reading)
+    after_flat = state._widened(widening)._replace(trials=trials, step_size=0 * state.step_size)
+    credited = state._replace(last_drop=applied * state.last_drop)
+    distance, after_reading = _after_reading(credited, pair, reading, sizes)
+    state = _tree.select(reading.length > 0, after_reading, after_flat)
+    return Lesson(distance, ratio(reading.slopes, reading.length), state.within(max_gain))
+
+
+def _after_reading(
+    state: Calibration, pair: jax.Array, reading: Reading, sizes: jax.Array
 ) -> tuple[jax.Array, Calibration]:
-    """Return the weights whose mean with the step's draws is its move, and the next state."""
-    probes = len(reading.slopes)
-    gain = state.next_gain
-    length = _norm(reading.slopes)
-    is_informative = length > 0
-    state = state._replace(readings=state.readings + is_informative.astype(gain.dtype))
-    pace = _pace(state)
-    state = _tree.select(is_informative, _with_reading(state, reading, length, pace), state)
-    is_linear = _is_linear(state) & ~reading.has_tie
+    pace = state.means.pace
+    means = state.means.with_spread(reading, pace)
+    with_line = means.with_line(reading, pace, state.last_slope, state.last_drop)
+    means = _tree.select(pair == ALONG_LAST_STEP, with_line, means)
+    headroom = state.reaches / state.gains
+    widenings, trials = state.trials.after_reading(pair, reading, means.spread, sizes, headroom)
+    levels = state.levels.see(reading.level, trials.count)
+    state = state._replace(means=means, levels=levels, trials=trials)
+
+    distance = jnp.minimum(_distance(state, reading, jnp.sum(sizes)), typical(headroom, sizes))
+    distance = jnp.where(means.lines > 0, distance, 0)
+    gain = typical(state.gains, sizes)
     state = state._replace(
-        reach=_next_reach(state, limits, is_linear, step),
-        has_tied=state.has_tied | reading.has_tie,
+        step_size=(len(reading.slopes) - 1) * distance * gain * ratio(gain, reading.length),
+        last_slope=reading.length,
+        last_drop=2 * means.bend * distance,
     )
 
+    growth = jnp.where(means.lines > 0, jnp.minimum(_urge(state, reading) ** pace, _MOST_GROWTH), 1)
+    state = state._widened(widenings)
+    state = state._replace(reaches=_reaches(state, reading, growth))
+    return distance, state._scaled(growth, sizes)
+
+
+def _distance(state: Calibration, reading: Reading, parameters: jax.Array) -> jax.Array:
+    """Return τ, the length of the step in gains."""
+    means = state.means
+    count = state.trials.count
+    error = _BEND_ERRORS * means.dip / jnp.sqrt(jnp.maximum(means.lines, 1))
+    bend = jnp.maximum(means.bend + error, BEND_SHARE * means.spread)
+    least_share = _LEAST_SHARE / jnp.sqrt(len(reading.slopes) * (count + _LEAST_SHARE_DELAY))
     # Along D, a quadratic with this slope and bend is least at a distance of slope/(2 bend) gains.
-    bend = jnp.maximum(state.bend, _BEND_SHARE * state.spread)
-    longest = jnp.maximum(state.reach / gain, 1)
-    distance = jnp.minimum(_share(state) * _ratio(length, 2 * bend), longest)
-    direction = jnp.where(is_informative, _ratio(reading.slopes, length), state.last_direction)
-    state = state._replace(
-        step_size=(probes - 1) * distance * gain * _ratio(gain, length),
-        last_direction=direction,
-        last_slope=length,
-        last_drop=2 * state.bend * distance,
+    sure = jnp.maximum(means.sure_signal, least_share) * ratio(reading.length, 2 * bend)
+
+    # The bend of a smooth loss holds a bold step back. That of a rough one says little.
+    roughness = jnp.minimum(ratio(means.dip, _ROUGH_DIP * means.spread), 1)
+    roughness = jnp.where(reading.has_tie, 1, roughness)
+    overridden = roughness * parameters / (parameters + _MANY_PARAMETERS)
+    freedom = jnp.maximum(ratio(BEND_SHARE * means.spread, bend), overridden)
+    earned = jnp.minimum(ratio(state.levels.won, means.spread), 1)
+    usual = earned * freedom * _BOLD_STEP / jnp.sqrt(count + _BOLD_DELAY)
+    bold = usual * ratio(reading.spread, means.spread)
+    return jnp.where(state.trials.is_noisy, sure, jnp.maximum(sure, bold))
+
+
+def _urge(state: Calibration, reading: Reading) -> jax.Array:
+    """Return u, the factor by which the gains should change."""
+    means = state.means
+    room = jnp.where(reading.has_tie, jnp.maximum(means.room, _ROOM_OF_TIE), means.room)
+    stake = _FREE_BEND * means.spread + _STAKED_SHARE * state.levels.won
+    affordable = jnp.maximum(room_for(stake, means.bend), 1 / _MOST_OVERDRAFT)
+    # Under noise, narrow probes would show nothing, and so never win anything.
+    room = jnp.where(state.trials.is_noisy, room, jnp.minimum(room, affordable))
+    return jnp.maximum(room, means.sure_signal / _AMPLE_SIGNAL)
+
+
+def _reaches(state: Calibration, reading: Reading, growth: jax.Array) -> jax.Array:
+    """Return R. It follows what the loss shows, never the parameters, which follow the gains."""
+    wanted = growth * state.gains
+    is_noisy = state.trials.is_noisy
+    slowly = jnp.minimum(wanted, state.reaches * (1 + 1 / (state.trials.count + _REACH_DELAY)))
+    needed = _tree.first_of(
+        (is_noisy, jnp.maximum(slowly, USUAL_REACH)), (reading.has_tie, slowly), otherwise=0
     )
-
-    growth = jnp.minimum(jnp.exp(pace * _urge_to_widen(state, reading)), _MOST_GROWTH)
-    next_gain = jnp.where(is_linear, growth * gain, jnp.minimum(growth * gain, _widest(state)))
-    next_gain = jnp.maximum(next_gain, limits.least + _NARROWEST_GAIN)
-    return -probes * distance * gain * direction, state.with_gain(next_gain)
-
-
-def _with_reading(
-    state: Calibration, reading: Reading, length: jax.Array, pace: jax.Array
-) -> Calibration:
-    """Return the state with its running means moved on."""
-    root = math.sqrt(len(reading.slopes) - 1)
-    spread = state.spread + pace * (length / root - state.spread)
-    # The signal is the regression, on the slope along D, of what the new batch shows at its place.
-    then = _ratio(state.last_slope, root * spread)
-    now = _ratio(reading.slope_ahead + state.last_drop, root * spread)
-    weight = _signal_weight(state)
-    correction = weight * then * (now - state.signal * then) / jnp.maximum(weight * then**2, 1)
-    return state._replace(
-        spread=spread,
-        bend=state.bend + pace * (reading.bend - state.bend),
-        dip=state.dip + pace * (jnp.maximum(-reading.bend, 0) - state.dip),
-        signal=state.signal + correction,
-    )
-
-
-def _count(state: Calibration) -> jax.Array:
-    return jnp.maximum(state.readings, 1)
-
-
-def _signal_weight(state: Calibration) -> jax.Array:
-    return _SIGNAL_WINDOWS / (_count(state) + _SIGNAL_WINDOWS - 1)
-
-
-def _sure_signal(state: Calibration) -> jax.Array:
-    """Return ρ̂, the signal less its standard error."""
-    error = jnp.sqrt(_signal_weight(state) / (2 * (len(state.last_direction) - 1)))
-    return jnp.clip(state.signal - error, 0, 1)
-
-
-def _share(state: Calibration) -> jax.Array:
-    """Return c, the share to take of the step that would be best for this batch alone."""
-    observations = len(state.last_direction) * (state.readings + _LEAST_SHARE_DELAY)
-    return jnp.maximum(_sure_signal(state), _LEAST_SHARE / jnp.sqrt(observations))
-
-
-def _pace(state: Calibration) -> jax.Array:
-    """Return β, the weight of a new reading in the running means."""
-    calm = jnp.clip(_CALM_PACE, 1 / _count(state), _LATE_WINDOWS / _count(state))
-    haste = jnp.maximum(_share(state), 1 - _DROWNING_BEND * _room(state))
-    return jnp.maximum(_PACE_OF_SHARE * haste, calm)
-
-
-def _curvature(state: Calibration) -> jax.Array:
-    """Return the running mean of |b|."""
-    return state.bend + 2 * state.dip
-
-
-def _is_linear(state: Calibration) -> jax.Array:
-    is_straight = _curvature(state) < _LINEAR_SHARE * state.spread
-    return is_straight & (state.readings >= _LINEAR_READINGS)
-
-
-def _next_reach(
-    state: Calibration, limits: Limits, is_linear: jax.Array, step: jax.Array
-) -> jax.Array:
-    """Return R. It never shrinks, or the parameters could not pass through zero."""
-    # Wider probes reward larger parameters on an error rate. Unchecked, both would soon overflow.
-    slowly = state.reach * (1 + _REACH_POWER / _count(state))
-    following = jnp.where(is_linear, limits.reach, jnp.minimum(limits.reach, slowly))
-    searching = jnp.minimum(2 * state.reach, _WIDEST_SEARCH)
-    is_flat = (state.readings == 0) & (step >= _FLAT_STEPS)
-    return jnp.maximum(state.reach, jnp.where(is_flat, searching, following))
-
-
-def _widest(state: Calibration) -> jax.Array:
-    """Return the greatest gain for a loss that is not linear."""
-    extra = _WIDE_READINGS / (_WIDE_READINGS + state.readings)
-    return jnp.where(state.has_tied, 1 + extra, 1) * state.reach
-
-
-def _room(state: Calibration) -> jax.Array:
-    """Return v, the ratio of the bend that the gain aims at to the one that it has."""
-    wanted = _BEND_SHARE * state.spread + _DIP_WEIGHT * state.dip
-    room = _ratio(wanted, jnp.maximum(_curvature(state), wanted / _MOST_ROOM))
-    return jnp.maximum(room, 1 / _MOST_ROOM)
-
-
-def _urge_to_widen(state: Calibration, reading: Reading) -> jax.Array:
-    """Return the rate at which the gain's logarithm should change."""
-    urge = jnp.log(jnp.maximum(_room(state), _sure_signal(state) / _AMPLE_SIGNAL))
-    return jnp.where(reading.has_tie, jnp.maximum(urge, 1), urge)
-
-
-def _ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
-    """Divide, with 0 and a finite derivative where the denominator is 0."""
-    is_zero = denominator == 0
-    return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
-
-
-def _norm(vector: jax.Array) -> jax.Array:
-    """Return a vector's length, also where its squares would overflow or vanish."""
-    largest = jax.lax.stop_gradient(jnp.max(abs(vector)))
-    return largest * jnp.sqrt(jnp.maximum(jnp.sum(_ratio(vector, largest) ** 2), 0.5))
+    is_linear = state.means.is_linear & ~reading.has_tie
+    return jnp.maximum(state.reaches, jnp.where(is_linear, _MOST_GROWTH * wanted, needed))

@@ -102,8 +102,7 @@ class _MethodCode(UserCode):
         return _checks.like(self._what("parameters", "answer"), answer, params)
 
     def staged(self, params: PyTree, space: Space | None = None) -> StagedCode:
-        rows = self.user.exploration.rows(getattr(self.user, "probes", 1))
-        xi = _tree.stacked_shapes(params, rows)
+        xi = _tree.stacked_shapes(params, getattr(self.user, "probes", 1))
         step = np.int32(0)
         values = np.zeros(self.user.points_per_step, _tree.working_dtype(params))
         known = _Setting(space or Space.of(params))

@@ -25,10 +25,6 @@ class Exploration(abc.ABC):
         """Return the simplest parameters that this can explore."""
         return np.zeros((), np.float32)
 
-    def rows(self, probes: int) -> int:
-        """Count the ξ that a step with this many probes is given."""
-        return probes
-
     def start(self, key: jax.Array, like: PyTree) -> PyTree:
         """Return the state that a run must keep, or None if the key and the step say it all."""
         return None

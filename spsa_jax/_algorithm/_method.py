@@ -99,8 +99,8 @@ class Query(NamedTuple):
 class LearnsFromFailure(Protocol):
     """A state that a failed step changes."""
 
-    def after_failure(self, streak: jax.Array) -> Self:
-        """Return the state after the `streak`-th failed step in a row."""
+    def after_failure(self, streak: jax.Array, values: jax.Array) -> Self:
+        """Return the state after the `streak`-th failed step in a row, which saw `values`."""
 
 
 class Solver(Method):
@@ -161,10 +161,12 @@ class Solver(Method):
         """Return a query for a point that was not proposed, if the method can learn from one."""
         raise NotImplementedError
 
-    def skip(self, state: PyTree, streak: jax.Array) -> PyTree:
-        """Return the state after a failed step, the `streak`-th in a row."""
+    def skip(self, state: PyTree, streak: jax.Array, values: jax.Array) -> PyTree:
+        """Return the state after a failed step, the `streak`-th in a row, which saw `values`."""
         # The state of the user's method may hold that of one of ours.
-        return _tree.map_parts(lambda part: part.after_failure(streak), state, LearnsFromFailure)
+        return _tree.map_parts(
+            lambda part: part.after_failure(streak, values), state, LearnsFromFailure
+        )
 
     def resume(self, state: PyTree, params: PyTree, space: Space) -> PyTree:
         """Return the state with which to carry on a run that an earlier call began."""

@@ -209,7 +209,8 @@ def resume(method: Solver, iterate: Iterate, space: Space) -> Iterate:
     has_overflowed = jnp.isinf(stats.latest) & _is_vast(iterate.params)
     revived = (stats.status == Status.NOT_FINITE.value) & ~has_overflowed
     zero = jnp.zeros_like(stats.streak)
-    state = _tree.select(revived, method.skip(iterate.state, zero), iterate.state)
+    unknown = jnp.full(method.points_per_step, jnp.nan, stats.latest.dtype)
+    state = _tree.select(revived, method.skip(iterate.state, zero, unknown), iterate.state)
     stats = _tree.select(revived, stats._replace(status=zero, streak=zero), stats)
     return iterate._replace(state=method.resume(state, iterate.params, space), stats=stats)
 
@@ -252,7 +253,8 @@ def update(
     moved = running & usable & bounded
 
     skipped = running & ~usable
-    old_state = _tree.select(skipped, method.skip(iterate.state, stats.streak + 1), iterate.state)
+    after_failure = method.skip(iterate.state, stats.streak + 1, observation.values)
+    old_state = _tree.select(skipped, after_failure, iterate.state)
     params = _tree.select(moved, new_params, iterate.params)
     state = _tree.select(moved, new_state, old_state)
     state = method.refreshed(state, params, space) if refresh else state

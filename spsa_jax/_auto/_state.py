@@ -36,7 +36,7 @@ class AutoState(NamedTuple):
     lag: PyTree
     misses: jax.Array
 
-    def after_failure(self, streak: jax.Array) -> AutoState:
+    def after_failure(self, streak: jax.Array, values: jax.Array) -> AutoState:
         """Return the state after the `streak`-th failed step in a row."""
         return self._replace(
             search=self.search.after_failure(streak),

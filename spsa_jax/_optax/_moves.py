@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import optax
 
 from spsa_jax._algorithm import _step
-from spsa_jax._algorithm._calibrated import Calibrated, Directions, limits_at
 from spsa_jax._algorithm._method import Center, Solver
 from spsa_jax._algorithm._step import Observation, Stats
 from spsa_jax._optax._defaults import LimitedDescent, PlainDescent, only_estimates
@@ -23,7 +22,7 @@ from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree
 
 # No sum of draws is taken to have an entry as large as this, for weights of size 1.
-_LARGEST_DRAW = 2.0**20
+LARGEST_DRAW = 2.0**20
 
 
 class Move(NamedTuple):
@@ -46,13 +45,9 @@ def move(
     solver: Solver, center: Center, observation: Observation, stats: Stats, are_factored: bool
 ) -> Move:
     """Finish a step. `are_factored` tells whether its probes were left as their factors."""
-    if isinstance(solver, Calibrated):
-        rows = solver.probes * jnp.eye(solver.probes, dtype=observation.values.dtype)
-        directions = Directions(rows, limits_at(center.params, center.space))
-        return _in_weights(solver, center, observation, stats, directions)
     is_linear = only_estimates(solver) or isinstance(solver, PlainDescent)
     if are_factored and is_linear and not center.space.has_half_precision:
-        return _of_estimator(solver, center, observation, stats)
+        return _in_weights(solver, center, observation, stats)
     return for_many_leaves(
         solver, center.params, lambda: _in_parameters(solver, center, observation, stats)
     )
@@ -78,7 +73,8 @@ def _in_parameters(solver: Solver, center: Center, observation: Observation, sta
     return Move(iterate.params, iterate.state, taken, iterate.stats.status, _tree.widen(peaks))
 
 
-def _of_estimator(solver: Solver, center: Center, observation: Observation, stats: Stats) -> Move:
+def _in_weights(solver: Solver, center: Center, observation: Observation, stats: Stats) -> Move:
+    """Let an estimator's method step in the space of the weights of its draws."""
     gain = observation.query.gain
     count = solver.probes
     if isinstance(solver, LimitedDescent):
@@ -90,27 +86,14 @@ def _of_estimator(solver: Solver, center: Center, observation: Observation, stat
         unit = jnp.ones_like(gain)
         peaks = _tree.peaks(center.params)
     rows = count * unit / gain * jnp.eye(count, dtype=gain.dtype)
-    return _in_weights(solver, center, observation, stats, rows, gain / unit, peaks)
-
-
-def _in_weights(
-    solver: Solver,
-    center: Center,
-    observation: Observation,
-    stats: Stats,
-    directions: PyTree,
-    factor: jax.Array | float = 1,
-    peaks: list[jax.Array] | None = None,
-) -> Move:
-    """Let the method step in the space of the weights, where the draws are `directions`."""
-    peaks = peaks or []
+    factor = gain / unit
     origin = jnp.zeros(solver.probes, _tree.working_dtype(center.params))
 
     def is_finite(weights: jax.Array) -> jax.Array:
-        longest = _LARGEST_DRAW * jnp.sum(abs(weights))
+        longest = LARGEST_DRAW * jnp.sum(abs(weights))
         return _tree.all_finite([longest, *(abs(x) + longest.astype(x.dtype) for x in peaks)])
 
-    stand_in = observation._replace(query=observation.query._replace(direction=directions))
+    stand_in = observation._replace(query=observation.query._replace(direction=rows))
     iterate = _step.Iterate(origin, center.state, stats)
     iterate, taken = _step.update(
         solver, iterate, stand_in, center.step, Space.of(origin), patience=None, is_finite=is_finite

@@ -53,6 +53,11 @@ class Objective:
             if not _tree.size(_params.only(trained, self.is_read)):
                 raise ValueError(_READS_NOTHING)
 
+    @property
+    def has_extras(self) -> bool:
+        """Whether a call may return more traced values than the loss."""
+        return not isinstance(self._function, Trace) or any(self._function.is_traced[1:])
+
     def __call__(self, point: PyTree) -> tuple[jax.Array, PyTree]:
         pairs = zip(self.is_read, self._structure.flatten_up_to(point), self._leaves, strict=True)
         leaves = [probe if is_read else leaf for is_read, probe, leaf in pairs]

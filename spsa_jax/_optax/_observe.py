@@ -12,8 +12,7 @@ import numpy as np
 import optax
 from jax import lax
 
-from spsa_jax._algorithm import _calibrated, _step
-from spsa_jax._algorithm._calibrated import Calibrated
+from spsa_jax._algorithm import _step
 from spsa_jax._algorithm._descent import Estimation
 from spsa_jax._algorithm._estimators import Redrawn, gain_at, probe
 from spsa_jax._algorithm._method import Center, Query, Solver
@@ -36,8 +35,6 @@ def observe(
 ) -> tuple[Observation, PyTree]:
     """Return a step's observation, and the next state of its exploration."""
     center = _step.with_value(solver, center, lambda point, _: loss.at(point))
-    if isinstance(solver, Calibrated):
-        return _of_calibrated(solver, center, seed, loss), None
     if isinstance(solver, Estimation) and chain is None:
         return _EstimatorStep(solver, center, seed).observe(loss), None
     return _of_any_method(solver, center, seed, chain, loss)
@@ -91,12 +88,12 @@ class _EstimatorStep:
         def term(like: PyTree, exploration: Any, seed: jax.Array, step: Any, number: Any) -> PyTree:
             return exploration.term(None, seed, step, like, probes, number)
 
-        inputs = self._solver.exploration, _after(earlier, self._seed), self._center.step, number
+        inputs = self._solver.exploration, after(earlier, self._seed), self._center.step, number
         return _sharding.like(params, term, params, *inputs)
 
     def _query(self, xi: PyTree, number: Any, earlier: jax.Array | None, multiple: Any) -> Query:
         # Within a loop, whatever follows from θ alone would be moved out of it and stored.
-        params = _after(earlier if _checks.is_traced(number) else None, self._center.params)
+        params = after(earlier if _checks.is_traced(number) else None, self._center.params)
         row = _tree.as_row(_sharding.like(params, _low_rank.dense, xi))
         return probe(self._center._replace(params=params), self._gain, row, (multiple,))
 
@@ -131,48 +128,13 @@ class _EstimatorStep:
         return lax.fori_loop(0, probes, add, zeros)
 
 
-def _of_calibrated(
-    solver: Calibrated, center: Center, seed: jax.Array, loss: Probes
-) -> Observation:
-    """Observe the points of `Calibrated.propose`, from the factors of the draws."""
-    params = center.params
-    state = center.state
-    probes = solver.probes
-    gain = state.next_gain
-
-    def draws(like: PyTree, seed: jax.Array, index: jax.Array, only: Any) -> PyTree:
-        return _calibrated.LAW.factored(seed, index, like, probes, only)
-
-    def combination(weights: jax.Array, index: Any, earlier: jax.Array, only: Any = None) -> PyTree:
-        rows = _sharding.like(params, draws, params, _after(earlier, seed), index, only)
-        return _low_rank.weighted_sum(_calibrated.UNIT_VARIANCE * weights, rows)
-
-    # One loop for all the points would compile sooner, but give every draw the last step's rank.
-    at_center = loss.at_center()
-    last_step = combination(gain * state.last_direction, center.step, at_center)
-    signs = np.array(_calibrated.ALONG_LAST_STEP[1:], gain.dtype)
-    along_last_step = _loop(lambda sign, _: loss.at_offset(last_step, sign), signs, at_center)
-
-    def along_draw(number: Any, earlier: jax.Array) -> jax.Array:
-        return loss.at_offset(combination(gain[None], center.step + 1, earlier, number), 1)
-
-    along_draws = _loop(along_draw, np.arange(probes, dtype=np.int32), along_last_step[-1])
-    values = jnp.concatenate([at_center[None], along_last_step, along_draws])
-
-    def weighted_mean(weights: jax.Array) -> PyTree:
-        move = combination(weights / probes, center.step + 1, along_draws[-1])
-        return _sharding.like(params, _low_rank.dense, move)
-
-    return Observation(Query(None, Redrawn(weighted_mean), gain), values)
-
-
 def for_many_leaves(solver: Solver, tree: PyTree, function: Callable[[], PyTree]) -> PyTree:
     """Return `function()`, without a copy of `auto`'s decisions in the kernel of each leaf."""
     many = len(jax.tree.leaves(tree)) > _tree.FEW_LEAVES and _checks.is_traced(tree)
     return sharing(function) if many and isinstance(solver, Auto) else function()
 
 
-def _after(value: jax.Array | None, tree: PyTree) -> PyTree:
+def after(value: jax.Array | None, tree: PyTree) -> PyTree:
     """Return `tree` in a form that must wait for `value`, so nothing is made of it early and kept.
 
     It differs only if the value is NaN, and then the step is skipped.
@@ -189,11 +151,11 @@ def _in_turn(value: Callable[[Any, Any], jax.Array], count: int) -> jax.Array:
     """
     first = value(0, None)
     if count > _SEPARATE_CALLS:
-        return jnp.append(first, _loop(value, np.arange(1, count, dtype=np.int32), first))
+        return jnp.append(first, loop(value, np.arange(1, count, dtype=np.int32), first))
     return jnp.stack([first, *(value(place, first) for place in range(1, count))])
 
 
-def _loop(
+def loop(
     value: Callable[[Any, jax.Array], jax.Array], items: np.ndarray, earlier: jax.Array
 ) -> jax.Array:
     """Return `value(item, the one before)` for each item.

@@ -7,13 +7,14 @@ from typing import Any
 
 import optax
 
+from spsa_jax._algorithm._calibrated import Calibrated, calibrated
 from spsa_jax._algorithm._custom_estimator import as_estimator
 from spsa_jax._algorithm._custom_method import as_solver
 from spsa_jax._algorithm._descent import Estimation
 from spsa_jax._algorithm._estimators import Estimator
 from spsa_jax._algorithm._method import Method, Solver
 from spsa_jax._algorithm._optimizer import OptaxOptimizer
-from spsa_jax._auto._method import auto
+from spsa_jax._optax._calibrated import CalibratedGradient
 from spsa_jax._optax._defaults import PlainDescent, default_descent, default_estimator
 from spsa_jax._optax._loss import bind_loss
 from spsa_jax._optax._params import trained_part
@@ -41,16 +42,15 @@ def spsa(
     `optax.tree.get(opt_state, name)` finds within any chain.
 
     Args:
-      learning_rate: A number or a schedule, as for `optax.sgd`. None takes the self-scaling
-        method `auto()`, which needs no rate.
+      learning_rate: A number or a schedule, as for `optax.sgd`. None takes `calibrated()`,
+        which needs no tuning, and suits minibatches and large models.
       estimator: `one_point(...)` or `two_point(...)`. None takes the default of
-        `estimate_gradient`, which evaluates once per step, and shortens any step whose root mean
-        square exceeds ε/3, since such steps make one-observation SPSA diverge.
+        `estimate_gradient`, which evaluates once per step, and limits its steps: to a root mean
+        square of ε/3, beyond which it would diverge, and further while the loss does not fall.
       key: An int or a JAX key. It fixes the probes.
       mask: Which leaves to train: a pytree of bools like the parameters, a prefix of one, or a
         function that returns one. The others, and integer leaves, are not perturbed or updated.
-      method: Any method, in place of `learning_rate` and `estimator`. `calibrated()` needs no
-        tuning, and suits minibatches and large models.
+      method: Any method, in place of `learning_rate` and `estimator`.
 
     >>> import jax, jax.numpy as jnp, optax, spsa_jax as sj
     >>> def loss(params):
@@ -73,7 +73,7 @@ def spsa(
 
 
 def estimate_gradient(
-    estimator: Estimator | None = None, key: Any = 0, mask: Any = None
+    estimator: Estimator | Method | None = None, key: Any = 0, mask: Any = None
 ) -> optax.GradientTransformationExtraArgs:
     """Replace the incoming gradients by an estimate. It goes first in an `optax.chain`.
 
@@ -81,9 +81,11 @@ def estimate_gradient(
     every leaf that is not trained, gets an estimate of zero.
 
     Args:
-      estimator: `one_point(...)` or `two_point(...)`. None takes one observation per step, with
-        zig-zag exploration, a baseline and the distance gain ε = 0.05 √(u² + mean θ²), where
-        u = min(1, (1000/d)^¼) for d parameters. Its mean is the gradient, smoothed over ε.
+      estimator: `calibrated()`, `one_point(...)` or `two_point(...)`. The first gives its own step
+        with the sign of a gradient, so that with `optax.sgd(1.0)` it is `spsa()`. None takes one
+        observation per step, with zig-zag exploration, a baseline and the distance gain
+        ε = 0.05 √(u² + mean θ²), where u = min(1, (1000/d)^¼) for d parameters. Its mean is the
+        gradient, smoothed over ε.
       key: As in `spsa`.
       mask: As in `spsa`.
 
@@ -99,7 +101,7 @@ def estimate_gradient(
 
 def value_and_grad(
     loss: Callable[..., Any],
-    estimator: Estimator | None = None,
+    estimator: Estimator | Method | None = None,
     has_aux: bool = False,
     *,
     mask: Any = None,
@@ -116,7 +118,8 @@ def value_and_grad(
       Two functions. `init(params, key=0)` returns the state. `value_and_grad(state, params,
       *args, **kwargs)` returns `(value, grads, state)`, or `((value, aux), grads, state)`. The
       value is the step's mean observation, made at the probes and not at `params`; if it is not
-      finite, `grads` is zero. `aux` comes from the step's first evaluation.
+      finite, `grads` is zero. `aux` comes from the step's first evaluation, which
+      `calibrated()` makes at `params`.
 
     >>> import jax.numpy as jnp, spsa_jax as sj
     >>> def loss(params, target):
@@ -176,9 +179,11 @@ def _transformation(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _choose_estimator(estimator: Estimator | None) -> Callable[[PyTree], Solver]:
+def _choose_estimator(estimator: Any) -> Callable[[PyTree], Solver]:
     if estimator is None:
         return lambda params: Estimation(default_estimator(params))
+    if isinstance(estimator, Calibrated):
+        return lambda params: CalibratedGradient(estimator.probes, estimator.max_gain)
     checked = Estimation(as_estimator(estimator))
     return lambda params: checked
 
@@ -198,7 +203,7 @@ def _choose_method(
             raise ValueError(
                 "An `estimator` needs a `learning_rate`. Without either, `spsa()` scales itself."
             )
-        chosen = as_solver(auto() if method is None else method)
+        chosen = as_solver(calibrated() if method is None else method)
         return lambda params: chosen
     if not callable(learning_rate):
         wanted = "a schedule or a finite number, 0 or more"

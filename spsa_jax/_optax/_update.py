@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from spsa_jax._algorithm import _step
 from spsa_jax._algorithm._calibrated import Calibrated
 from spsa_jax._algorithm._method import Center, Solver
 from spsa_jax._algorithm._status import OK, Status
 from spsa_jax._optax import _moves, _params, _rounding
+from spsa_jax._optax._calibrated import CalibratedGradient, CalibratedStep, FactoredState
 from spsa_jax._optax._defaults import only_estimates
 from spsa_jax._optax._loss import REMEDY, Loss
 from spsa_jax._optax._objective import Objective
@@ -78,8 +80,19 @@ def _carries_remainder(solver: Solver) -> bool:
     return not (only_estimates(solver) or isinstance(solver, Calibrated))
 
 
+def _gives_gradients(solver: Solver) -> bool:
+    """Tell whether an optimizer follows, which may round the updates away."""
+    return only_estimates(solver) or isinstance(solver, CalibratedGradient)
+
+
+def _first_inner(solver: Solver, center: PyTree, space: Space, seed: jax.Array) -> PyTree:
+    if isinstance(solver, Calibrated):
+        return FactoredState.first(solver, center, space)
+    return _join(solver.start(center, space), solver.exploration.start(seed, center))
+
+
 def _first_rounding(solver: Solver, trained: PyTree) -> PyTree:
-    if only_estimates(solver):
+    if _gives_gradients(solver):
         return Watch.of(trained)
     return _rounding.no_remainder(trained) if _carries_remainder(solver) else None
 
@@ -90,8 +103,7 @@ def first_state(solver: Solver, trained: PyTree, key: Any) -> SPSAState:
     if jax.tree.leaves(trained):
         center = _tree.widen(trained)
         solver.check_start(center)
-        own = solver.start(center, Space.of(trained))
-        inner = _join(own, solver.exploration.start(seed, center))
+        inner = _first_inner(solver, center, Space.of(trained), seed)
         rounding = _first_rounding(solver, trained)
     else:
         # `optax.tree.map_params` passes an empty tree to find the copies of the parameters. What
@@ -132,21 +144,34 @@ def take_step(
     center = Center(view.pack(exact), inner, state.steps, Space.of(packed))
 
     probes = Probes(lambda point: objective(view.unpack(point)), packed)
+    stats = _stats_so_far(state)
     with _staging.tracing("value_fn", REMEDY):
-        observation, chain = observe(solver, center, state.seed, chain, probes)
+        if isinstance(solver, Calibrated):
+            step = CalibratedStep(solver, center, state.seed, is_read)
+            observation, move = step.take(probes, objective.has_extras)
+        else:
+            observation, chain = observe(solver, center, state.seed, chain, probes)
+            move = _moves.move(solver, center, observation, stats, probes.are_factored)
     aux = objective.commit(probes.extras)
 
-    stats = _stats_so_far(state)
-    move = _moves.move(solver, center, observation, stats, probes.are_factored)
     stats = stats.add(observation, move.taken, move.status)
     gain = jnp.where(move.taken, stats.gain, state.gain)
     if only_estimates(solver):
         updates = _tree.cast_like(view.unpack(move.end), trained)
+    else:
+        updates, rounding = _updates_towards(solver, state, trained, view.unpack(move.end))
+    updates = view.zeroed(updates)
+    inner = move.state
+    if isinstance(inner, FactoredState):
+        inner = inner._replace(links=inner.links.send(updates, trained))
+    if isinstance(solver, CalibratedGradient):
+        updates = optax.tree.scale(-1, updates)
+
+    if _gives_gradients(solver):
         rounding = view.excused(state.rounding and state.rounding.see(trained))
         stalled = rounding is not None and rounding.stalled()
         status = _step.status_if(move.taken & stalled, Status.STALLED, move.status)
     else:
-        updates, rounding = _updates_towards(solver, state, trained, view.unpack(move.end))
         unresolved = bool(move.peaks) and solver.unresolved(move.peaks, gain, center.space)
         status = _step.status_if(move.taken & unresolved, Status.UNRESOLVED, move.status)
     failing = (move.status == OK) & (stats.streak >= _step.FAILING_STREAK)
@@ -158,10 +183,10 @@ def take_step(
         streak=stats.streak,
         status=_step.status_if(failing, Status.NOT_FINITE, status),
         seed=state.seed,
-        inner=_join(move.state, chain),
+        inner=_join(inner, chain),
         rounding=rounding,
     )
-    return Step(stats.latest, aux, _params.as_updates(params, view.zeroed(updates)), state)
+    return Step(stats.latest, aux, _params.as_updates(params, updates), state)
 
 
 def _exact_center(solver: Solver, state: SPSAState, trained: PyTree) -> PyTree:

@@ -32,6 +32,14 @@ def like(template: PyTree, function: Callable[..., PyTree], *args: Any) -> PyTre
     return jax.sharding.auto_axes(function, out_sharding=shardings)(*args)
 
 
+def whole(function: Callable[[jax.Array], jax.Array], array: jax.Array) -> jax.Array:
+    """Return the small result of `function(array)` on every device, however the array is split."""
+    if not _tree.is_split(array):
+        return function(array)
+    everywhere = jax.typeof(array).sharding.update(spec=jax.P())
+    return jax.sharding.auto_axes(function, out_sharding=everywhere)(array)
+
+
 def replicated(array: jax.Array) -> jax.Array:
     """Return an array that no explicit mesh axis splits."""
     if not _tree.is_split(array):

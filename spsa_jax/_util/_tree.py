@@ -269,20 +269,3 @@ def total(tree: PyTree) -> jax.Array:
 def squared_norm(tree: PyTree) -> jax.Array:
     """Return the sum of the squares of every number in the tree."""
     return total(list(map(jnp.square, merged(tree))))
-
-
-def squared_norm_of_widened(tree: PyTree) -> jax.Array:
-    """Return `squared_norm(tree)` with no float32 copy of leaves that were in half precision."""
-    return total(list(map(_squares_by_row, merged(tree))))
-
-
-@jax.jit
-def _squares_by_row(x: jax.Array) -> jax.Array:
-    # A plain sum goes to a library, which needs its input stored. A sum of two arrays does not.
-    x = jnp.atleast_1d(x)
-    zero = x.dtype.type(0)
-    parts = jnp.maximum(x, 0) ** 2, jnp.minimum(x, 0) ** 2
-    positive, negative = lax.reduce(
-        parts, (zero, zero), lambda a, b: tuple(map(lax.add, a, b)), [x.ndim - 1]
-    )
-    return positive + negative

@@ -1,0 +1,164 @@
+"""The trials of `calibrated`: now and then a step's pair of points tests the gains.
+
+A trial compares its pair with the other points of the same step. So it is never misled by a batch
+that is empty, or by a change of batch.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from spsa_jax._algorithm._means import Reading, ratio
+
+# Where a pair lies. A number from 0 on stands for the last step within that leaf alone.
+AT_CENTER = -1  # Both points repeat the centre, which shows noise.
+ALONG_LAST_STEP = -2  # This is no trial.
+FAR_OUT = -3  # In a new direction, to look for the edge of a plateau.
+
+# Trials take this share of the steps at first.
+_FIRST_SHARE = 0.3
+# After n steps, there have been this many times √n for each √leaf.
+_LATE_TRIALS = 1.5
+# With one leaf only noise is tested, as often as if it were this many leaves.
+_NOISE_ALONE = 0.1
+# The weight of a new trial in the running mean of the noise.
+_NOISE_PACE = 0.3
+# Noise matters once it is this share of the spread.
+_NOISY = 0.1
+# A trial widens its leaf at most this many times.
+_MOST_WIDENING = 16
+# Beyond its reach a leaf is widened only so far that it bends by this share of its slope.
+_LINEAR_SHARE = 0.05
+# A run of flat steps is taken for a plateau once it is this many times the usual distance between
+# readings. Until then it may be a run of empty batches.
+_PLATEAU_GAPS = 2
+# The far pair lies this many gains out at first, and as many times farther whenever it ties.
+_LEAP = 4.0
+# Beyond this it starts again. The square of such a distance is far from overflow in float32.
+_LONGEST_LEAP = 1e12
+# A far pair that finds a lower loss widens the gains by this factor.
+_PLATEAU_WIDENING = 2
+
+
+class Trials(NamedTuple):
+    """The memory of the trials.
+
+    Attributes:
+      readings: n, the steps whose directions did not all give the same value.
+      flats: The other steps.
+      flat_run: Those since the last reading.
+      made: The trials so far, far pairs aside.
+      leap: How many gains out the next far pair lies.
+      noise: A running mean of the response at the centre, as a share of the spread.
+      responses: For each leaf, its response in its last trial, as a share of the spread.
+    """
+
+    readings: jax.Array
+    flats: jax.Array
+    flat_run: jax.Array
+    made: jax.Array
+    leap: jax.Array
+    noise: jax.Array
+    responses: jax.Array
+
+    @classmethod
+    def first(cls, zero: jax.Array, leaves: int) -> Trials:
+        """Return the memory before the first step."""
+        count = jnp.zeros((), jnp.int32)
+        return cls(count, count, count, count, zero + _LEAP, zero, jnp.zeros(leaves, zero.dtype))
+
+    @property
+    def count(self) -> jax.Array:
+        """n, as a float."""
+        return self.readings.astype(self.leap.dtype)
+
+    @property
+    def is_noisy(self) -> jax.Array:
+        """Whether the loss differs between two evaluations of the same point in one step."""
+        return self.noise > _NOISY
+
+    @property
+    def _reading_rate(self) -> jax.Array:
+        """The share of the steps that gave a reading, up to the last one."""
+        earlier_flats = (self.flats - self.flat_run).astype(self.leap.dtype)
+        return (self.count + 1) / (self.count + 1 + earlier_flats)
+
+    def next_pair(self) -> jax.Array:
+        """Return where the next step's pair lies. The centre and the leaves take turns."""
+        leaves = len(self.responses)
+        late = _LATE_TRIALS * jnp.sqrt((leaves - 1 + _NOISE_ALONE) * self.count)
+        is_due = self.made.astype(late.dtype) < jnp.minimum(_FIRST_SHARE * self.count, late)
+        turn = AT_CENTER + self.made % (leaves + 1 if leaves > 1 else 1)
+        gaps = self.flat_run.astype(late.dtype) * self._reading_rate
+        is_plateau = (gaps >= _PLATEAU_GAPS) | (self.readings == 0)
+        return jnp.where(is_plateau, FAR_OUT, jnp.where(is_due, turn, ALONG_LAST_STEP))
+
+    def distances(self, pair: jax.Array) -> jax.Array:
+        """Return how many gains out a pair lies in each leaf."""
+        is_moved = (pair == ALONG_LAST_STEP) | self._is_tried(pair)
+        return jnp.where(pair == FAR_OUT, self.leap, is_moved.astype(self.leap.dtype))
+
+    def _is_tried(self, pair: jax.Array) -> jax.Array:
+        return jnp.arange(len(self.responses), dtype=pair.dtype) == pair
+
+    def after_flat(self, pair: jax.Array, reading: Reading) -> tuple[jax.Array, Trials]:
+        """Take in a step that gave no reading. Return the factor on all gains, and the memory."""
+        is_far = pair == FAR_OUT
+        has_lower = is_far & (reading.bend < abs(reading.slope_ahead))
+        farther = self.leap * _LEAP**self._reading_rate
+        leap = jnp.where(reading.response > 0, jnp.maximum(self.leap / 2, _LEAP), farther)
+        leap = jnp.where(leap > _LONGEST_LEAP, _LEAP, leap)
+        trials = self._replace(
+            flats=self.flats + 1,
+            flat_run=self.flat_run + 1,
+            leap=jnp.where(is_far, leap, self.leap),
+        )
+        return jnp.where(has_lower, _PLATEAU_WIDENING, jnp.ones_like(leap)), trials
+
+    def after_reading(
+        self,
+        pair: jax.Array,
+        reading: Reading,
+        spread: jax.Array,
+        sizes: jax.Array,
+        headroom: jax.Array,
+    ) -> tuple[jax.Array, Trials]:
+        """Take in any other step. Return the factor on each leaf's gain, and the memory.
+
+        A leaf that has twice moved the loss by less than its share of the parameters is widened.
+
+        Args:
+          spread: S.
+          sizes: The numbers that are probed in each leaf.
+          headroom: Each leaf's reach, in units of its gain.
+        """
+        response = ratio(reading.response, spread)
+        fair = jnp.sqrt(sizes / jnp.sum(sizes))
+        seen = jnp.maximum(jnp.maximum(response, self.responses), fair / _MOST_WIDENING)
+        # Noise or a tie could make any pair look straight.
+        crookedness = abs(reading.bend) + self.noise * spread
+        straight = _LINEAR_SHARE * abs(reading.slope_ahead)
+        linear = ratio(straight, jnp.maximum(crookedness, straight / _MOST_WIDENING))
+        allowed = jnp.maximum(headroom, jnp.where(reading.has_tie, 0, linear))
+        is_tried = self._is_tried(pair)
+        factors = jnp.where(is_tried, jnp.maximum(jnp.minimum(ratio(fair, seen), allowed), 1), 1)
+
+        noise = ratio(reading.response, jnp.maximum(spread, reading.spread))
+        pace = jnp.where(self.made == 0, jnp.ones_like(noise), _NOISE_PACE)
+        trials = self.from_near()._replace(
+            readings=self.readings + 1,
+            flat_run=jnp.zeros_like(self.flat_run),
+            made=jnp.where(pair >= AT_CENTER, self.made + 1, self.made),
+            noise=jnp.where(
+                pair == AT_CENTER, self.noise + pace * (noise - self.noise), self.noise
+            ),
+            responses=jnp.where(is_tried, factors * response, self.responses),
+        )
+        return factors, trials
+
+    def from_near(self) -> Trials:
+        """Return the memory with the next far pair at its nearest."""
+        return self._replace(leap=jnp.full_like(self.leap, _LEAP))

@@ -1,0 +1,113 @@
+"""Find out what the later links of an optax chain do to our updates, from a few coordinates.
+
+The parameters of the next step show how far those coordinates really moved. Their move Δ is fitted
+to our updates u as Δ[n] = f u[n] + g u[n−1] + β Δ[n−1], which covers rates, schedules and momentum
+of either kind. The fit is made on differences from step to step, in which weight decay cancels.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from spsa_jax._algorithm._means import ratio
+from spsa_jax._util import _sharding, _tree
+from spsa_jax._util._types import PyTree
+
+# So many coordinates of each leaf are watched.
+_WITNESSES = 4
+# The share of the earlier equations that is kept when new ones come.
+_KEPT = 0.9
+# The weight, against 1 for an equation, of the belief that updates are applied as they are.
+_PRIOR = 1e-3
+# Momentum is taken to be at most this.
+_MOST_MOMENTUM = 0.99
+
+
+class Links(NamedTuple):
+    """What has been seen of the later links.
+
+    Attributes:
+      witnesses: The watched coordinates before the last step, in a row for each leaf.
+      sent: Our last three updates of them, newest first.
+      moved: Likewise their two moves before the last.
+      moments: The normal equations of the fit, for (f − 1, g, β).
+      is_held: Whether a leaf stayed as it was when others took their updates.
+    """
+
+    witnesses: jax.Array
+    sent: jax.Array
+    moved: jax.Array
+    moments: jax.Array
+    is_held: jax.Array
+
+    @classmethod
+    def first(cls, params: PyTree) -> Links:
+        """Return what is known before the first step."""
+        shape = len(jax.tree.leaves(params)), _WITNESSES
+        dtype = _tree.working_dtype(params)
+        return cls(
+            witnesses=jnp.zeros(shape, dtype),
+            sent=jnp.zeros((3, *shape), dtype),
+            moved=jnp.zeros((2, *shape), dtype),
+            moments=jnp.zeros((3, 4), dtype),
+            is_held=jnp.zeros(shape[0], bool),
+        )
+
+    def see(self, params: PyTree, is_first: jax.Array) -> Links:
+        """Take in the parameters that the last step has led to."""
+        witnesses = _witnesses(params)
+        move = jnp.where(is_first, 0, witnesses - self.witnesses)
+        has_moved = jnp.any(move != 0, axis=1)
+        was_sent = jnp.any(self.sent[0] != 0, axis=1)
+        # If no leaf moves, a link is saving the updates up or has a rate of zero.
+        is_held = ~has_moved & (self.is_held | (was_sent & jnp.any(has_moved & was_sent)))
+
+        moves = jnp.concatenate([move[None], self.moved])
+        update, earlier_update = self.sent[:-1] - self.sent[1:]
+        change, earlier_change = moves[:-1] - moves[1:]
+        terms = jnp.stack([update, earlier_update, earlier_change, change - update])
+        counts = (was_sent & ~is_held)[:, None]
+        # Each equation has the same weight, whatever the units of its leaf.
+        equations = jnp.where(counts, ratio(terms, jnp.max(abs(terms), 0, keepdims=True)), 0)
+        products = jnp.sum(equations[:3, None] * equations[None], axis=(2, 3))
+        moments = jnp.where(jnp.any(counts), _KEPT * self.moments + products, self.moments)
+        return Links(witnesses, self.sent, moves[:-1], moments, is_held)
+
+    def send(self, updates: PyTree, params: PyTree) -> Links:
+        """Take in our own updates, as they would move the parameters after rounding."""
+        change = _witnesses(optax.apply_updates(params, updates)) - self.witnesses
+        return self._replace(sent=jnp.concatenate([change[None], self.sent[:-1]]))
+
+    def effects(self) -> tuple[jax.Array, jax.Array]:
+        """Return the share of an update that is applied at once, and the share in the end."""
+        matrix = self.moments[:, :3]
+        matrix += jnp.diag(_PRIOR * (_PRIOR + _PRIOR * jnp.diag(matrix)))
+        # Cramer's rule, since a library's solver would cost more than the rest of a small step.
+        cofactors = jnp.cross(jnp.roll(matrix, -1, axis=0), jnp.roll(matrix, -2, axis=0))
+        determinant = jnp.sum(cofactors[0] * matrix[0])
+        excess, delayed, momentum = ratio(
+            jnp.sum(cofactors * self.moments[None, :, 3], 1), determinant
+        )
+        at_once = jnp.maximum(1 + excess, 0)
+        next_step = jnp.maximum(delayed + momentum * at_once, 0)
+        return at_once, at_once + next_step / (1 - jnp.clip(momentum, 0, _MOST_MOMENTUM))
+
+
+def _witnesses(params: PyTree) -> jax.Array:
+    dtype = _tree.working_dtype(params)
+    return jnp.stack([_sharding.whole(_sample, x).astype(dtype) for x in jax.tree.leaves(params)])
+
+
+def _sample(leaf: jax.Array) -> jax.Array:
+    """Return some coordinates that are spread along a leaf's longest axis, padded with zeros."""
+    leaf = jnp.atleast_1d(leaf)
+    axis = int(np.argmax(leaf.shape))
+    stride = max(leaf.shape[axis] // _WITNESSES, 1)
+    along = slice(0, stride * _WITNESSES, stride)
+    sample = leaf[tuple(along if a == axis else slice(1) for a in range(leaf.ndim))].ravel()
+    return jnp.pad(sample, (0, _WITNESSES - len(sample)))
