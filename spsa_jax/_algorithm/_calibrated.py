@@ -146,7 +146,9 @@ def _first_reaches(params: PyTree, dtypes: tuple[Any, ...]) -> jax.Array:
     means, deviations = jnp.stack([_moments(leaf).astype(dtype) for leaf in leaves], axis=1)
     deviations = jnp.where(deviations > _EQUAL * means, deviations, 0)
     has_spread = jnp.any(deviations > 0)
-    shares = jnp.array([_REACH * natural_unit(max(leaf.size, 1)) for leaf in leaves], dtype)
+    # A leaf is judged as if half of all leaves were like it, so that no other's size affects it.
+    alike = max(len(leaves) / 2, 1)
+    shares = jnp.array([_REACH * natural_unit(alike * max(x.size, 1)) for x in leaves], dtype)
     own = shares * jnp.where(has_spread, deviations, means)
 
     known = jnp.sum(own > 0)

@@ -41,18 +41,18 @@ _REACH_DELAY = 3
 
 # The bend is taken to be higher by so many dips over √j, which is about its standard error.
 _BEND_ERRORS = 4
-# With no sign of a signal, a step takes the share 0.4/√(k (n + 30)). That costs a good start
-# far less than the noise of one batch.
-_LEAST_SHARE = 0.4
+# A signal too weak to measure is taken to be 2/√(k (n + 30)), a little over its standard error.
+_LEAST_SHARE = 2.0
 _LEAST_SHARE_DELAY = 30
-# Steps that are best for the next batch are too short for a long run. Once the loss has fallen by
-# one spread, a typical step is at least 7/√(n + 150) gains.
+# Under ties or noise this replaces the 2. There a slope stays large however good the start is.
+_LEAST_COARSE_SHARE = 0.4
+# The bend of a rough loss calls for steps that are far too short for a long run. Once the loss has
+# fallen by one spread, a typical step is at least 7/√(n + 150) gains.
 _BOLD_STEP = 7
 _BOLD_DELAY = 150
 # A loss counts as wholly rough once its dips are this share of the spread.
 _ROUGH_DIP = 0.01
-# With this many parameters, half of that step overrides the bend of a rough loss. With far fewer,
-# a step already finds the whole slope.
+# This many parameters need half of that step. With far fewer, each step finds the whole slope.
 _MANY_PARAMETERS = 20
 
 
@@ -87,7 +87,7 @@ class Calibration(NamedTuple):
             last_slope=zero,
             last_drop=zero,
             means=Means.first(zero, probes),
-            levels=Levels(zero, zero, zero),
+            levels=Levels(zero, zero, zero, zero),
             trials=Trials.first(zero, len(reaches)),
         )
 
@@ -179,7 +179,7 @@ def _after_reading(
     means = _tree.select(pair == ALONG_LAST_STEP, with_line, means)
     headroom = state.reaches / state.gains
     widenings, trials = state.trials.after_reading(pair, reading, means.spread, sizes, headroom)
-    levels = state.levels.see(reading.level, trials.count)
+    levels = state.levels.see(reading.level)
     state = state._replace(means=means, levels=levels, trials=trials)
 
     distance = jnp.minimum(_distance(state, reading, jnp.sum(sizes)), typical(headroom, sizes))
@@ -200,20 +200,20 @@ def _after_reading(
 def _distance(state: Calibration, reading: Reading, parameters: jax.Array) -> jax.Array:
     """Return τ, the length of the step in gains."""
     means = state.means
-    count = state.trials.count
+    count = state.trials.n
     error = _BEND_ERRORS * means.dip / jnp.sqrt(jnp.maximum(means.lines, 1))
     bend = jnp.maximum(means.bend + error, BEND_SHARE * means.spread)
-    least_share = _LEAST_SHARE / jnp.sqrt(len(reading.slopes) * (count + _LEAST_SHARE_DELAY))
+    is_coarse = state.trials.has_tied | state.trials.is_noisy
+    observations = len(reading.slopes) * (count + _LEAST_SHARE_DELAY)
+    least = jnp.where(is_coarse, _LEAST_COARSE_SHARE, _LEAST_SHARE) / jnp.sqrt(observations)
     # Along D, a quadratic with this slope and bend is least at a distance of slope/(2 bend) gains.
-    sure = jnp.maximum(means.sure_signal, least_share) * ratio(reading.length, 2 * bend)
+    sure = jnp.maximum(means.sure_signal, least) * ratio(reading.length, 2 * bend)
 
-    # The bend of a smooth loss holds a bold step back. That of a rough one says little.
+    earned = jnp.minimum(ratio(state.levels.won, means.spread), 1)
     roughness = jnp.minimum(ratio(means.dip, _ROUGH_DIP * means.spread), 1)
     roughness = jnp.where(reading.has_tie, 1, roughness)
-    overridden = roughness * parameters / (parameters + _MANY_PARAMETERS)
-    freedom = jnp.maximum(ratio(BEND_SHARE * means.spread, bend), overridden)
-    earned = jnp.minimum(ratio(state.levels.won, means.spread), 1)
-    usual = earned * freedom * _BOLD_STEP / jnp.sqrt(count + _BOLD_DELAY)
+    needed = 1 / (1 + (_MANY_PARAMETERS / parameters) ** 2)
+    usual = earned * roughness * needed * _BOLD_STEP / jnp.sqrt(count + _BOLD_DELAY)
     bold = usual * ratio(reading.spread, means.spread)
     return jnp.where(state.trials.is_noisy, sure, jnp.maximum(sure, bold))
 
@@ -233,7 +233,7 @@ def _reaches(state: Calibration, reading: Reading, growth: jax.Array) -> jax.Arr
     """Return R. It follows what the loss shows, never the parameters, which follow the gains."""
     wanted = growth * state.gains
     is_noisy = state.trials.is_noisy
-    slowly = jnp.minimum(wanted, state.reaches * (1 + 1 / (state.trials.count + _REACH_DELAY)))
+    slowly = jnp.minimum(wanted, state.reaches * (1 + 1 / (state.trials.n + _REACH_DELAY)))
     needed = _tree.first_of(
         (is_noisy, jnp.maximum(slowly, USUAL_REACH)), (reading.has_tie, slowly), otherwise=0
     )

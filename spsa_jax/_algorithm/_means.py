@@ -156,6 +156,10 @@ class Means(NamedTuple):
         haste = jnp.maximum(self.sure_signal, 1 - _DROWNING_BEND * self.room)
         return jnp.maximum(_PACE_OF_SIGNAL * haste, calm)
 
+    def signal_weight(self, probes: int) -> jax.Array:
+        """Return w, the weight of the next reading in the signal."""
+        return _SIGNAL_WINDOWS / (self.lines + 1 + _SIGNAL_WINDOWS + _SIGNAL_PRIOR / probes)
+
     def with_spread(self, reading: Reading, pace: jax.Array) -> Means:
         """Take in a step's slopes."""
         return self._replace(spread=self.spread + pace * (reading.spread - self.spread))
@@ -165,13 +169,12 @@ class Means(NamedTuple):
     ) -> Means:
         """Take in a pair along the last step, which found `last_slope` and took off `last_drop`."""
         probes = len(reading.slopes)
-        lines = self.lines + 1
-        weight = _SIGNAL_WINDOWS / (lines + _SIGNAL_WINDOWS + _SIGNAL_PRIOR / probes)
+        weight = self.signal_weight(probes)
         excess = reading.slope_ahead + last_drop - self.signal * last_slope
         surprise = ratio(excess, jnp.maximum(math.sqrt(probes - 1) * self.spread, last_slope))
         variance = self.signal_variance + weight * (surprise**2 - self.signal_variance)
         return self._replace(
-            lines=lines,
+            lines=self.lines + 1,
             bend=self.bend + pace * (reading.bend - self.bend),
             dip=self.dip + pace * (jnp.maximum(-reading.bend, 0) - self.dip),
             signal=self.signal + weight * surprise,
@@ -194,6 +197,7 @@ class Means(NamedTuple):
 class Levels(NamedTuple):
     """The loss at the centre: in the opening steps, lately, and its scatter between batches."""
 
+    seen: jax.Array
     opening: jax.Array
     recent: jax.Array
     scatter: jax.Array
@@ -203,12 +207,14 @@ class Levels(NamedTuple):
         """W, how far the loss has surely fallen since the start."""
         return jnp.maximum(self.opening - self.recent - _LUCKY_FALL * self.scatter, 0)
 
-    def see(self, level: jax.Array, count: jax.Array) -> Levels:
-        """Take in the loss of the reading with this number, from 1."""
+    def see(self, level: jax.Array) -> Levels:
+        """Take in the loss of a reading."""
+        count = self.seen + 1
         weight = jnp.maximum(1 / count, _LEVEL_PACE)
         distance = jnp.where(count > 1, abs(level - self.recent), 0)
         recent = self.recent + weight * (level - self.recent)
         return Levels(
+            seen=count,
             opening=jnp.where(count <= _OPENING_STEPS, recent, self.opening),
             recent=recent,
             scatter=self.scatter + weight * (distance - self.scatter),

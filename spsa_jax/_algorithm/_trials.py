@@ -51,6 +51,7 @@ class Trials(NamedTuple):
       flats: The other steps.
       flat_run: Those since the last reading.
       made: The trials so far, far pairs aside.
+      has_tied: Whether two directions have ever given the same value in a reading.
       leap: How many gains out the next far pair lies.
       noise: A running mean of the response at the centre, as a share of the spread.
       responses: For each leaf, its response in its last trial, as a share of the spread.
@@ -60,6 +61,7 @@ class Trials(NamedTuple):
     flats: jax.Array
     flat_run: jax.Array
     made: jax.Array
+    has_tied: jax.Array
     leap: jax.Array
     noise: jax.Array
     responses: jax.Array
@@ -68,11 +70,12 @@ class Trials(NamedTuple):
     def first(cls, zero: jax.Array, leaves: int) -> Trials:
         """Return the memory before the first step."""
         count = jnp.zeros((), jnp.int32)
-        return cls(count, count, count, count, zero + _LEAP, zero, jnp.zeros(leaves, zero.dtype))
+        responses = jnp.zeros(leaves, zero.dtype)
+        return cls(count, count, count, count, jnp.zeros((), bool), zero + _LEAP, zero, responses)
 
     @property
-    def count(self) -> jax.Array:
-        """n, as a float."""
+    def n(self) -> jax.Array:
+        """The readings, as a float."""
         return self.readings.astype(self.leap.dtype)
 
     @property
@@ -84,15 +87,29 @@ class Trials(NamedTuple):
     def _reading_rate(self) -> jax.Array:
         """The share of the steps that gave a reading, up to the last one."""
         earlier_flats = (self.flats - self.flat_run).astype(self.leap.dtype)
-        return (self.count + 1) / (self.count + 1 + earlier_flats)
+        return (self.n + 1) / (self.n + 1 + earlier_flats)
+
+    @property
+    def _due(self) -> jax.Array:
+        """How many trials should have been made by now."""
+        late = _LATE_TRIALS * jnp.sqrt((len(self.responses) - 1 + _NOISE_ALONE) * self.n)
+        return jnp.ceil(jnp.minimum(_FIRST_SHARE * self.n, late)).astype(self.made.dtype)
+
+    @property
+    def _round(self) -> int:
+        """The trials in a round: the centre, and each leaf if there are several."""
+        leaves = len(self.responses)
+        return leaves + 1 if leaves > 1 else 1
+
+    def at_start_of_round(self) -> Trials:
+        """Return the memory as if all rounds but the present one had been made."""
+        return self._replace(made=jnp.maximum(self._due - 1, 0) // self._round * self._round)
 
     def next_pair(self) -> jax.Array:
-        """Return where the next step's pair lies. The centre and the leaves take turns."""
-        leaves = len(self.responses)
-        late = _LATE_TRIALS * jnp.sqrt((leaves - 1 + _NOISE_ALONE) * self.count)
-        is_due = self.made.astype(late.dtype) < jnp.minimum(_FIRST_SHARE * self.count, late)
-        turn = AT_CENTER + self.made % (leaves + 1 if leaves > 1 else 1)
-        gaps = self.flat_run.astype(late.dtype) * self._reading_rate
+        """Return where the next step's pair lies."""
+        is_due = self.made < self._due
+        turn = AT_CENTER + self.made % self._round
+        gaps = self.flat_run.astype(self.leap.dtype) * self._reading_rate
         is_plateau = (gaps >= _PLATEAU_GAPS) | (self.readings == 0)
         return jnp.where(is_plateau, FAR_OUT, jnp.where(is_due, turn, ALONG_LAST_STEP))
 
@@ -152,6 +169,7 @@ class Trials(NamedTuple):
             readings=self.readings + 1,
             flat_run=jnp.zeros_like(self.flat_run),
             made=jnp.where(pair >= AT_CENTER, self.made + 1, self.made),
+            has_tied=self.has_tied | reading.has_tie,
             noise=jnp.where(
                 pair == AT_CENTER, self.noise + pace * (noise - self.noise), self.noise
             ),
