@@ -26,9 +26,9 @@ from spsa_jax._blackbox._scipy import scipy_method
 from spsa_jax._blackbox._watching import Report
 from spsa_jax._optax._transforms import estimate_gradient, spsa, value_and_grad
 from spsa_jax._optax._update import SPSAState
+from spsa_jax._optax._upgrade import upgrade
 from spsa_jax._run._batch import RunState
 from spsa_jax._run._run import run, sweep
-from spsa_jax._storage._migrations import upgrade
 from spsa_jax._util._bounds import Box
 
 if TYPE_CHECKING:

@@ -290,7 +290,7 @@ def test_a_large_classifier_learns_from_the_error_rate_of_minibatches():
 
     def final_error(seed):
         batches = jax.random.randint(jax.random.key(seed), (10_000, 32), 0, len(inputs))
-        weights, _ = trace(sj.spsa(key=seed), error_rate, start, batches)
+        weights, _ = trace(sj.spsa(method=sj.auto(), key=seed), error_rate, start, batches)
         return error_rate(weights[-1], slice(None))
 
     errors = jax.lax.map(final_error, jnp.arange(16))

@@ -104,12 +104,12 @@ def train(tx, params, state, steps):
     )[0]
 
 
-def test_the_state_of_spsa_with_a_rate_keeps_its_layout():
+def test_the_state_of_spsa_with_a_rate_is_upgraded():
     tx, old = sj.spsa(0.01), stored("rate")
-    state = serialization.from_state_dict(tx.init(old["params"]), old["state"])
-    jax.tree.map(
-        np.testing.assert_array_equal, sj.upgrade(old["state"], like=tx.init(old["params"])), state
-    )
+    state = sj.upgrade(old["state"], like=tx.init(old["params"]))
+    kept = serialization.to_state_dict(state)
+    del kept["inner"]["progress"]
+    jax.tree.map(np.testing.assert_array_equal, kept, old["state"])
     params, state = train(tx, old["params"], state, 300)
     assert state.steps == 450 and tree_bowl(params) < tree_bowl(old["params"])
 
@@ -117,7 +117,7 @@ def test_the_state_of_spsa_with_a_rate_keeps_its_layout():
 @pytest.mark.parametrize("name", ["auto", "auto_large"])
 def test_the_upgrade_keeps_all_that_the_search_had_learned(name):
     old = stored(name)
-    new = sj.upgrade(old["state"], like=sj.spsa().init(old["params"])).inner
+    new = sj.upgrade(old["state"], like=sj.spsa(method=sj.auto()).init(old["params"])).inner
     search = new.search
     kept = {"mixing": search.shape, "lag": new.lag, "misses": new.misses}
     same_name = ("widths", "recent", "progress", "proven", "searched", "miss_rate")
@@ -133,7 +133,7 @@ def test_the_upgrade_keeps_all_that_the_search_had_learned(name):
 
 @pytest.mark.parametrize("name", [pytest.param("auto", marks=pytest.mark.slow), "auto_large"])
 def test_the_state_of_auto_is_upgraded(name, tmp_path):
-    tx, old = sj.spsa(), stored(name)
+    tx, old = sj.spsa(method=sj.auto()), stored(name)
     # The template need not be of the parameters that were reached.
     like = optax.chain(tx).init(jax.tree.map(jnp.zeros_like, old["params"]))
     (state,) = sj.upgrade({"0": old["state"]}, like=like)

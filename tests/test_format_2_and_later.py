@@ -1,7 +1,8 @@
 """What format 2 or a later one stored opens whole, and goes on as its release did.
 
-`checkpoints/write.py` wrote format 2 at commit 7737d00 and format 3 at 8b5ecd8, and recorded what
-those reported.
+`checkpoints/write.py` wrote format 2 at commit 7737d00 and format 3 at 8b5ecd8 and 0497734, and
+recorded what those reported. `calibrated` has other rules since, so it keeps what it had learned,
+but takes other steps.
 """
 
 import contextlib
@@ -10,6 +11,7 @@ import os
 import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import optax
 import pytest
@@ -22,6 +24,7 @@ FOLDER = Path(__file__).parent / "checkpoints"
 RESULTS = {
     version: json.loads((FOLDER / f"v{version}_results.json").read_text()) for version in (2, 3)
 }
+CURRENT_VERSION = 4
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
@@ -52,11 +55,11 @@ def header(path):
 
 
 def is_old_wrapper(name, version):
-    return "wrapper" in name and version == 2
+    return "wrapper" in name and version == first_version(name)
 
 
 def expected_doubt(name, version):
-    """In format 2, a method that wraps one of ours cannot be compared, and the user is told so."""
+    """A wrapper cannot be compared once what it wraps has changed, and the user is told so."""
     if is_old_wrapper(name, version):
         return pytest.warns(UserWarning, match="cannot be told")
     return contextlib.nullcontext()
@@ -74,15 +77,38 @@ def assert_goes_on(name, version, result):
     if has_auto(name):  # Its steps turn on rounding, and may improve.
         assert result.success and result.nfev == later["nfev"]
         assert calls.bowl(result.x) < max(calls.bowl(np.array(stored["x"])) / 10, 1e-12)
+    elif "calibrated" in name:
+        assert result.success and result.nfev == later["nfev"]
+        assert calls.bowl(result.x) < calls.bowl(np.array(stored["x"])) / 2
     else:
         is_half = "bfloat16" in name
         assert_reports(result, later, 2.0**-7 if is_half else 1e-8)
 
 
-def assert_holds_the_same(path, original, version):
+def assert_keeps_calibration(new, old):
+    """Compare with the leaves of format 3's state of `calibrated`, in order."""
+    gain, reach, has_tied, step_size, readings, spread, bend, dip, signal, _, slope, drop = old
+    kept = [
+        (new.gains, gain),
+        (new.reaches, np.maximum(gain, reach)),
+        (new.trials.has_tied, has_tied),
+        (new.step_size, step_size),
+        (new.trials.readings, readings),
+        *zip(new.means[1:5], (spread, bend, dip, signal), strict=True),
+        (new.last_slope, slope),
+        (new.last_drop, drop),
+    ]
+    for found, expected in kept:
+        np.testing.assert_array_equal(found, np.squeeze(expected))
+
+
+def assert_holds_the_same(path, original, version, result):
     old, new = np.load(original), np.load(path)
     assert header(original)["version"] == version
-    assert header(path)["version"] == max(RESULTS)
+    assert header(path)["version"] == CURRENT_VERSION
+    if "calibrated" in original.name:  # whose state follows the key and the parameters
+        leaves = [old[f"state/{place}"] for place in range(2, 14)]
+        return assert_keeps_calibration(optax.tree.get(result.state, "calibration"), leaves)
     for member in header(original)["dtypes"]:
         np.testing.assert_array_equal(new[member], old[member], err_msg=member, strict=True)
 
@@ -96,7 +122,7 @@ def test_a_checkpoint_opens_whole_and_goes_on(name, version, tmp_path, x64):
         opened = call(calls.STORED, checkpoint=path)
     assert os.path.getmtime(path) > 0, "Unless it is saved again, the file is compared with itself."
     assert_reports(opened, RESULTS[version][name]["stored"], 1e-12)
-    assert_holds_the_same(path, FOLDER / f"v{version}_{name}.npz", version)
+    assert_holds_the_same(path, FOLDER / f"v{version}_{name}.npz", version, opened)
     with pytest.raises(ValueError, match="holds 48"):
         call(calls.STORED - 6, checkpoint=path)
     assert_goes_on(name, version, call(calls.LATER, checkpoint=path))
@@ -133,9 +159,9 @@ def test_an_optimizer_takes_its_pending_points_and_goes_on(name, version, tmp_pa
     with expected_doubt(name, version):
         optimizer = sj.Optimizer.load(original, calls.OPTIMIZERS[name]())
     assert_reports(optimizer.result, reported["stored"], 1e-12)
-    if not is_old_wrapper(name, version):  # whose rounds now hold more
+    if version > 2 or not is_old_wrapper(name, version):  # whose rounds now hold more
         optimizer.save(tmp_path / "again")
-        assert_holds_the_same(tmp_path / "again", original, version)
+        assert_holds_the_same(tmp_path / "again", original, version, optimizer.result)
     assert len(optimizer.result.state.tickets) >= 3
     assert_goes_on(name, version, calls.finish(optimizer, np.array(reported["pending"])))
 
@@ -145,13 +171,39 @@ def test_an_optax_state_opens_whole_and_goes_on(name, version):
     data = (FOLDER / f"v{version}_{name}.msgpack").read_bytes()
     train, start = calls.untrained(name)
     stored = sj.upgrade(serialization.msgpack_restore(data), like=start)
-    assert serialization.to_bytes(stored) == data
-    assert serialization.to_bytes(serialization.from_bytes(start, data)) == data
+    old, new = serialization.msgpack_restore(data), serialization.to_state_dict(stored)
+    if "calibrated" in name:
+        calibration = stored["state"].inner.calibration
+        assert_keeps_calibration(calibration, old["state"].pop("inner").values())
+        del new["state"]["inner"]
+    elif "rate" in name:
+        del new["state"]["inner"]["progress"]
+    else:
+        assert serialization.to_bytes(stored) == data
+        assert serialization.to_bytes(serialization.from_bytes(start, data)) == data
+    jax.tree.map(np.testing.assert_array_equal, new, old)
 
-    rounding = 2.0**-7 if "bfloat16" in name else 1e-4
-    expected = RESULTS[version][name]["next"]
-    for leaf, found in train(stored, 1)["params"].items():
-        np.testing.assert_allclose(found.astype(float), expected[leaf], rounding)
+    if "calibrated" not in name:
+        rounding = 2.0**-7 if "bfloat16" in name else 1e-4
+        expected = RESULTS[version][name]["next"]
+        for leaf, found in train(stored, 1)["params"].items():
+            np.testing.assert_allclose(found.astype(float), expected[leaf], rounding)
     later = train(stored, 1000)
     assert optax.tree.get(later["state"], "steps") == calls.STORED + 1000
     assert calls.loss(later["params"]) <= calls.loss(stored["params"]) / 2
+
+
+def test_a_batch_of_old_states_opens_from_its_leaves():
+    old = serialization.msgpack_restore((FOLDER / "v3_optax_calibrated.msgpack").read_bytes())
+    tx = sj.spsa()
+    one = sj.upgrade(old["state"], like=tx.init(old["params"]))
+    *counts, inner, _ = old["state"].values()
+    leaves = [np.stack([leaf, leaf]) for leaf in (*counts, *inner.values())]
+    both = sj.upgrade(leaves, like=jax.vmap(lambda _: tx.init(old["params"]))(np.arange(2)))
+    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, [b, b]), both, one)
+
+
+def test_a_state_of_the_old_default_is_told_which_line_to_write():
+    old = serialization.msgpack_restore((FOLDER / "v3_optax_auto.msgpack").read_bytes())
+    with pytest.raises(ValueError, match=r"`spsa\(method=auto\(\)\)`"):
+        sj.upgrade(old["state"], like=sj.spsa().init(old["params"]))

@@ -45,7 +45,7 @@ def read(state, name):
             lambda: sj.descent(OBJECTIVE_GAIN, optax.sgd(sj.power_law(0.6, 0.02))),
         ),
         (lambda: with_adam(TWO_POINT, key=7), lambda: sj.descent(TWO_POINT, optax.adam(1e-2))),
-        pytest.param(lambda: sj.spsa(key=7), lambda: sj.auto(), marks=pytest.mark.slow),
+        pytest.param(lambda: sj.spsa(method=sj.auto(), key=7), sj.auto, marks=pytest.mark.slow),
     ],
     ids=["one_point", "objective_gain", "chain", "auto"],
 )

@@ -28,6 +28,7 @@ OPTIMIZERS = {
     "default": functools.partial(sj.spsa, learning_rate=0.02),
     "two_point": two_point,
     "chained": chained,
+    "calibrated": sj.spsa,
     "auto": lambda **options: sj.spsa(method=sj.auto(model=False), **options),
 }
 each = pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)
@@ -196,6 +197,7 @@ def check(tx, dtype):
 
 check(sj.spsa(0.1), jnp.bfloat16)
 check(optax.chain(sj.estimate_gradient(), optax.sgd(0.1, 0.9)), jnp.float32)
+check(sj.spsa(method=sj.auto()), jnp.float32)
 check(sj.spsa(), jnp.float32)
 check(sj.spsa(0.01, sj.two_point(sj.zigzag(rank=1), 0.1, probes=2)), jnp.float32)
 traced = lambda scale: sj.spsa(0.01, sj.two_point(sj.zigzag(scale=scale), 0.1))

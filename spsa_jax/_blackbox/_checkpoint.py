@@ -19,7 +19,7 @@ from spsa_jax._algorithm._step import Observation
 from spsa_jax._blackbox import _position
 from spsa_jax._blackbox._engine import Engine
 from spsa_jax._blackbox._pending import PendingRound
-from spsa_jax._storage import _file, _methods, _migrations
+from spsa_jax._storage import _file, _format_3, _methods, _migrations
 from spsa_jax._storage._file import Checkpoint, PathLike
 from spsa_jax._storage._identity import TracedFunctions
 from spsa_jax._util import _flat, _inputs, _template, _tree, _user_code
@@ -156,6 +156,8 @@ def restore(
     like = dataclasses.replace(like, tickets=[])
     if saved.version < 3 and isinstance(like.position.observation.query.direction, Wrapped):
         return _read_without_inner_queries(saved, setup, engine, like)
+    if saved.version == 3 and _format_3.differs(like):
+        return _read_old_calibration(saved, setup, engine, like)
     return _read(saved, setup, engine, like)
 
 
@@ -177,6 +179,15 @@ def _read_format_1(saved: Checkpoint, engine: Engine, like: OptimizerState) -> O
     with engine.settings():
         position = jax.device_get(_migrations.from_format_1(state.position, fresh))
     return dataclasses.replace(state, position=position._replace(signals=like.position.signals))
+
+
+def _read_old_calibration(
+    saved: Checkpoint, setup: Setup, engine: Engine, like: OptimizerState
+) -> OptimizerState:
+    """Format 3 had another state of `calibrated`, and other queries."""
+    state = _read(saved, setup, engine, _format_3.as_stored(like, setup.method.probes))
+    with engine.settings():
+        return jax.device_get(_format_3.upgraded(state, state.position.iterate.params))
 
 
 def _read_without_inner_queries(

@@ -73,7 +73,7 @@ class CalibratedStep:
         self._params = center.params
         self._seed = seed
         self._index = center.step + 1
-        links = center.state.links.see(center.params, is_first=center.step == 0)
+        links = center.state.links.see(center.params)
         calibration = center.state.calibration.within(solver.max_gain)
         self._state = center.state._replace(calibration=calibration, links=links)
         self._pair = calibration.trials.next_pair()

@@ -58,10 +58,11 @@ class Links(NamedTuple):
             is_held=jnp.zeros(shape[0], bool),
         )
 
-    def see(self, params: PyTree, is_first: jax.Array) -> Links:
+    def see(self, params: PyTree) -> Links:
         """Take in the parameters that the last step has led to."""
         witnesses = _witnesses(params)
-        move = jnp.where(is_first, 0, witnesses - self.witnesses)
+        has_begun = jnp.any(self.witnesses != 0) | jnp.any(self.sent != 0)
+        move = jnp.where(has_begun, witnesses - self.witnesses, 0)
         has_moved = jnp.any(move != 0, axis=1)
         was_sent = jnp.any(self.sent[0] != 0, axis=1)
         # If no leaf moves, a link is saving the updates up or has a rate of zero.

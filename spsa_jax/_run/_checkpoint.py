@@ -17,7 +17,7 @@ from spsa_jax._run._chunks import Chunks
 from spsa_jax._run._hardware import Placement
 from spsa_jax._run._one_run import Record, Run
 from spsa_jax._run._problem import Problem
-from spsa_jax._storage import _file, _methods, _migrations
+from spsa_jax._storage import _file, _format_3, _methods, _migrations
 from spsa_jax._storage._file import Checkpoint
 from spsa_jax._storage._identity import TracedFunctions
 from spsa_jax._storage._python_code import PythonCode
@@ -85,7 +85,12 @@ class RunCheckpoint:
         shapes = _tree.stacked_shapes(batch.run_shapes, batch.size)
         if saved.version == 1:
             shapes = _migrations.as_format_1(shapes)
+        has_old_calibration = saved.version == 3 and _format_3.differs(shapes)
+        if has_old_calibration:
+            shapes = _format_3.as_stored(shapes, self._method.probes)
         stored = saved.restore("state", shapes)
+        if has_old_calibration:
+            stored = jax.device_get(jax.vmap(_format_3.upgraded)(stored, stored.iterate.params))
         rows = len(batch.recorded_steps(step, reached))
         records = saved.restore(
             "history", _tree.stacked_shapes(batch.record_shapes, batch.size, rows)

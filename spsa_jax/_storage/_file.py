@@ -29,7 +29,7 @@ from spsa_jax._util._types import PyTree
 PathLike = str | os.PathLike[str]
 
 _FORMAT = "spsa_jax checkpoint"
-VERSION = 3
+VERSION = 4
 _HEADER = "header"
 # A partial file this old was left by a process that was killed.
 _ABANDONED_SECONDS = 3600

@@ -14,7 +14,7 @@ import numpy as np
 import optax
 
 from spsa_jax._algorithm._custom_method import wraps_a_built_in
-from spsa_jax._storage import _file, _format_2, _samples
+from spsa_jax._storage import _file, _format_2, _format_3, _samples
 from spsa_jax._storage._file import Checkpoint
 from spsa_jax._util import _checks, _staging
 from spsa_jax._util._fingerprint import digest, hash_of
@@ -39,7 +39,11 @@ class TracedFunctions:
 
     def __init__(self, method: PyTree, problem: Any = None, start: PyTree = None) -> None:
         methods = method if isinstance(method, tuple) else (method,)
-        self._wraps = any(map(wraps_a_built_in, methods))
+        wrappers = list(filter(wraps_a_built_in, methods))
+        states = [wrapper.code.init.output_shapes() for wrapper in wrappers]
+        # The last format in which a wrapped method traced differently. Format 2 did not tell it of
+        # its space, and format 3 had another `calibrated`.
+        self._traced_otherwise = 3 if _format_3.differs(states) else 2 if wrappers else 0
         self._groups = {_METHOD: list(map(_Function, _staging.functions_in(method)))}
         if problem is not None:
             is_drawn = isinstance(start, Staged)
@@ -59,8 +63,7 @@ class TracedFunctions:
         """Refuse a checkpoint that was written with other functions."""
         theirs = saved.settings["functions"]["named"]
         for name, functions in self._groups.items():
-            if name == _METHOD and self._wraps and saved.version == 2:
-                # The wrapped method was not told of its space then, so it traced differently.
+            if name == _METHOD and saved.version <= self._traced_otherwise:
                 _warn_of_doubt(saved, "spsa_jax", "`method`")
             elif name in theirs:
                 _require_group(saved, name, theirs[name], functions)

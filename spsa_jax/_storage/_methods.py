@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from spsa_jax._algorithm._method import Solver
-from spsa_jax._storage import _file
+from spsa_jax._storage import _file, _format_3
 from spsa_jax._storage._file import Checkpoint
 from spsa_jax._util import _user_code
 
@@ -28,7 +28,7 @@ def settings(method: Solver) -> dict[str, Any]:
 def require(saved: Checkpoint, method: Solver) -> None:
     """Refuse a checkpoint that was made with another method."""
     ours = settings(method)
-    if saved.settings["method"] != ours["method"]:
+    if _format_3.described(saved.settings["method"]) != ours["method"]:
         both = f"it has `method` = {_text(saved.settings)}, the call has {_text(ours)}"
         raise _file.refuse(saved.path, f"does not match this call: {both}")
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -144,53 +143,3 @@ def opening_value(
         value = float(objective(_flat.unravel(_flat.ravel(x0) + offset, x0), step))
         mean = value if step == 0 else 0.9 * mean + 0.1 * value
     return mean
-
-
-def upgrade(stored: Any, *, like: PyTree) -> PyTree:
-    """Return an optax state that any release stored, as this release needs it.
-
-    Only the state of `spsa()` and `spsa(method=auto())` has ever changed. Others come back as they
-    were stored, so it is safe to pass any.
-
-    Args:
-      stored: The nested dict that Flax (`msgpack_restore`) or Orbax restores with no template. Or
-        a list of the leaves in order, as Equinox stores them.
-      like: `tx.init(params)`, or any pytree that holds it and was stored whole.
-    """
-    try:
-        return _fill(like, stored)
-    except ValueError:
-        if not _tree.parts_of_type(like, AutoState | Proposal):
-            raise
-    return from_format_1(_fill(as_format_1(like), stored), like)
-
-
-def _fill(like: PyTree, stored: Any) -> PyTree:
-    """Return `like` with the arrays of `stored`, found by their names or else by their order."""
-    paths, structure = jax.tree.flatten_with_path(like)
-    is_flat = isinstance(stored, list) and jax.tree_util.all_leaves(stored)
-    if is_flat and len(stored) == len(paths):
-        items = stored
-    else:
-        items = [functools.reduce(_child, path, stored) for path, _ in paths]
-    leaves = [_checked(item, *leaf) for item, leaf in zip(items, paths, strict=True)]
-    return jax.tree.unflatten(structure, leaves)
-
-
-def _child(item: Any, key: Any) -> Any:
-    """Return what a restored container has under one key of a pytree's path, or None."""
-    name = next(getattr(key, kind) for kind in ("name", "key", "idx") if hasattr(key, kind))
-    if isinstance(item, list | tuple):
-        item = dict(enumerate(item))
-    return item.get(name, item.get(str(name))) if isinstance(item, Mapping) else None
-
-
-def _checked(item: Any, path: Any, wanted: Any) -> jax.Array:
-    where = jax.tree_util.keystr(path)
-    if not np.isscalar(item) and not hasattr(item, "shape"):
-        raise ValueError(f"`stored` has nothing at {where}, so it is no state like `like`.")
-    if np.shape(item) != np.shape(wanted):
-        raise ValueError(
-            f"`stored` has shape {np.shape(item)} at {where}; `like` has {np.shape(wanted)}."
-        )
-    return jnp.asarray(item, jnp.result_type(wanted))

@@ -55,6 +55,12 @@ class Wrapper(sj.Method):
     init, ask, tell, answer = inner.init, inner.ask, inner.tell, inner.answer
 
 
+class CalibratedWrapper(sj.Method):
+    inner = sj.calibrated(probes=4)
+    exploration, probes, points_per_step = inner.exploration, inner.probes, inner.points_per_step
+    init, ask, tell = inner.init, inner.ask, inner.tell
+
+
 def keyed(x, key):
     return bowl(x) + jax.random.normal(key)
 
@@ -148,6 +154,8 @@ CHECKPOINTED = {
 OPTIMIZERS = {
     "optimizer_descent": centered,
     "optimizer_wrapper": Wrapper,
+    "optimizer_calibrated": sj.calibrated,
+    "optimizer_calibrated_wrapper": CalibratedWrapper,
     "optimizer_auto": sj.auto,
     "optimizer_auto_probes": lambda: sj.auto(probes=2),
 }
@@ -158,7 +166,7 @@ def with_points_pending(method):
     optimizer = sj.Optimizer(X0, method)
     for _ in range(STORED):
         optimizer.tell(bowl(optimizer.ask()))
-    points = optimizer.ask(6)
+    points = optimizer.ask(6 if method.points_per_step < 5 else 3 * method.points_per_step)
     optimizer.tell(bowl(points[1]), x=points.pop(1))
     return optimizer, points
 
@@ -172,6 +180,10 @@ def finish(optimizer, points):
     return optimizer.result
 
 
+def with_auto():
+    return sj.spsa(method=sj.auto())
+
+
 def chain():
     return optax.chain(sj.estimate_gradient(), optax.adam(0.02))
 
@@ -183,10 +195,11 @@ TRANSFORMATIONS = {
     "optax_two_point": (lambda: sj.spsa(0.02, sj.two_point(sj.iid(), 0.1)), jnp.float32, 6),
     "optax_estimate": (chain, jnp.float32, 6),
     "optax_estimate_bfloat16": (chain, jnp.bfloat16, 6),
-    "optax_auto": (sj.spsa, jnp.float32, 6),
-    "optax_auto_large_bfloat16": (sj.spsa, jnp.bfloat16, 120),
+    "optax_auto": (with_auto, jnp.float32, 6),
+    "optax_auto_large_bfloat16": (with_auto, jnp.bfloat16, 120),
     "optax_auto_probes_bfloat16": (lambda: sj.spsa(method=sj.auto(probes=2)), jnp.bfloat16, 14),
     "optax_calibrated": (lambda: sj.spsa(method=sj.calibrated()), jnp.float32, 6),
+    "optax_calibrated_wrapper": (lambda: sj.spsa(method=CalibratedWrapper()), jnp.float32, 6),
     "optax_calibrated_bfloat16": (lambda: sj.spsa(method=sj.calibrated()), jnp.bfloat16, 120),
 }
 
