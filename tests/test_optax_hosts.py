@@ -1,6 +1,7 @@
 """Flax, Flax NNX, Equinox and Orbax, with the real packages."""
 
 import functools
+import re
 
 import chex
 import equinox as eqx
@@ -49,8 +50,45 @@ def test_flax_train_state():
     for _ in range(1000):
         state = update(state)
     assert loss(state.params, INPUTS) < 0.1 * loss(params, INPUTS)
-    with pytest.raises(TypeError, match=r"spsa_jax\.value_and_grad"):
-        create(tx=sj.spsa(1e-2), estimator=None).apply_gradients(grads=params)
+    advice = "`spsa_jax.value_and_grad(loss, calibrated())`, and pass them to `optax.sgd(1.0)`"
+    with pytest.raises(TypeError, match=re.escape(advice)):
+        create(tx=sj.spsa(), estimator=None).apply_gradients(grads=params)
+
+
+class NormalizedState(TrainState):
+    batch_stats: dict
+
+
+def test_flax_train_state_with_calibrated_keeps_the_statistics_of_its_parameters():
+    """The normalization follows a trained layer, so a probe would have other statistics."""
+    norm = nn.BatchNorm(use_running_average=False, momentum=0.5)
+    model = nn.Sequential([nn.Dense(3), norm, nn.Dense(1)])
+    variables = model.init(jax.random.key(0), INPUTS)
+
+    @jax.jit
+    def loss(params, batch_stats):
+        variables = {"params": params, "batch_stats": batch_stats}
+        outputs, changed = model.apply(variables, INPUTS, mutable="batch_stats")
+        return rounded_error(outputs), changed["batch_stats"]
+
+    init, value_and_grad = sj.value_and_grad(loss, sj.calibrated(), has_aux=True)
+    estimator = init(variables["params"])
+    state = NormalizedState.create(
+        apply_fn=model.apply, tx=optax.sgd(1.0), estimator=estimator, **variables
+    )
+
+    @jax.jit
+    def update(state):
+        (_, stats), grads, estimator = value_and_grad(
+            state.estimator, state.params, state.batch_stats
+        )
+        return state.apply_gradients(grads=grads, batch_stats=stats, estimator=estimator)
+
+    for _ in range(300):
+        _, expected = loss(state.params, state.batch_stats)
+        state = update(state)
+        chex.assert_trees_all_close(state.batch_stats, expected, rtol=1e-5, atol=1e-6)
+    assert loss(state.params, state.batch_stats)[0] < 0.15 * loss(**variables)[0]
 
 
 @pytest.mark.parametrize("rate", [1e-2, pytest.param(None, marks=pytest.mark.slow)])
@@ -301,8 +339,9 @@ def through_orbax(saved, template, folder):
         lambda key: sj.spsa(optax.linear_schedule(1e-2, 1e-3, 60), key=key),
         lambda key: optax.chain(sj.estimate_gradient(key=key), optax.adam(1e-2)),
         lambda key: sj.spsa(key=key),
+        lambda key: sj.spsa(key=key, method=sj.auto()),
     ],
-    ids=["spsa", "chain", "auto"],
+    ids=["spsa", "chain", "calibrated", "auto"],
 )
 @pytest.mark.slow
 def test_training_resumes_identically(make, tmp_path):

@@ -22,6 +22,20 @@ Loss = Callable[[PyTree], Any]
 _OF_OPTAX = frozenset({"value", "grad", "grad_fn", "obj_fn"})
 # How alike two names are, from 0 to 1, if one is a slip for the other, like `label` and `labels`.
 _SLIP = 0.75
+_FOR_AN_ESTIMATOR = "With your own estimator, write it for `calibrated()` and your rate for 1.0."
+
+
+def estimator_first(link: str) -> str:
+    """Return the advice to replace `spsa()` by a chain that ends in `link`."""
+    chain = f"optax.chain(estimate_gradient(calibrated()), {link})"
+    return f"Put the estimator first: `{chain}`. {_FOR_AN_ESTIMATOR}"
+
+
+def grads_from(call: str, optimizer: str) -> str:
+    """Return the advice to replace `spsa()` by a call of `value_and_grad` and an optimizer."""
+    return (
+        f"Get `grads` from `spsa_jax.{call}`, and pass them to `{optimizer}`. {_FOR_AN_ESTIMATOR}"
+    )
 
 
 def bind_loss(value_fn: Any, params: PyTree, keywords: dict[str, Any]) -> Loss:
@@ -30,7 +44,8 @@ def bind_loss(value_fn: Any, params: PyTree, keywords: dict[str, Any]) -> Loss:
         raise TypeError(
             "`update` needs the loss: `tx.update(None, opt_state, params, value_fn=loss)`. Where "
             "keywords are not passed on, as in `TrainState.apply_gradients` and `optax.lookahead`, "
-            "use an ordinary optimizer and get `grads` from `spsa_jax.value_and_grad(loss)`."
+            "`spsa` cannot be the optimizer. "
+            + grads_from("value_and_grad(loss, calibrated())", "optax.sgd(1.0)")
         )
     _checks.function("value_fn", value_fn)
     if not jax.tree.leaves(params):
@@ -50,8 +65,8 @@ def bind_loss(value_fn: Any, params: PyTree, keywords: dict[str, Any]) -> Loss:
                 )
             elif isinstance(point, jax.Array) and point.ndim == 1:
                 error.add_note(
-                    "`value_fn` was given one flat array. If `optax.flatten` made it, put the "
-                    "estimator first: `optax.chain(estimate_gradient(), optax.flatten(...))`."
+                    "`value_fn` was given one flat array. Did `optax.flatten` make it? "
+                    + estimator_first("optax.flatten(optax.sgd(1.0))")
                 )
             raise
 
@@ -66,7 +81,8 @@ def value_and_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:
     if is_pair and not has_aux:
         raise TypeError(
             "The loss must return one real number; got a pair. If that is `(value, aux)`, return "
-            "the value alone, or use `spsa_jax.value_and_grad(loss, has_aux=True)`."
+            "the value alone, or keep `aux` as follows. "
+            + grads_from("value_and_grad(loss, calibrated(), has_aux=True)", "optax.sgd(1.0)")
         )
     return output if has_aux else (output, None)
 

@@ -13,6 +13,7 @@ import numpy as np
 import optax
 from jax import lax
 
+from spsa_jax._optax._loss import estimator_first, grads_from
 from spsa_jax._util import _checks, _inputs, _tree
 from spsa_jax._util._template import in_order
 from spsa_jax._util._types import PyTree
@@ -53,15 +54,17 @@ def as_updates(params: PyTree, change: PyTree) -> PyTree:
 
 def _refuse_wrapped(params: PyTree) -> None:
     if isinstance(params, optax.LookaheadParams):
+        lookahead = "optax.lookahead(optax.sgd(1.0), sync_period, slow_step_size)"
         raise TypeError(
-            "`params` is a `LookaheadParams`, which the loss cannot take. Get `grads` from "
-            "`spsa_jax.value_and_grad(loss)` at `params.fast`, and pass them to `optax.lookahead`."
+            "`params` is a `LookaheadParams`, of which the loss can take only `params.fast`. "
+            + grads_from("value_and_grad(loss, calibrated())", lookahead)
         )
     if _tree.parts_of_type(params, optax.MaskedNode):
         raise ValueError(
             "Inside `optax.masked` or `optax.partition` the loss would get parameters with holes. "
-            "Use `spsa(..., mask=mask)`, or put the estimator first: "
-            "`optax.chain(estimate_gradient(), optax.partition(...))`."
+            "To train only some leaves, write `spsa(mask=mask)`. Otherwise, let `transforms` hold "
+            "`optax.sgd(1.0)` in place of `spsa()`. "
+            + estimator_first("optax.partition(transforms, labels)")
         )
 
 

@@ -18,6 +18,7 @@ from spsa_jax._optax._calibrated import CalibratedGradient
 from spsa_jax._optax._defaults import PlainDescent, default_descent, default_estimator
 from spsa_jax._optax._loss import bind_loss
 from spsa_jax._optax._params import trained_part
+from spsa_jax._optax._placement import warn_if_misplaced
 from spsa_jax._optax._update import SPSAState, first_state, take_step
 from spsa_jax._util import _checks, _random
 from spsa_jax._util._types import PyTree
@@ -160,6 +161,7 @@ def _transformation(
     key = _random.key_data(key).copy()  # in a buffer that the caller cannot donate
 
     def init(params: PyTree) -> SPSAState:
+        warn_if_misplaced()
         trained = trained_part(params, mask)
         return first_state(solver_for(trained), trained, key)
 
