@@ -31,3 +31,4 @@ subtrees:
         entries:
           - glob: benchmarks/results/*
       - file: docs/architecture
+      - file: CHANGELOG

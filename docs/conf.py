@@ -20,7 +20,13 @@ extensions = [
     "sphinx-mathjax-offline",
 ]
 
-include_patterns = ["README.md", "docs/**", "notebooks/*.ipynb", "benchmarks/results/*.md"]
+include_patterns = [
+    "README.md",
+    "CHANGELOG.md",
+    "docs/**",
+    "notebooks/*.ipynb",
+    "benchmarks/results/*.md",
+]
 exclude_patterns = [".*", "build"]
 external_toc_path = "docs/_toc.yml"
 
