@@ -91,7 +91,7 @@ def assert_keeps_calibration(new, old):
     kept = [
         (new.gains, gain),
         (new.reaches, np.maximum(gain, reach)),
-        (new.trials.has_tied, has_tied),
+        (new.trials.ties, has_tied),
         (new.step_size, step_size),
         (new.trials.readings, readings),
         *zip(new.means[1:5], (spread, bend, dip, signal), strict=True),

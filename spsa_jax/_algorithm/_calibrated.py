@@ -15,13 +15,13 @@ from spsa_jax._algorithm._exploration import Filter
 from spsa_jax._algorithm._gains import natural_unit
 from spsa_jax._algorithm._means import Reading
 from spsa_jax._algorithm._method import Center, Method, Query, Solver
-from spsa_jax._algorithm._trials import FAR_OUT
+from spsa_jax._algorithm._trials import is_along_new_draw, sides
 from spsa_jax._util import _checks, _low_rank, _tree
 from spsa_jax._util._space import LEAST_SPACINGS, Space
 from spsa_jax._util._types import PyTree, Scalar, node, static
 
-# A step's first points are the centre and the pair: θ + s ε D for these s.
-CENTER_AND_PAIR = (0, 1, -1)
+# A step observes the centre and a pair of points, and then its probes.
+CENTER_AND_PAIR = 3
 # The variance of a uniform draw from [−1, 1] is ⅓.
 UNIT_VARIANCE = math.sqrt(3)
 # A smaller matrix gets full draws, which cost little there and learn an error rate faster.
@@ -70,7 +70,7 @@ class Calibrated(Solver):
 
     @property
     def points_per_step(self) -> int:
-        return len(CENTER_AND_PAIR) + self.probes
+        return CENTER_AND_PAIR + self.probes
 
     def fields(self) -> dict[str, Any]:
         """Return what a checkpoint compares."""
@@ -100,9 +100,9 @@ class Calibrated(Solver):
             widths = by_leaf(gains, jax.tree.map(jnp.ones_like, params))
             return space.probe(params, space.scaled(offsets), space.scaled(widths))
 
-        direction = _tree.select(pair == FAR_OUT, _tree.row(rows, 0), last_step)
+        direction = _tree.select(is_along_new_draw(pair), _tree.row(rows, 0), last_step)
         offset = by_leaf(state.widths_of(pair, self.max_gain), direction)
-        line = jax.tree.map(lambda x: _tree.outer(CENTER_AND_PAIR, x[None]), offset)
+        line = jax.tree.map(lambda x: _tree.outer(tuple(sides(pair)), x[None]), offset)
         # With no width, the first leave out the coordinates on a bound, where a step gains nothing.
         every = [points(line, 0 * state.gains), points(by_leaf(state.gains, rows), state.gains)]
         gain = _calibration.typical(state.gains, sizes_of(params))

@@ -24,6 +24,10 @@ FIRST_GAIN = 0.25
 # The square of a smaller gain would vanish in float32.
 _NARROWEST_GAIN = 1e-18
 
+# Up to so many parameters, a smooth loss that dips is taken to be rough too. Wide probes and long
+# steps then pass over its ripples. A larger model would need too long to undo their noise.
+_SMALL_MODEL = 500
+
 # The probes may raise the loss by this share of the spread, and by this share of what is won.
 _FREE_BEND = 0.4
 _STAKED_SHARE = 0.7
@@ -34,7 +38,7 @@ _ROOM_OF_TIE = 2.7
 # While more of the slopes than this is signal, the probes are not too wide, however the loss bends.
 # Without this the gain would shrink to nothing on a kink.
 _AMPLE_SIGNAL = 0.5
-# The gain grows at most this many times in a step. On a linear loss the reach keeps so far ahead.
+# The gain grows at most this many times in a step.
 _MOST_GROWTH = 4
 # Under ties or noise the reach may grow as n plus this. Any faster, it would outrun the steps.
 _REACH_DELAY = 3
@@ -44,7 +48,7 @@ _BEND_ERRORS = 4
 # A signal too weak to measure is taken to be 2/√(k (n + 30)), a little over its standard error.
 _LEAST_SHARE = 2.0
 _LEAST_SHARE_DELAY = 30
-# Under ties or noise this replaces the 2. There a slope stays large however good the start is.
+# On a coarse loss this replaces the 2. There a slope stays large however good the start is.
 _LEAST_COARSE_SHARE = 0.4
 # The bend of a rough loss calls for steps that are far too short for a long run. Once the loss has
 # fallen by one spread, a typical step is at least 7/√(n + 150) gains.
@@ -173,7 +177,8 @@ def learn(
 def _after_reading(
     state: Calibration, pair: jax.Array, reading: Reading, sizes: jax.Array
 ) -> tuple[jax.Array, Calibration]:
-    pace = state.means.pace
+    parameters = jnp.sum(sizes)
+    pace = state.means.pace(_is_rough(state.trials, parameters))
     means = state.means.with_spread(reading, pace)
     with_line = means.with_line(reading, pace, state.last_slope, state.last_drop)
     means = _tree.select(pair == ALONG_LAST_STEP, with_line, means)
@@ -182,8 +187,9 @@ def _after_reading(
     levels = state.levels.see(reading.level)
     state = state._replace(means=means, levels=levels, trials=trials)
 
-    distance = jnp.minimum(_distance(state, reading, jnp.sum(sizes)), typical(headroom, sizes))
-    distance = jnp.where(means.lines > 0, distance, 0)
+    distance = _distance(state, reading, parameters)
+    longest = jnp.maximum(typical(headroom, sizes), jnp.where(means.is_linear, _MOST_GROWTH, 1))
+    distance = jnp.where(means.lines > 0, jnp.minimum(distance, longest), 0)
     gain = typical(state.gains, sizes)
     state = state._replace(
         step_size=(len(reading.slopes) - 1) * distance * gain * ratio(gain, reading.length),
@@ -191,10 +197,16 @@ def _after_reading(
         last_drop=2 * means.bend * distance,
     )
 
-    growth = jnp.where(means.lines > 0, jnp.minimum(_urge(state, reading) ** pace, _MOST_GROWTH), 1)
+    urge = jnp.where(means.lines > 0, _urge(state, reading, parameters), 1)
+    growth = jnp.minimum(urge**pace, _MOST_GROWTH)
     state = state._widened(widenings)
     state = state._replace(reaches=_reaches(state, reading, growth))
     return distance, state._scaled(growth, sizes)
+
+
+def _is_rough(trials: Trials, parameters: jax.Array) -> jax.Array:
+    """Tell whether to answer dips with wide probes and long steps."""
+    return trials.is_coarse | (parameters <= _SMALL_MODEL)
 
 
 def _distance(state: Calibration, reading: Reading, parameters: jax.Array) -> jax.Array:
@@ -203,25 +215,27 @@ def _distance(state: Calibration, reading: Reading, parameters: jax.Array) -> ja
     count = state.trials.n
     error = _BEND_ERRORS * means.dip / jnp.sqrt(jnp.maximum(means.lines, 1))
     bend = jnp.maximum(means.bend + error, BEND_SHARE * means.spread)
-    is_coarse = state.trials.has_tied | state.trials.is_noisy
+    is_coarse = state.trials.is_coarse
     observations = len(reading.slopes) * (count + _LEAST_SHARE_DELAY)
     least = jnp.where(is_coarse, _LEAST_COARSE_SHARE, _LEAST_SHARE) / jnp.sqrt(observations)
     # Along D, a quadratic with this slope and bend is least at a distance of slope/(2 bend) gains.
     sure = jnp.maximum(means.sure_signal, least) * ratio(reading.length, 2 * bend)
 
     earned = jnp.minimum(ratio(state.levels.won, means.spread), 1)
-    roughness = jnp.minimum(ratio(means.dip, _ROUGH_DIP * means.spread), 1)
-    roughness = jnp.where(reading.has_tie, 1, roughness)
+    dipping = jnp.minimum(ratio(means.dip, _ROUGH_DIP * means.spread), 1)
+    roughness = jnp.where(reading.has_tie, 1, dipping)
     needed = 1 / (1 + (_MANY_PARAMETERS / parameters) ** 2)
     usual = earned * roughness * needed * _BOLD_STEP / jnp.sqrt(count + _BOLD_DELAY)
     bold = usual * ratio(reading.spread, means.spread)
-    return jnp.where(state.trials.is_noisy, sure, jnp.maximum(sure, bold))
+    is_bold = _is_rough(state.trials, parameters) & ~state.trials.is_noisy
+    return jnp.where(is_bold, jnp.maximum(sure, bold), sure)
 
 
-def _urge(state: Calibration, reading: Reading) -> jax.Array:
+def _urge(state: Calibration, reading: Reading, parameters: jax.Array) -> jax.Array:
     """Return u, the factor by which the gains should change."""
     means = state.means
-    room = jnp.where(reading.has_tie, jnp.maximum(means.room, _ROOM_OF_TIE), means.room)
+    room = means.room(_is_rough(state.trials, parameters))
+    room = jnp.where(reading.has_tie, jnp.maximum(room, _ROOM_OF_TIE), room)
     stake = _FREE_BEND * means.spread + _STAKED_SHARE * state.levels.won
     affordable = jnp.maximum(room_for(stake, means.bend), 1 / _MOST_OVERDRAFT)
     # Under noise, narrow probes would show nothing, and so never win anything.
@@ -238,4 +252,4 @@ def _reaches(state: Calibration, reading: Reading, growth: jax.Array) -> jax.Arr
         (is_noisy, jnp.maximum(slowly, USUAL_REACH)), (reading.has_tie, slowly), otherwise=0
     )
     is_linear = state.means.is_linear & ~reading.has_tie
-    return jnp.maximum(state.reaches, jnp.where(is_linear, _MOST_GROWTH * wanted, needed))
+    return jnp.maximum(state.reaches, jnp.where(is_linear, wanted, needed))

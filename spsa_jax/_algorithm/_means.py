@@ -13,14 +13,14 @@ import jax.numpy as jnp
 
 # The gain aims at a bend of this share of the spread: wide probes, on a loss still nearly linear.
 BEND_SHARE = 0.2
-# A convex loss never dips. So dips show noise or roughness, against which only wide probes help.
+# A convex loss never dips. On a rough loss dips are noise, against which only wide probes help.
 # With this weight on them, the gain grows until the bend is about 1.5 times its own scatter.
 _DIP_WEIGHT = 50
 # The bend counts as at most this many times too small or too large.
 MOST_ROOM = 50
 # A loss counts as linear if it bends by less than this share of the spread, in so many readings.
-_LINEAR_SHARE = 0.1
-_LINEAR_READINGS = 3
+_LINEAR_SHARE = 0.05
+_LINEAR_READINGS = 4
 
 # A running mean takes in this much for each unit of the signal, since long steps change the loss.
 _PACE_OF_SIGNAL = 0.3
@@ -53,6 +53,7 @@ class Reading(NamedTuple):
 
     Attributes:
       level: Γ(θ).
+      pair_rises: How far each point of the pair lies above that, as observed.
       slopes: z, each direction's observation less their mean.
       slope_ahead: m, the central difference of the pair.
       bend: b, half its second difference.
@@ -60,6 +61,7 @@ class Reading(NamedTuple):
     """
 
     level: jax.Array
+    pair_rises: jax.Array
     slopes: jax.Array
     slope_ahead: jax.Array
     bend: jax.Array
@@ -74,6 +76,7 @@ class Reading(NamedTuple):
         rises = along_draws - along_draws[0]
         return cls(
             level=center,
+            pair_rises=values[1:3] - center,
             slopes=widening * (rises - jnp.mean(rises)),
             slope_ahead=widening * (plus - minus) / 2,
             bend=widening**2 * ((plus - center) + (minus - center)) / 2,
@@ -138,22 +141,21 @@ class Means(NamedTuple):
         """The running mean of |b|."""
         return self.bend + 2 * self.dip
 
-    @property
-    def room(self) -> jax.Array:
-        """v, the ratio of the bend at which the slopes are clearest to the one that there is."""
-        return room_for(BEND_SHARE * self.spread + _DIP_WEIGHT * self.dip, self.curvature)
+    def room(self, is_rough: jax.Array) -> jax.Array:
+        """Return v, the ratio of the bend at which the slopes are clearest to the present one."""
+        for_dips = jnp.where(is_rough, _DIP_WEIGHT * self.dip, 0)
+        return room_for(BEND_SHARE * self.spread + for_dips, self.curvature)
 
     @property
     def is_linear(self) -> jax.Array:
         is_straight = self.curvature < _LINEAR_SHARE * self.spread
         return is_straight & (self.lines >= _LINEAR_READINGS)
 
-    @property
-    def pace(self) -> jax.Array:
-        """β, the weight of the next reading."""
+    def pace(self, is_rough: jax.Array) -> jax.Array:
+        """Return β, the weight of the next reading."""
         count = self.lines + 1
         calm = jnp.clip(_CALM_PACE, 1 / count, _LATE_WINDOWS / count)
-        haste = jnp.maximum(self.sure_signal, 1 - _DROWNING_BEND * self.room)
+        haste = jnp.maximum(self.sure_signal, 1 - _DROWNING_BEND * self.room(is_rough))
         return jnp.maximum(_PACE_OF_SIGNAL * haste, calm)
 
     def signal_weight(self, probes: int) -> jax.Array:

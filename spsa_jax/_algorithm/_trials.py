@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 
 from spsa_jax._algorithm._means import Reading, ratio
+from spsa_jax._util import _tree
 
 # Where a pair lies. A number from 0 on stands for the last step within that leaf alone.
-AT_CENTER = -1  # Both points repeat the centre, which shows noise.
+CLOSE_IN = -1  # One point lies very near the centre, to show jumps, and one on it, to show noise.
 ALONG_LAST_STEP = -2  # This is no trial.
-FAR_OUT = -3  # In a new direction, to look for the edge of a plateau.
+FAR_OUT = -3  # This looks for the edge of a plateau.
 
 # Trials take this share of the steps at first.
 _FIRST_SHARE = 0.3
@@ -28,6 +29,13 @@ _NOISE_ALONE = 0.1
 _NOISE_PACE = 0.3
 # Noise matters once it is this share of the spread.
 _NOISY = 0.1
+# The near point lies this many gains out. A smooth loss then changes by far less than this share
+# of the spread.
+_CLOSE = 1 / 64
+_JUMP = 1 / 8
+# Ties matter once this share of the latest readings have them. Rounding causes one now and then.
+_OFTEN = 0.2
+_TIE_PACE = 0.03
 # A trial widens its leaf at most this many times.
 _MOST_WIDENING = 16
 # Beyond its reach a leaf is widened only so far that it bends by this share of its slope.
@@ -43,6 +51,16 @@ _LONGEST_LEAP = 1e12
 _PLATEAU_WIDENING = 2
 
 
+def is_along_new_draw(pair: jax.Array) -> jax.Array:
+    """Tell whether a pair lies along the step's first draw, and not along the last step."""
+    return (pair == FAR_OUT) | (pair == CLOSE_IN)
+
+
+def sides(pair: jax.Array) -> jax.Array:
+    """Return the multiples of the pair's offset at which the centre and the pair lie."""
+    return jnp.where(pair == CLOSE_IN, jnp.array([0, 1, 0]), jnp.array([0, 1, -1]))
+
+
 class Trials(NamedTuple):
     """The memory of the trials.
 
@@ -51,9 +69,10 @@ class Trials(NamedTuple):
       flats: The other steps.
       flat_run: Those since the last reading.
       made: The trials so far, far pairs aside.
-      has_tied: Whether two directions have ever given the same value in a reading.
+      ties: The share of the latest readings in which two directions gave the same value.
+      has_jumped: Whether a near point has ever shown a jump.
       leap: How many gains out the next far pair lies.
-      noise: A running mean of the response at the centre, as a share of the spread.
+      noise: A running mean of the change between two values at the centre, as a share of the spread.
       responses: For each leaf, its response in its last trial, as a share of the spread.
     """
 
@@ -61,7 +80,8 @@ class Trials(NamedTuple):
     flats: jax.Array
     flat_run: jax.Array
     made: jax.Array
-    has_tied: jax.Array
+    ties: jax.Array
+    has_jumped: jax.Array
     leap: jax.Array
     noise: jax.Array
     responses: jax.Array
@@ -70,8 +90,17 @@ class Trials(NamedTuple):
     def first(cls, zero: jax.Array, leaves: int) -> Trials:
         """Return the memory before the first step."""
         count = jnp.zeros((), jnp.int32)
-        responses = jnp.zeros(leaves, zero.dtype)
-        return cls(count, count, count, count, jnp.zeros((), bool), zero + _LEAP, zero, responses)
+        return cls(
+            readings=count,
+            flats=count,
+            flat_run=count,
+            made=count,
+            ties=zero,
+            has_jumped=jnp.zeros((), bool),
+            leap=zero + _LEAP,
+            noise=zero,
+            responses=jnp.zeros(leaves, zero.dtype),
+        )
 
     @property
     def n(self) -> jax.Array:
@@ -82,6 +111,11 @@ class Trials(NamedTuple):
     def is_noisy(self) -> jax.Array:
         """Whether the loss differs between two evaluations of the same point in one step."""
         return self.noise > _NOISY
+
+    @property
+    def is_coarse(self) -> jax.Array:
+        """Whether the loss has ties, jumps or noise, so that narrower probes are no clearer."""
+        return (self.ties > _OFTEN) | self.has_jumped | self.is_noisy
 
     @property
     def _reading_rate(self) -> jax.Array:
@@ -108,7 +142,7 @@ class Trials(NamedTuple):
     def next_pair(self) -> jax.Array:
         """Return where the next step's pair lies."""
         is_due = self.made < self._due
-        turn = AT_CENTER + self.made % self._round
+        turn = CLOSE_IN + self.made % self._round
         gaps = self.flat_run.astype(self.leap.dtype) * self._reading_rate
         is_plateau = (gaps >= _PLATEAU_GAPS) | (self.readings == 0)
         return jnp.where(is_plateau, FAR_OUT, jnp.where(is_due, turn, ALONG_LAST_STEP))
@@ -116,7 +150,8 @@ class Trials(NamedTuple):
     def distances(self, pair: jax.Array) -> jax.Array:
         """Return how many gains out a pair lies in each leaf."""
         is_moved = (pair == ALONG_LAST_STEP) | self._is_tried(pair)
-        return jnp.where(pair == FAR_OUT, self.leap, is_moved.astype(self.leap.dtype))
+        cases = (pair == FAR_OUT, self.leap), (pair == CLOSE_IN, _CLOSE)
+        return _tree.first_of(*cases, otherwise=is_moved.astype(self.leap.dtype))
 
     def _is_tried(self, pair: jax.Array) -> jax.Array:
         return jnp.arange(len(self.responses), dtype=pair.dtype) == pair
@@ -124,7 +159,7 @@ class Trials(NamedTuple):
     def after_flat(self, pair: jax.Array, reading: Reading) -> tuple[jax.Array, Trials]:
         """Take in a step that gave no reading. Return the factor on all gains, and the memory."""
         is_far = pair == FAR_OUT
-        has_lower = is_far & (reading.bend < abs(reading.slope_ahead))
+        has_lower = is_far & (jnp.min(reading.pair_rises) < 0)
         farther = self.leap * _LEAP**self._reading_rate
         leap = jnp.where(reading.response > 0, jnp.maximum(self.leap / 2, _LEAP), farther)
         leap = jnp.where(leap > _LONGEST_LEAP, _LEAP, leap)
@@ -163,16 +198,17 @@ class Trials(NamedTuple):
         is_tried = self._is_tried(pair)
         factors = jnp.where(is_tried, jnp.maximum(jnp.minimum(ratio(fair, seen), allowed), 1), 1)
 
-        noise = ratio(reading.response, jnp.maximum(spread, reading.spread))
+        is_close = pair == CLOSE_IN
+        jump, noise = ratio(abs(reading.pair_rises), jnp.maximum(spread, reading.spread))
         pace = jnp.where(self.made == 0, jnp.ones_like(noise), _NOISE_PACE)
+        has_tie = reading.has_tie.astype(self.ties.dtype)
         trials = self.from_near()._replace(
             readings=self.readings + 1,
             flat_run=jnp.zeros_like(self.flat_run),
-            made=jnp.where(pair >= AT_CENTER, self.made + 1, self.made),
-            has_tied=self.has_tied | reading.has_tie,
-            noise=jnp.where(
-                pair == AT_CENTER, self.noise + pace * (noise - self.noise), self.noise
-            ),
+            made=jnp.where(pair >= CLOSE_IN, self.made + 1, self.made),
+            ties=self.ties + jnp.maximum(1 / (self.n + 1), _TIE_PACE) * (has_tie - self.ties),
+            has_jumped=self.has_jumped | (is_close & (jump > _JUMP)),
+            noise=jnp.where(is_close, self.noise + pace * (noise - self.noise), self.noise),
             responses=jnp.where(is_tried, factors * response, self.responses),
         )
         return factors, trials

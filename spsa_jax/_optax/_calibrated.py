@@ -23,7 +23,7 @@ from spsa_jax._algorithm._means import Reading
 from spsa_jax._algorithm._method import Center, Query
 from spsa_jax._algorithm._status import OK, Status
 from spsa_jax._algorithm._step import Observation
-from spsa_jax._algorithm._trials import FAR_OUT
+from spsa_jax._algorithm._trials import FAR_OUT, is_along_new_draw, sides
 from spsa_jax._optax._links import Links
 from spsa_jax._optax._moves import LARGEST_DRAW, Move
 from spsa_jax._optax._observe import after, loop
@@ -106,16 +106,16 @@ class CalibratedStep:
     def _observe(self, loss: Probes, has_extras: bool) -> jax.Array:
         state = self._state
         calibration = state.calibration
-        is_far = self._pair == FAR_OUT
+        is_new = is_along_new_draw(self._pair)
         first_draw = jnp.zeros_like(state.last_weights).at[0].set(1)
-        weights = jnp.where(is_far, first_draw, state.last_weights)
-        index = jnp.where(is_far, self._index, state.last_index)
+        weights = jnp.where(is_new, first_draw, state.last_weights)
+        index = jnp.where(is_new, self._index, state.last_index)
         widths = calibration.widths_of(self._pair, self._solver.max_gain)
         line = by_leaf(jnp.where(self._is_probed, widths, 0), self._sum(weights, index, None))
         gains = jnp.where(self._is_probed, calibration.gains, 0)
 
-        def along_line(sign: Any, _: jax.Array) -> jax.Array:
-            return loss.at_offset(line, sign)
+        def along_line(place: Any, _: jax.Array) -> jax.Array:
+            return loss.at_offset(line, sides(self._pair)[place])
 
         def along_draw(number: Any, earlier: jax.Array) -> jax.Array:
             draw = self._sum(jnp.ones(1, gains.dtype), self._index, earlier, number)
@@ -123,8 +123,8 @@ class CalibratedStep:
 
         # Each call site is compiled, so the centre joins the pair's loop if it can.
         own_calls = [loss.at_center()[None]] if has_extras else []
-        signs = np.array(CENTER_AND_PAIR[len(own_calls) :], gains.dtype)
-        on_line = loop(along_line, signs, own_calls[0][0] if own_calls else gains[0])
+        places = np.arange(len(own_calls), CENTER_AND_PAIR, dtype=np.int32)
+        on_line = loop(along_line, places, own_calls[0][0] if own_calls else gains[0])
         numbers = np.arange(self._solver.probes, dtype=np.int32)
         return jnp.concatenate([*own_calls, on_line, loop(along_draw, numbers, on_line[-1])])
 

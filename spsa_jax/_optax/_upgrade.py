@@ -80,7 +80,7 @@ def _state_from_format_3(stored: SPSAState, like: SPSAState) -> SPSAState:
         if isinstance(new, LimitedState):
             level = old.estimator.level
             zero = jnp.zeros_like(level)
-            return LimitedState(*old, Progress(fruitless=zero, lowest=level, scatter=zero))
+            return LimitedState(old.estimator, old.optimizer, None, Progress(zero, level, zero))
         if isinstance(new, CalibratedState):
             return _format_3.upgraded(old, new.last_step)
         if isinstance(new, FactoredState):

@@ -38,7 +38,7 @@ class Calibration3(NamedTuple):
         scalar = new.step_size
         direction = jax.ShapeDtypeStruct((*scalar.shape, probes), scalar.dtype)
         alike = cls(*[scalar] * len(cls._fields))
-        return alike._replace(has_tied=new.trials.has_tied, last_direction=direction)
+        return alike._replace(has_tied=new.trials.has_jumped, last_direction=direction)
 
     def upgraded(self, leaves: int) -> Calibration:
         """Return today's state. Every leaf gets the one gain, and nothing counts as won."""
@@ -53,7 +53,8 @@ class Calibration3(NamedTuple):
             signal=self.signal,
         )
         weight = means.signal_weight(probes)
-        trials = new.trials._replace(readings=jnp.int32(self.readings), has_tied=self.has_tied)
+        ties = jnp.asarray(self.has_tied, gains.dtype)
+        trials = new.trials._replace(readings=jnp.int32(self.readings), ties=ties)
         return new._replace(
             gains=gains,
             step_size=self.step_size,
