@@ -43,6 +43,11 @@ def test_they_reach_the_loss_as_they_are_and_get_zero_updates(name):
     chex.assert_trees_all_equal(fixed, params, seen[0], seen[-2], seen[-1])
 
 
+def test_a_loss_that_is_wholly_under_stop_gradient_trains():
+    params, _ = train(OPTIMIZERS["two_point"], lambda p: lax.stop_gradient(bowl(p)), start(), 100)
+    assert bowl(params) < 0.7 * bowl(start())
+
+
 def in_scan(a, b):
     # `a` needs three passes to arrive, and `b` stays in a part of the carry that nobody reads.
     def shift(carry, row):
@@ -55,6 +60,15 @@ def in_scan(a, b):
 def in_while(a, b):
     # `a` only decides how long the loop runs.
     return lax.while_loop(lambda c: c[0] < a, lambda c: (c[0] + 1, c[1] * b), (0.0, b))[0]
+
+
+def simulated(a, b):
+    # As in gymnax, the state of each step is under `stop_gradient`.
+    @jax.jit
+    def advance(state, a, b):
+        return lax.stop_gradient(state + a) * lax.stop_gradient(b)
+
+    return lax.scan(lambda state, _: (advance(state, a, b), state), 0.0, length=3)[1].sum()
 
 
 def first_of_two(a, b):
@@ -99,6 +113,7 @@ READS_ONLY_THE_FIRST = {
     "remat": lambda a, b: jax.checkpoint(first_of_two)(a, b)[0],
     "scan": in_scan,
     "while": in_while,
+    "simulator": simulated,
     "loop that never runs": lambda a, b: lax.while_loop(lambda _: False, lambda _: 0.0, a),
     "branch": lambda a, b: lax.cond(True, lambda a, b: (0.0, b), first_of_two, a, b)[0],
     "predicate": lambda a, b: lax.cond(a > 0, lambda: (1.0, b), lambda: (2.0, b))[0],
@@ -157,8 +172,8 @@ def test_a_leaf_that_only_aux_reads_is_not_trained():
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_a_loss_that_ignores_its_argument_is_refused(name):
     model = start()
-    for loss in (lambda p: bowl(model), lambda p: 1.0, lambda p: bowl(lax.stop_gradient(p))):
-        with pytest.raises(ValueError, match=r"no trained leaf.*nnx\.merge.*stop_gradient"):
+    for loss in (lambda p: bowl(model), lambda p: 1.0):
+        with pytest.raises(ValueError, match=r"no trained leaf.*nnx\.merge"):
             train(OPTIMIZERS[name], loss, model, 1)
 
 

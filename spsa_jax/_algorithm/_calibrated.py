@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from spsa_jax._algorithm import _calibration
 from spsa_jax._algorithm._calibration import FIRST_GAIN, USUAL_REACH, Calibration
@@ -19,6 +21,7 @@ from spsa_jax._algorithm._trials import is_along_new_draw, sides
 from spsa_jax._util import _checks, _low_rank, _tree
 from spsa_jax._util._space import LEAST_SPACINGS, Space
 from spsa_jax._util._types import PyTree, Scalar, node, static
+from spsa_jax._xla._store import hidden
 
 # A step observes the centre and a pair of points, and then its probes.
 CENTER_AND_PAIR = 3
@@ -132,11 +135,18 @@ def by_leaf(factors: jax.Array, tree: PyTree) -> PyTree:
     """Multiply each leaf of a tree by its own factor. A leaf may be a `LowRank`."""
     leaves, structure = jax.tree.flatten(tree, is_leaf=_low_rank.is_low_rank)
 
-    def times(leaf: Any, factor: jax.Array) -> Any:
-        is_low_rank = _low_rank.is_low_rank(leaf)
-        return leaf.times(factor) if is_low_rank else factor.astype(leaf.dtype) * leaf
+    places = list(map(np.int32, range(len(leaves))))
+    if len(leaves) > _tree.FEW_LEAVES:
+        places = hidden(places)
+    return jax.tree.unflatten(
+        structure, [_times(x, factors, i) for x, i in zip(leaves, places, strict=True)]
+    )
 
-    return jax.tree.unflatten(structure, map(times, leaves, factors))
+
+@jax.jit
+def _times(leaf: Any, factors: jax.Array, place: jax.Array) -> Any:
+    factor = lax.dynamic_index_in_dim(factors, place, keepdims=False, allow_negative_indices=False)
+    return leaf.times(factor) if _low_rank.is_low_rank(leaf) else factor.astype(leaf.dtype) * leaf
 
 
 def _first_reaches(params: PyTree, dtypes: tuple[Any, ...]) -> jax.Array:

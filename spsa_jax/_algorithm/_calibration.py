@@ -29,7 +29,7 @@ _NARROWEST_GAIN = 1e-18
 _SMALL_MODEL = 500
 
 # The probes may raise the loss by this share of the spread, and by this share of what is won.
-_FREE_BEND = 0.4
+_FREE_BEND = 1.0
 _STAKED_SHARE = 0.7
 # Where they raise it more, they count as at most this many times too wide, since B is noisy.
 _MOST_OVERDRAFT = 2
@@ -49,7 +49,7 @@ _BEND_ERRORS = 4
 _LEAST_SHARE = 2.0
 _LEAST_SHARE_DELAY = 30
 # On a coarse loss this replaces the 2. There a slope stays large however good the start is.
-_LEAST_COARSE_SHARE = 0.4
+_LEAST_ROUGH_SHARE = 0.4
 # The bend of a rough loss calls for steps that are far too short for a long run. Once the loss has
 # fallen by one spread, a typical step is at least 7/√(n + 150) gains.
 _BOLD_STEP = 7
@@ -180,7 +180,9 @@ def _after_reading(
     parameters = jnp.sum(sizes)
     pace = state.means.pace(_is_rough(state.trials, parameters))
     means = state.means.with_spread(reading, pace)
-    with_line = means.with_line(reading, pace, state.last_slope, state.last_drop)
+    with_line = means.with_line(
+        reading, pace, state.last_slope, state.last_drop, state.trials.is_coarse
+    )
     means = _tree.select(pair == ALONG_LAST_STEP, with_line, means)
     headroom = state.reaches / state.gains
     widenings, trials = state.trials.after_reading(pair, reading, means.spread, sizes, headroom)
@@ -215,9 +217,9 @@ def _distance(state: Calibration, reading: Reading, parameters: jax.Array) -> ja
     count = state.trials.n
     error = _BEND_ERRORS * means.dip / jnp.sqrt(jnp.maximum(means.lines, 1))
     bend = jnp.maximum(means.bend + error, BEND_SHARE * means.spread)
-    is_coarse = state.trials.is_coarse
+    is_rough = _is_rough(state.trials, parameters)
     observations = len(reading.slopes) * (count + _LEAST_SHARE_DELAY)
-    least = jnp.where(is_coarse, _LEAST_COARSE_SHARE, _LEAST_SHARE) / jnp.sqrt(observations)
+    least = jnp.where(is_rough, _LEAST_ROUGH_SHARE, _LEAST_SHARE) / jnp.sqrt(observations)
     # Along D, a quadratic with this slope and bend is least at a distance of slope/(2 bend) gains.
     sure = jnp.maximum(means.sure_signal, least) * ratio(reading.length, 2 * bend)
 
@@ -227,8 +229,7 @@ def _distance(state: Calibration, reading: Reading, parameters: jax.Array) -> ja
     needed = 1 / (1 + (_MANY_PARAMETERS / parameters) ** 2)
     usual = earned * roughness * needed * _BOLD_STEP / jnp.sqrt(count + _BOLD_DELAY)
     bold = usual * ratio(reading.spread, means.spread)
-    is_bold = _is_rough(state.trials, parameters) & ~state.trials.is_noisy
-    return jnp.where(is_bold, jnp.maximum(sure, bold), sure)
+    return jnp.where(is_rough & ~state.trials.is_noisy, jnp.maximum(sure, bold), sure)
 
 
 def _urge(state: Calibration, reading: Reading, parameters: jax.Array) -> jax.Array:

@@ -37,15 +37,17 @@ _LATE_WINDOWS = 30
 _SIGNAL_WINDOWS = 4
 # It starts as if so many probes had shown none, so that one lucky batch does not pass for it.
 _SIGNAL_PRIOR = 60
-# Only what exceeds so many standard errors counts as signal.
+# Only what exceeds so many standard errors counts as signal. On a coarse loss it takes more, since
+# a step of noise there does more harm than the bend shows.
 _SIGNAL_ERRORS = 1.25
+_COARSE_SIGNAL_ERRORS = 2.5
 
 # The loss at the start is its mean over so many steps.
-_OPENING_STEPS = 4
+_OPENING_STEPS = 8
 # The rate of the running means of the loss and of its scatter.
 _LEVEL_PACE = 0.1
 # So many scatters of a fall may be due to the batches, and are not counted as won.
-_LUCKY_FALL = 0.75
+_LUCKY_FALL = 1.25
 
 
 class Reading(NamedTuple):
@@ -115,7 +117,7 @@ class Means(NamedTuple):
       bend, dip: B and N, those of b and max(−b, 0) along the last step.
       signal: ρ, the share of a slope that is there again on the next batch.
       signal_variance: V, the variance of one reading of that share.
-      signal_error: The standard error of ρ.
+      sure_signal: ρ̂, the part of the signal that is beyond doubt.
     """
 
     lines: jax.Array
@@ -124,17 +126,12 @@ class Means(NamedTuple):
     dip: jax.Array
     signal: jax.Array
     signal_variance: jax.Array
-    signal_error: jax.Array
+    sure_signal: jax.Array
 
     @classmethod
     def first(cls, zero: jax.Array, probes: int) -> Means:
         """Return the means before any reading. A slope that is all noise has this variance."""
         return cls(*[zero] * len(cls._fields))._replace(signal_variance=zero + 1 / (probes - 1))
-
-    @property
-    def sure_signal(self) -> jax.Array:
-        """ρ̂, the signal beyond doubt."""
-        return jnp.clip(self.signal - _SIGNAL_ERRORS * self.signal_error, 0, 1)
 
     @property
     def curvature(self) -> jax.Array:
@@ -158,30 +155,33 @@ class Means(NamedTuple):
         haste = jnp.maximum(self.sure_signal, 1 - _DROWNING_BEND * self.room(is_rough))
         return jnp.maximum(_PACE_OF_SIGNAL * haste, calm)
 
-    def signal_weight(self, probes: int) -> jax.Array:
-        """Return w, the weight of the next reading in the signal."""
-        return _SIGNAL_WINDOWS / (self.lines + 1 + _SIGNAL_WINDOWS + _SIGNAL_PRIOR / probes)
-
     def with_spread(self, reading: Reading, pace: jax.Array) -> Means:
         """Take in a step's slopes."""
         return self._replace(spread=self.spread + pace * (reading.spread - self.spread))
 
     def with_line(
-        self, reading: Reading, pace: jax.Array, last_slope: jax.Array, last_drop: jax.Array
+        self,
+        reading: Reading,
+        pace: jax.Array,
+        last_slope: jax.Array,
+        last_drop: jax.Array,
+        is_coarse: jax.Array,
     ) -> Means:
         """Take in a pair along the last step, which found `last_slope` and took off `last_drop`."""
         probes = len(reading.slopes)
-        weight = self.signal_weight(probes)
+        weight = _SIGNAL_WINDOWS / (self.lines + 1 + _SIGNAL_WINDOWS + _SIGNAL_PRIOR / probes)
         excess = reading.slope_ahead + last_drop - self.signal * last_slope
         surprise = ratio(excess, jnp.maximum(math.sqrt(probes - 1) * self.spread, last_slope))
         variance = self.signal_variance + weight * (surprise**2 - self.signal_variance)
+        signal = self.signal + weight * surprise
+        errors = jnp.where(is_coarse, _COARSE_SIGNAL_ERRORS, _SIGNAL_ERRORS)
         return self._replace(
             lines=self.lines + 1,
             bend=self.bend + pace * (reading.bend - self.bend),
             dip=self.dip + pace * (jnp.maximum(-reading.bend, 0) - self.dip),
-            signal=self.signal + weight * surprise,
+            signal=signal,
             signal_variance=variance,
-            signal_error=jnp.sqrt(weight * variance / 2),
+            sure_signal=jnp.clip(signal - errors * jnp.sqrt(weight * variance / 2), 0, 1),
         )
 
     def narrowed(self, factor: jax.Array) -> Means:

@@ -28,7 +28,7 @@ _NOISE_ALONE = 0.1
 # The weight of a new trial in the running mean of the noise.
 _NOISE_PACE = 0.3
 # Noise matters once it is this share of the spread.
-_NOISY = 0.1
+_NOISY = 0.3
 # The near point lies this many gains out. A smooth loss then changes by far less than this share
 # of the spread.
 _CLOSE = 1 / 64
@@ -72,7 +72,7 @@ class Trials(NamedTuple):
       ties: The share of the latest readings in which two directions gave the same value.
       has_jumped: Whether a near point has ever shown a jump.
       leap: How many gains out the next far pair lies.
-      noise: A running mean of the change between two values at the centre, as a share of the spread.
+      noise: A running mean of the change within a close pair, as a share of the spread.
       responses: For each leaf, its response in its last trial, as a share of the spread.
     """
 
@@ -199,7 +199,9 @@ class Trials(NamedTuple):
         factors = jnp.where(is_tried, jnp.maximum(jnp.minimum(ratio(fair, seen), allowed), 1), 1)
 
         is_close = pair == CLOSE_IN
-        jump, noise = ratio(abs(reading.pair_rises), jnp.maximum(spread, reading.spread))
+        jump, repeat = ratio(abs(reading.pair_rises), jnp.maximum(spread, reading.spread))
+        # Noise may be a function of the point. But beside ties, a jump is only a step of the loss.
+        noise = jnp.maximum(repeat, jnp.where(reading.has_tie, 0, jump))
         pace = jnp.where(self.made == 0, jnp.ones_like(noise), _NOISE_PACE)
         has_tie = reading.has_tie.astype(self.ties.dtype)
         trials = self.from_near()._replace(

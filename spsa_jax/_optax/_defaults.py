@@ -131,17 +131,16 @@ class LimitedDescent(PlainDescent):
     either from a change of batch. Steps of noise make θ grow, and ε with it, unless they shrink.
 
     Attributes:
-      reach: A typical step is at most reach/√n gains after n fruitless ones. It depends on the
-        size of the model, which a step in the space of weights cannot see.
+      size: The parameters that are trained. `start` may see more, and a step in the space of
+        weights sees fewer.
     """
 
-    reach: float = static(default=_REACH)
+    size: int = static(default=1)
 
     def start(self, params: PyTree, space: Space) -> PyTree:
         zero = jnp.zeros((), _tree.working_dtype(params))
-        fruitless = jnp.full_like(zero, min(_tree.size(params), _LARGEST_FIRST_COUNT))
         estimator, optimizer, _ = super().start(params, space)
-        return LimitedState(estimator, optimizer, None, Progress(fruitless, zero, zero))
+        return LimitedState(estimator, optimizer, None, Progress(zero, zero, zero))
 
     def update(self, center: Center, query: Query, values: jax.Array) -> tuple[PyTree, PyTree]:
         params = center.params
@@ -150,7 +149,10 @@ class LimitedDescent(PlainDescent):
         change = jax.tree.map(jnp.subtract, moved, params)
 
         surprise, progress = state.progress.see(values[0], state.estimator)
-        typical = self.reach / jnp.sqrt(1 + progress.fruitless)
+        first_count = min(self.size, _LARGEST_FIRST_COUNT)
+        fruitless = jnp.where(state.estimator.ready, progress.fruitless, first_count)
+        progress = progress._replace(fruitless=fruitless)
+        typical = (_REACH + _SMALL_MODEL_REACH / self.size) / jnp.sqrt(1 + fruitless)
         longest = jnp.minimum(surprise * typical, _LONGEST_STEP)
         limit = _above_zero((longest * query.gain) ** 2 * float(_tree.size(params)))
         squares = _tree.squared_norm(change)
@@ -164,5 +166,5 @@ class LimitedDescent(PlainDescent):
 
 def default_descent(params: PyTree, optimizer: optax.GradientTransformation) -> Descent:
     """Return descent along the default estimator, with a limit on the length of a step."""
-    reach = _REACH + _SMALL_MODEL_REACH / max(_tree.size(params), 1)
-    return LimitedDescent(default_estimator(params), OptaxOptimizer(optimizer), None, reach=reach)
+    size = max(_tree.size(params), 1)
+    return LimitedDescent(default_estimator(params), OptaxOptimizer(optimizer), None, size=size)

@@ -21,7 +21,7 @@ _READS_NOTHING = (
     "The value of the loss depends on no trained leaf of its first argument, so there is nothing "
     "to learn. If it closes over the model, compute it from the argument instead, as in "
     "`lambda p: loss(nnx.merge(graph, p, rest))` or `lambda p: loss(eqx.combine(p, static))`. A "
-    "leaf is not trained if `mask` leaves it out, or if it is read only through `stop_gradient`."
+    "leaf is not trained if `mask` leaves it out."
 )
 
 
@@ -50,6 +50,9 @@ class Objective:
                 self._function = Trace(self._call_loss, self._leaves)
         if isinstance(self._function, Trace):
             self.is_read = _read_by_value(self._function)
+            if not any(self.is_read):
+                # Then `stop_gradient` only says that the loss has no gradient.
+                self.is_read = _read_by_value(self._function, stops=[False] * len(self._leaves))
             if not _tree.size(_params.only(trained, self.is_read)):
                 raise ValueError(_READS_NOTHING)
 
@@ -76,7 +79,7 @@ class Objective:
         return _step.as_scalar(value, _tree.working_dtype(leaves)), (aux, changes)
 
 
-def _read_by_value(trace: Trace) -> list[bool]:
+def _read_by_value(trace: Trace, stops: list[bool] | None = None) -> list[bool]:
     """Tell which leaves the first output depends on. If it is a constant, the jaxpr lacks it."""
     wanted, _ = _tree.partition(trace.is_traced, [i == 0 for i in range(len(trace.is_traced))])
-    return _reads.inputs_read(trace.closed, wanted)
+    return _reads.inputs_read(trace.closed, wanted, stops)

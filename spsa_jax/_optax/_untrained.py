@@ -17,7 +17,7 @@ from spsa_jax._algorithm._gains import DistanceGain
 from spsa_jax._algorithm._method import Solver
 from spsa_jax._algorithm._optimizer import OptaxOptimizer
 from spsa_jax._optax import _params
-from spsa_jax._optax._defaults import PlainDescent, default_estimator, is_default
+from spsa_jax._optax._defaults import LimitedDescent, PlainDescent, default_estimator, is_default
 from spsa_jax._optax._rounding import Watch
 from spsa_jax._util import _inputs, _tree
 from spsa_jax._util._types import PyTree
@@ -83,7 +83,10 @@ class View:
         """Return an estimation whose gain and optimizer follow the read leaves alone."""
         estimator = solver.estimator
         if is_default(solver):
-            estimator = default_estimator(_params.only(self._trained, self._is_read))
+            read = _params.only(self._trained, self._is_read)
+            estimator = default_estimator(read)
+            if isinstance(solver, LimitedDescent):
+                solver = dataclasses.replace(solver, size=_tree.size(read))
         elif isinstance(estimator.gain, DistanceGain):
             center = _inputs.spread_over("center", estimator.gain.center, self._trained)
             gain = dataclasses.replace(estimator.gain, center=self.zeroed(center))

@@ -52,7 +52,6 @@ class Calibration3(NamedTuple):
             dip=self.dip,
             signal=self.signal,
         )
-        weight = means.signal_weight(probes)
         ties = jnp.asarray(self.has_tied, gains.dtype)
         trials = new.trials._replace(readings=jnp.int32(self.readings), ties=ties)
         return new._replace(
@@ -60,7 +59,7 @@ class Calibration3(NamedTuple):
             step_size=self.step_size,
             last_slope=self.last_slope,
             last_drop=self.last_drop,
-            means=means._replace(signal_error=jnp.sqrt(weight * means.signal_variance / 2)),
+            means=means,
             trials=trials.at_start_of_round(),
         )
 
