@@ -233,7 +233,7 @@ def test_a_run_can_be_differentiated(x64):
     np.testing.assert_allclose(jax.grad(end)(0.3), expected, rtol=1e-5)
 
 
-def test_the_state_is_a_few_numbers_and_a_mask_holds(strict):
+def test_the_state_is_a_few_numbers_a_leaf_and_a_mask_holds(strict):
     params = {"frozen": jnp.ones(5), "half": jnp.ones((70, 70), jnp.bfloat16), "x": jnp.zeros(9)}
     tx = sj.spsa(method=METHOD, mask={"frozen": False, "half": True, "x": True})
 
@@ -241,7 +241,8 @@ def test_the_state_is_a_few_numbers_and_a_mask_holds(strict):
         return jnp.sum(p["x"]) + jnp.sum(p["frozen"]) + jnp.sum(p["half"], dtype=jnp.float32)
 
     after, state = train(tx, loss, params, 3)
-    assert optax.tree.size(state) < 30
+    larger = tx.init(params | {"half": jnp.ones((700, 700), jnp.bfloat16)})
+    assert optax.tree.size(state) == optax.tree.size(larger) < 120
     assert optax.tree.get(state, "gain") > 0 and optax.tree.get(state, "step_size") > 0
     np.testing.assert_array_equal(after["frozen"], 1)
     assert after["half"].dtype == jnp.bfloat16 and loss(after) < loss(params)

@@ -32,8 +32,10 @@ _LOW_RANK_FROM = 2**12
 
 # A small leaf's reach, as a share of its standard deviation. A large one bears less.
 _REACH = 0.5
-# A leaf whose entries are all equal, such as a bias, gets this share of the others' median reach.
+# A leaf whose entries are all equal, such as a bias, may get this share of the median reach.
 _CONSTANT_LEAF = 0.3
+# It may be in other units than they are, so it starts at this share of that ceiling.
+_UNKNOWN_UNITS = 0.02
 # Entries count as equal if they deviate by less than this share of their mean, as by rounding.
 _EQUAL = 1e-5
 
@@ -82,8 +84,8 @@ class Calibrated(Solver):
 
     def first_calibration(self, params: PyTree, space: Space) -> Calibration:
         """Return the calibration that the sizes of the leaves suggest."""
-        reaches = _first_reaches(space.unscaled(params), space.dtypes)
-        return Calibration.first(reaches, self.probes).within(self.max_gain)
+        reaches, ceilings = _first_reaches(space.unscaled(params), space.dtypes)
+        return Calibration.first(reaches, ceilings, self.probes).within(self.max_gain)
 
     def start(self, params: PyTree, space: Space) -> CalibratedState:
         no_step = jax.tree.map(jnp.zeros_like, params)
@@ -121,7 +123,7 @@ class Calibrated(Solver):
         lesson = _calibration.learn(state, pair, reading, sizes, self.max_gain)
         direction = _tree.weighted_mean(self.probes * lesson.direction, rows)
         moved = center.space.move(center.params, by_leaf(-lesson.distance * state.gains, direction))
-        last_step = _tree.select(lesson.is_reading, direction, last_step)
+        last_step = _tree.select(lesson.has_direction, direction, last_step)
         return moved, CalibratedState(lesson.state, last_step)
 
 
@@ -149,8 +151,8 @@ def _times(leaf: Any, factors: jax.Array, place: jax.Array) -> Any:
     return leaf.times(factor) if _low_rank.is_low_rank(leaf) else factor.astype(leaf.dtype) * leaf
 
 
-def _first_reaches(params: PyTree, dtypes: tuple[Any, ...]) -> jax.Array:
-    """Return each leaf's reach. It follows from the leaf's own spread, if it has any."""
+def _first_reaches(params: PyTree, dtypes: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
+    """Return each leaf's reach and ceiling. A reach follows from the leaf's spread, if it has any."""
     leaves = jax.tree.leaves(params)
     dtype = _tree.working_dtype(params)
     means, deviations = jnp.stack([_moments(leaf).astype(dtype) for leaf in leaves], axis=1)
@@ -163,10 +165,11 @@ def _first_reaches(params: PyTree, dtypes: tuple[Any, ...]) -> jax.Array:
 
     known = jnp.sum(own > 0)
     median = jnp.sort(own)[len(own) - 1 - known // 2]
-    borrowed = jnp.where(known > 0, _CONSTANT_LEAF * median, USUAL_REACH)
+    ceilings = jnp.where(own > 0, 0, _CONSTANT_LEAF * median)
+    borrowed = jnp.where(known > 0, _UNKNOWN_UNITS * ceilings, USUAL_REACH)
     precisions = jnp.array([float(jnp.finfo(own_dtype).eps) for own_dtype in dtypes], dtype)
     resolved = LEAST_SPACINGS * precisions * (means + deviations) / FIRST_GAIN
-    return jnp.maximum(jnp.where(own > 0, own, borrowed), resolved)
+    return jnp.maximum(jnp.where(own > 0, own, borrowed), resolved), ceilings
 
 
 @jax.jit

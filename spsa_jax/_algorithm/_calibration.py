@@ -49,13 +49,15 @@ _BEND_ERRORS = 4
 _LEAST_SHARE = 2.0
 _LEAST_SHARE_DELAY = 30
 # On a coarse loss this replaces the 2. There a slope stays large however good the start is.
-_LEAST_ROUGH_SHARE = 0.4
+_LEAST_ROUGH_SHARE = 0.5
 # The bend of a rough loss calls for steps that are far too short for a long run. Once the loss has
 # fallen by one spread, a typical step is at least 7/√(n + 150) gains.
 _BOLD_STEP = 7
 _BOLD_DELAY = 150
 # A loss counts as wholly rough once its dips are this share of the spread.
 _ROUGH_DIP = 0.01
+# One with ties counts as this rough, whatever its dips.
+_ROUGHNESS_OF_TIES = 0.7
 # This many parameters need half of that step. With far fewer, each step finds the whole slope.
 _MANY_PARAMETERS = 20
 
@@ -66,6 +68,7 @@ class Calibration(NamedTuple):
     Attributes:
       gains: ε, for each leaf.
       reaches: R, the limit on each.
+      ceilings: For a leaf with no size of its own, the reach that the others suggest. Else 0.
       step_size: The last step was this times minus the estimate of the gradient.
       last_slope: L, the slope along the last step when it was taken.
       last_drop: δ, how far that step should have lowered this slope.
@@ -73,6 +76,7 @@ class Calibration(NamedTuple):
 
     gains: jax.Array
     reaches: jax.Array
+    ceilings: jax.Array
     step_size: jax.Array
     last_slope: jax.Array
     last_drop: jax.Array
@@ -81,12 +85,13 @@ class Calibration(NamedTuple):
     trials: Trials
 
     @classmethod
-    def first(cls, reaches: jax.Array, probes: int) -> Calibration:
+    def first(cls, reaches: jax.Array, ceilings: jax.Array, probes: int) -> Calibration:
         """Return the state before the first step."""
         zero = jnp.zeros((), reaches.dtype)
         return cls(
             gains=FIRST_GAIN * reaches,
             reaches=reaches,
+            ceilings=ceilings,
             step_size=zero,
             last_slope=zero,
             last_drop=zero,
@@ -101,6 +106,11 @@ class Calibration(NamedTuple):
             return self
         reaches = jnp.minimum(self.reaches, max_gain)
         return self._replace(gains=jnp.minimum(self.gains, reaches), reaches=reaches)
+
+    @property
+    def won(self) -> jax.Array:
+        """W, how far the loss has surely fallen since the start."""
+        return self.levels.won(self.trials.has_ties)
 
     def widths_of(self, pair: jax.Array, max_gain: Scalar | None) -> jax.Array:
         """Return the gain of a pair's points in each leaf."""
@@ -141,8 +151,8 @@ class Lesson(NamedTuple):
     state: Calibration
 
     @property
-    def is_reading(self) -> jax.Array:
-        """Whether the step showed anything. If not, the step before it remains the last one."""
+    def has_direction(self) -> jax.Array:
+        """Whether the step found any slope. If not, the step before it remains the last one."""
         return jnp.any(self.direction != 0)
 
 
@@ -170,7 +180,7 @@ def learn(
     after_flat = state._widened(widening)._replace(trials=trials, step_size=0 * state.step_size)
     credited = state._replace(last_drop=applied * state.last_drop)
     distance, after_reading = _after_reading(credited, pair, reading, sizes)
-    state = _tree.select(reading.length > 0, after_reading, after_flat)
+    state = _tree.select(reading.is_flat, after_flat, after_reading)
     return Lesson(distance, ratio(reading.slopes, reading.length), state.within(max_gain))
 
 
@@ -185,8 +195,19 @@ def _after_reading(
     )
     means = _tree.select(pair == ALONG_LAST_STEP, with_line, means)
     headroom = state.reaches / state.gains
-    widenings, trials = state.trials.after_reading(pair, reading, means.spread, sizes, headroom)
-    levels = state.levels.see(reading.level)
+    to_ceiling = state.ceilings / state.gains
+    widenings, trials = state.trials.after_reading(
+        pair, reading, means.spread, sizes, headroom, to_ceiling
+    )
+    # Only ties can hide that a leaf is probed far too widely, so without them it need not wait.
+    skips_ahead = (state.trials.readings == 0) & ~reading.has_tie
+    widenings = jnp.where(skips_ahead, jnp.maximum(FIRST_GAIN * to_ceiling, 1), widenings)
+    state = state._replace(
+        reaches=jnp.maximum(state.reaches, jnp.where(skips_ahead, state.ceilings, 0))
+    )
+    # Probes that all fail alike pick the batches on which the centre does well.
+    has_slope = reading.length > 0
+    levels = _tree.select(has_slope, state.levels.see(reading.level), state.levels)
     state = state._replace(means=means, levels=levels, trials=trials)
 
     distance = _distance(state, reading, parameters)
@@ -195,8 +216,8 @@ def _after_reading(
     gain = typical(state.gains, sizes)
     state = state._replace(
         step_size=(len(reading.slopes) - 1) * distance * gain * ratio(gain, reading.length),
-        last_slope=reading.length,
-        last_drop=2 * means.bend * distance,
+        last_slope=jnp.where(has_slope, reading.length, state.last_slope),
+        last_drop=jnp.where(has_slope, 2 * means.bend * distance, state.last_drop),
     )
 
     urge = jnp.where(means.lines > 0, _urge(state, reading, parameters), 1)
@@ -223,9 +244,9 @@ def _distance(state: Calibration, reading: Reading, parameters: jax.Array) -> ja
     # Along D, a quadratic with this slope and bend is least at a distance of slope/(2 bend) gains.
     sure = jnp.maximum(means.sure_signal, least) * ratio(reading.length, 2 * bend)
 
-    earned = jnp.minimum(ratio(state.levels.won, means.spread), 1)
+    earned = jnp.minimum(ratio(state.won, means.spread), 1)
     dipping = jnp.minimum(ratio(means.dip, _ROUGH_DIP * means.spread), 1)
-    roughness = jnp.where(reading.has_tie, 1, dipping)
+    roughness = jnp.where(state.trials.has_ties, _ROUGHNESS_OF_TIES, dipping)
     needed = 1 / (1 + (_MANY_PARAMETERS / parameters) ** 2)
     usual = earned * roughness * needed * _BOLD_STEP / jnp.sqrt(count + _BOLD_DELAY)
     bold = usual * ratio(reading.spread, means.spread)
@@ -237,7 +258,7 @@ def _urge(state: Calibration, reading: Reading, parameters: jax.Array) -> jax.Ar
     means = state.means
     room = means.room(_is_rough(state.trials, parameters))
     room = jnp.where(reading.has_tie, jnp.maximum(room, _ROOM_OF_TIE), room)
-    stake = _FREE_BEND * means.spread + _STAKED_SHARE * state.levels.won
+    stake = _FREE_BEND * means.spread + _STAKED_SHARE * state.won
     affordable = jnp.maximum(room_for(stake, means.bend), 1 / _MOST_OVERDRAFT)
     # Under noise, narrow probes would show nothing, and so never win anything.
     room = jnp.where(state.trials.is_noisy, room, jnp.minimum(room, affordable))

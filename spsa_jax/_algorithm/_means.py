@@ -39,15 +39,17 @@ _SIGNAL_WINDOWS = 4
 _SIGNAL_PRIOR = 60
 # Only what exceeds so many standard errors counts as signal. On a coarse loss it takes more, since
 # a step of noise there does more harm than the bend shows.
-_SIGNAL_ERRORS = 1.25
+_SIGNAL_ERRORS = 1.75
 _COARSE_SIGNAL_ERRORS = 2.5
 
 # The loss at the start is its mean over so many steps.
-_OPENING_STEPS = 8
+_OPENING_STEPS = 6
 # The rate of the running means of the loss and of its scatter.
 _LEVEL_PACE = 0.1
-# So many scatters of a fall may be due to the batches, and are not counted as won.
-_LUCKY_FALL = 1.25
+# So many scatters of a fall may be due to the batches, and are not counted as won. Under ties a
+# false win costs the most, so there it takes over three standard errors.
+_LUCKY_FALL = 0.75
+_LUCKY_FALL_OF_TIES = 2.0
 
 
 class Reading(NamedTuple):
@@ -60,6 +62,7 @@ class Reading(NamedTuple):
       slope_ahead: m, the central difference of the pair.
       bend: b, half its second difference.
       has_tie: Whether two directions gave the same value.
+      is_flat: Whether all directions gave the value of the centre, as on an empty batch.
     """
 
     level: jax.Array
@@ -68,6 +71,7 @@ class Reading(NamedTuple):
     slope_ahead: jax.Array
     bend: jax.Array
     has_tie: jax.Array
+    is_flat: jax.Array
 
     @classmethod
     def of(cls, values: jax.Array, widening: jax.Array | float = 1.0) -> Reading:
@@ -83,6 +87,7 @@ class Reading(NamedTuple):
             slope_ahead=widening * (plus - minus) / 2,
             bend=widening**2 * ((plus - center) + (minus - center)) / 2,
             has_tie=_has_tie(along_draws),
+            is_flat=jnp.all(along_draws == center),
         )
 
     @property
@@ -93,7 +98,7 @@ class Reading(NamedTuple):
 
     @property
     def spread(self) -> jax.Array:
-        """s, the standard deviation of the slopes. It is 0 if the step shows nothing."""
+        """s, the standard deviation of the slopes."""
         return self.length / math.sqrt(len(self.slopes) - 1)
 
     @property
@@ -204,10 +209,10 @@ class Levels(NamedTuple):
     recent: jax.Array
     scatter: jax.Array
 
-    @property
-    def won(self) -> jax.Array:
-        """W, how far the loss has surely fallen since the start."""
-        return jnp.maximum(self.opening - self.recent - _LUCKY_FALL * self.scatter, 0)
+    def won(self, has_ties: jax.Array) -> jax.Array:
+        """Return W, how far the loss has surely fallen since the start."""
+        lucky = jnp.where(has_ties, _LUCKY_FALL_OF_TIES, _LUCKY_FALL)
+        return jnp.maximum(self.opening - self.recent - lucky * self.scatter, 0)
 
     def see(self, level: jax.Array) -> Levels:
         """Take in the loss of a reading."""

@@ -40,6 +40,8 @@ _TIE_PACE = 0.03
 _MOST_WIDENING = 16
 # Beyond its reach a leaf is widened only so far that it bends by this share of its slope.
 _LINEAR_SHARE = 0.05
+# Under ties a pair often shows nothing by chance. This is then the most, up to the leaf's ceiling.
+_WIDENING_UNDER_TIES = 3
 # A run of flat steps is taken for a plateau once it is this many times the usual distance between
 # readings. Until then it may be a run of empty batches.
 _PLATEAU_GAPS = 2
@@ -65,7 +67,7 @@ class Trials(NamedTuple):
     """The memory of the trials.
 
     Attributes:
-      readings: n, the steps whose directions did not all give the same value.
+      readings: n, the steps that were not flat.
       flats: The other steps.
       flat_run: Those since the last reading.
       made: The trials so far, far pairs aside.
@@ -113,9 +115,13 @@ class Trials(NamedTuple):
         return self.noise > _NOISY
 
     @property
+    def has_ties(self) -> jax.Array:
+        return self.ties > _OFTEN
+
+    @property
     def is_coarse(self) -> jax.Array:
         """Whether the loss has ties, jumps or noise, so that narrower probes are no clearer."""
-        return (self.ties > _OFTEN) | self.has_jumped | self.is_noisy
+        return self.has_ties | self.has_jumped | self.is_noisy
 
     @property
     def _reading_rate(self) -> jax.Array:
@@ -177,6 +183,7 @@ class Trials(NamedTuple):
         spread: jax.Array,
         sizes: jax.Array,
         headroom: jax.Array,
+        to_ceiling: jax.Array,
     ) -> tuple[jax.Array, Trials]:
         """Take in any other step. Return the factor on each leaf's gain, and the memory.
 
@@ -185,7 +192,7 @@ class Trials(NamedTuple):
         Args:
           spread: S.
           sizes: The numbers that are probed in each leaf.
-          headroom: Each leaf's reach, in units of its gain.
+          headroom, to_ceiling: Each leaf's reach and ceiling, in units of its gain.
         """
         response = ratio(reading.response, spread)
         fair = jnp.sqrt(sizes / jnp.sum(sizes))
@@ -194,7 +201,8 @@ class Trials(NamedTuple):
         crookedness = abs(reading.bend) + self.noise * spread
         straight = _LINEAR_SHARE * abs(reading.slope_ahead)
         linear = ratio(straight, jnp.maximum(crookedness, straight / _MOST_WIDENING))
-        allowed = jnp.maximum(headroom, jnp.where(reading.has_tie, 0, linear))
+        beyond = jnp.where(reading.has_tie, jnp.minimum(to_ceiling, _WIDENING_UNDER_TIES), linear)
+        allowed = jnp.maximum(headroom, beyond)
         is_tried = self._is_tried(pair)
         factors = jnp.where(is_tried, jnp.maximum(jnp.minimum(ratio(fair, seen), allowed), 1), 1)
 

@@ -99,8 +99,8 @@ class CalibratedStep:
         def draws(like: PyTree, seed: jax.Array, index: jax.Array, only: Any) -> PyTree:
             return LAW.factored(seed, index, like, probes, only)
 
-        seed = after(earlier, self._seed)
-        rows = _sharding.like(self._params, draws, self._params, seed, index, only)
+        index = after(earlier, index)
+        rows = _sharding.like(self._params, draws, self._params, self._seed, index, only)
         return _low_rank.weighted_sum(UNIT_VARIANCE * weights, rows)
 
     def _observe(self, loss: Probes, has_extras: bool) -> jax.Array:
@@ -146,7 +146,7 @@ class CalibratedStep:
         usable = _tree.all_finite(values)
         is_bounded = _tree.all_finite([LARGEST_DRAW * lengths, lesson.state.gains])
         taken = usable & is_bounded
-        shows_anything = taken & lesson.is_reading
+        shows_anything = taken & lesson.has_direction
         failed = calibration.after_failure(jnp.int32(1), values)
         state = state._replace(
             calibration=_tree.select(taken, lesson.state, failed),

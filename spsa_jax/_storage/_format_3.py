@@ -44,7 +44,7 @@ class Calibration3(NamedTuple):
         """Return today's state. Every leaf gets the one gain, and nothing counts as won."""
         gains = jnp.full(leaves, self.next_gain)
         probes = len(self.last_direction)
-        new = Calibration.first(jnp.maximum(gains, self.reach), probes)
+        new = Calibration.first(jnp.maximum(gains, self.reach), 0 * gains, probes)
         means = new.means._replace(
             lines=self.readings,
             spread=self.spread,
