@@ -6,6 +6,7 @@ docs/calibrated.md has the equations, with the symbols that the comments here gi
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -29,7 +30,7 @@ _NARROWEST_GAIN = 1e-18
 _SMALL_MODEL = 500
 
 # The probes may raise the loss by this share of the spread, and by this share of what is won.
-_FREE_BEND = 1.0
+_FREE_BEND = 0.7
 _STAKED_SHARE = 0.7
 # Where they raise it more, they count as at most this many times too wide, since B is noisy.
 _MOST_OVERDRAFT = 2
@@ -48,12 +49,12 @@ _BEND_ERRORS = 4
 # A signal too weak to measure is taken to be 2/√(k (n + 30)), a little over its standard error.
 _LEAST_SHARE = 2.0
 _LEAST_SHARE_DELAY = 30
-# On a coarse loss this replaces the 2. There a slope stays large however good the start is.
+# On a rough loss it is 0.5/√(k (n + 150)). There a slope stays large however good the start is.
 _LEAST_ROUGH_SHARE = 0.5
+_ROUGH_DELAY = 150
 # The bend of a rough loss calls for steps that are far too short for a long run. Once the loss has
 # fallen by one spread, a typical step is at least 7/√(n + 150) gains.
 _BOLD_STEP = 7
-_BOLD_DELAY = 150
 # A loss counts as wholly rough once its dips are this share of the spread.
 _ROUGH_DIP = 0.01
 # One with ties counts as this rough, whatever its dips.
@@ -239,8 +240,9 @@ def _distance(state: Calibration, reading: Reading, parameters: jax.Array) -> ja
     error = _BEND_ERRORS * means.dip / jnp.sqrt(jnp.maximum(means.lines, 1))
     bend = jnp.maximum(means.bend + error, BEND_SHARE * means.spread)
     is_rough = _is_rough(state.trials, parameters)
-    observations = len(reading.slopes) * (count + _LEAST_SHARE_DELAY)
-    least = jnp.where(is_rough, _LEAST_ROUGH_SHARE, _LEAST_SHARE) / jnp.sqrt(observations)
+    if_smooth = _LEAST_SHARE / jnp.sqrt(count + _LEAST_SHARE_DELAY)
+    if_rough = _LEAST_ROUGH_SHARE / jnp.sqrt(count + _ROUGH_DELAY)
+    least = jnp.where(is_rough, if_rough, if_smooth) / math.sqrt(len(reading.slopes))
     # Along D, a quadratic with this slope and bend is least at a distance of slope/(2 bend) gains.
     sure = jnp.maximum(means.sure_signal, least) * ratio(reading.length, 2 * bend)
 
@@ -248,7 +250,7 @@ def _distance(state: Calibration, reading: Reading, parameters: jax.Array) -> ja
     dipping = jnp.minimum(ratio(means.dip, _ROUGH_DIP * means.spread), 1)
     roughness = jnp.where(state.trials.has_ties, _ROUGHNESS_OF_TIES, dipping)
     needed = 1 / (1 + (_MANY_PARAMETERS / parameters) ** 2)
-    usual = earned * roughness * needed * _BOLD_STEP / jnp.sqrt(count + _BOLD_DELAY)
+    usual = earned * roughness * needed * _BOLD_STEP / jnp.sqrt(count + _ROUGH_DELAY)
     bold = usual * ratio(reading.spread, means.spread)
     return jnp.where(is_rough & ~state.trials.is_noisy, jnp.maximum(sure, bold), sure)
 

@@ -36,6 +36,10 @@ _JUMP = 1 / 8
 # Ties matter once this share of the latest readings have them. Rounding causes one now and then.
 _OFTEN = 0.2
 _TIE_PACE = 0.03
+# One response may be small by chance. So a leaf is credited with this share of its last one, and
+# its first counts this many times.
+_KEPT_RESPONSE = 0.8
+_FIRST_DOUBT = 8
 # A trial widens its leaf at most this many times.
 _MOST_WIDENING = 16
 # Beyond its reach a leaf is widened only so far that it bends by this share of its slope.
@@ -75,7 +79,7 @@ class Trials(NamedTuple):
       has_jumped: Whether a near point has ever shown a jump.
       leap: How many gains out the next far pair lies.
       noise: A running mean of the change within a close pair, as a share of the spread.
-      responses: For each leaf, its response in its last trial, as a share of the spread.
+      responses: For each leaf, its largest recent response in a trial, as a share of the spread.
     """
 
     readings: jax.Array
@@ -187,7 +191,7 @@ class Trials(NamedTuple):
     ) -> tuple[jax.Array, Trials]:
         """Take in any other step. Return the factor on each leaf's gain, and the memory.
 
-        A leaf that has twice moved the loss by less than its share of the parameters is widened.
+        A leaf that keeps moving the loss by less than its share of the parameters is widened.
 
         Args:
           spread: S.
@@ -196,9 +200,11 @@ class Trials(NamedTuple):
         """
         response = ratio(reading.response, spread)
         fair = jnp.sqrt(sizes / jnp.sum(sizes))
-        seen = jnp.maximum(jnp.maximum(response, self.responses), fair / _MOST_WIDENING)
+        remembered = jnp.maximum(response, _KEPT_RESPONSE * self.responses)
+        doubted = jnp.where(self.made < self._round, _FIRST_DOUBT * response, remembered)
+        seen = jnp.maximum(doubted, fair / _MOST_WIDENING)
         # Noise or a tie could make any pair look straight.
-        crookedness = abs(reading.bend) + self.noise * spread
+        crookedness = abs(reading.bend) + jnp.where(self.is_noisy, self.noise * spread, 0)
         straight = _LINEAR_SHARE * abs(reading.slope_ahead)
         linear = ratio(straight, jnp.maximum(crookedness, straight / _MOST_WIDENING))
         beyond = jnp.where(reading.has_tie, jnp.minimum(to_ceiling, _WIDENING_UNDER_TIES), linear)
@@ -219,7 +225,7 @@ class Trials(NamedTuple):
             ties=self.ties + jnp.maximum(1 / (self.n + 1), _TIE_PACE) * (has_tie - self.ties),
             has_jumped=self.has_jumped | (is_close & (jump > _JUMP)),
             noise=jnp.where(is_close, self.noise + pace * (noise - self.noise), self.noise),
-            responses=jnp.where(is_tried, factors * response, self.responses),
+            responses=jnp.where(is_tried, factors * remembered, self.responses),
         )
         return factors, trials
 
