@@ -26,8 +26,13 @@ HIDDEN, POPULATION = 16, 32
 EPISODES, EVERY, TEST_EPISODES = 8192, 256, 16
 SEEDS, PILOT_SEEDS = range(8), range(100, 102)
 UNTUNED, PEER = "`spsa(method=auto(probes=2))`", "`Open_ES`"
+# Each form of `calibrated`, with its probes.
+CALIBRATED = {"`spsa()`": 8, "`calibrated(probes=29)`": 29, "`calibrated(probes=61)`": 61}
+WIDE_PEER, WIDE_POPULATION, WIDE_SETTING = "`Open_ES`, 64 members", 64, (0.05, 0.1)
+LONG_EPISODES = 16_384
 # (learning rate, standard deviation of the probes)
 SETTINGS = {
+    "`spsa()`": [(0.0, 0.0)],
     UNTUNED: [(0.0, 0.0)],
     "`spsa(rate)`": [(rate, 0.0) for rate in (1e-5, 1e-4, 1e-3, 1e-2)],
     PEER: list(itertools.product((0.01, 0.03, 0.1), (0.1, 0.3, 1.0))),
@@ -66,9 +71,10 @@ def task(name: str) -> tuple[Any, Any]:
 def optimizer(method: str, setting: Any, key: jax.Array, policy: Any, loss: Any) -> tuple[Any, ...]:
     """Return a first state, `step(state, key)`, the episodes in a step, and `answer(state)`."""
     rate, deviation = setting
-    if method == PEER:
+    if method in (PEER, WIDE_PEER):
+        population = POPULATION if method == PEER else WIDE_POPULATION
         peer = Open_ES(
-            POPULATION, policy, optimizer=optax.adam(rate), std_schedule=lambda _: deviation
+            population, policy, optimizer=optax.adam(rate), std_schedule=lambda _: deviation
         )
 
         def generation(state: Any, key: jax.Array) -> Any:
@@ -77,29 +83,34 @@ def optimizer(method: str, setting: Any, key: jax.Array, policy: Any, loss: Any)
             values = jax.vmap(loss, (0, None))(members, episode)
             return peer.tell(key, members, values, state, peer.default_params)[0]
 
-        return peer.init(key, policy, peer.default_params), generation, POPULATION, peer.get_mean
+        return peer.init(key, policy, peer.default_params), generation, population, peer.get_mean
 
-    tx = sj.spsa(method=sj.auto(probes=2), key=key) if method == UNTUNED else sj.spsa(rate, key=key)
+    untuned = {name: sj.calibrated(probes=probes) for name, probes in CALIBRATED.items()}
+    chosen = (untuned | {UNTUNED: sj.auto(probes=2)}).get(method)
+    tx = sj.spsa(method=chosen, key=key) if chosen else sj.spsa(rate, key=key)
+    episodes = chosen.points_per_step if chosen else 1
 
     def step(carry: Any, key: jax.Array) -> Any:
         updates, state = tx.update(None, carry[1], carry[0], value_fn=loss, episode=key)
         return optax.apply_updates(carry[0], updates), state
 
-    return (policy, tx.init(policy)), step, 2 if method == UNTUNED else 1, lambda carry: carry[0]
+    return (policy, tx.init(policy)), step, episodes, lambda carry: carry[0]
 
 
-def train(name: str, method: str, setting: Any, seed: jax.Array) -> jax.Array:
+def train(
+    name: str, method: str, setting: Any, seed: jax.Array, episodes: int = EPISODES
+) -> jax.Array:
     """Return the mean return on held-out episodes, after every `EVERY` training episodes."""
     start, loss = task(name)
     start_key, method_key, train_key, test_key = jax.random.split(jax.random.key(seed), 4)
-    state, step, episodes, answer = optimizer(method, setting, method_key, start(start_key), loss)
+    state, step, per_step, answer = optimizer(method, setting, method_key, start(start_key), loss)
     tests = jax.random.split(test_key, TEST_EPISODES)
 
     def stretch(state: Any, keys: jax.Array) -> Any:
         state, _ = jax.lax.scan(lambda state, key: (step(state, key), None), state, keys)
         return state, -jax.vmap(loss, (None, 0))(answer(state), tests).mean()
 
-    keys = jax.random.split(train_key, (EPISODES // EVERY, EVERY // episodes))
+    keys = jax.random.split(train_key, (episodes // EVERY, EVERY // per_step))
     return jax.lax.scan(stretch, state, keys)[1]
 
 
@@ -135,5 +146,14 @@ def returns() -> None:
             )
 
 
+def pendulum() -> None:
+    """Pendulum's held-out return after 16,384 episodes, for 8 seeds. `Open_ES` has 32 pairs."""
+    header("Method", "Median", "Range")
+    for method in *CALIBRATED, WIDE_PEER:
+        run = functools.partial(train, "Pendulum-v1", method, WIDE_SETTING, episodes=LONG_EPISODES)
+        last = np.asarray(jax.jit(jax.vmap(run))(np.array(SEEDS)))[:, -1]
+        row(method, f"{np.median(last):.0f}", f"{last.min():.0f} to {last.max():.0f}")
+
+
 if __name__ == "__main__":
-    main(__doc__, returns)
+    main(__doc__, returns, pendulum)

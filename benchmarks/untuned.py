@@ -1,8 +1,8 @@
 """`calibrated()` against a tuned `two_point` on small tasks: `python -m benchmarks.untuned`.
 
 `two_point` gets the best of 45 rates and gains for each task, on seeds that are not reported. The
-constants of `calibrated` were chosen on other tasks, though its rules for ties and small matrices
-were also checked with another network on the digits. The policies need the extra `policies`.
+constants of `calibrated` were chosen on other tasks, but these were watched, and Pendulum decided
+three of them. The policies need the extra `policies`.
 """
 
 from __future__ import annotations
@@ -36,29 +36,6 @@ class Task(NamedTuple):
     evaluations: int
     # Returns are far larger than the other losses, so their rates are smaller.
     rate_unit: float = 1.0
-
-
-class ZigzagInBatch(sj.Method):
-    """`calibrated()` along the directions (W₂ − W₁)/√2, …, (W₁ − W_k)/√2, which sum to zero."""
-
-    exploration, probes = CALIBRATED.exploration, CALIBRATED.probes
-    points_per_step = CALIBRATED.points_per_step
-
-    def _differences(self, xi: Any) -> Any:
-        def of_leaf(rows: jax.Array) -> jax.Array:
-            steps = rows.reshape(2, self.probes, *rows.shape[1:])
-            return (jnp.roll(steps, -1, axis=1) - steps).reshape(rows.shape) / np.sqrt(2)
-
-        return jax.tree.map(of_leaf, xi)
-
-    def init(self, params: Any) -> Any:
-        return CALIBRATED.init(params)
-
-    def ask(self, state: Any, params: Any, xi: Any, step: jax.Array) -> Any:
-        return CALIBRATED.ask(state, params, self._differences(xi), step)
-
-    def tell(self, state: Any, params: Any, xi: Any, values: jax.Array, step: jax.Array) -> Any:
-        return CALIBRATED.tell(state, params, self._differences(xi), values, step)
 
 
 def on_digits(start: Any, loss: Any, evaluations: int, batch: int | None = BATCH) -> Task:
@@ -135,11 +112,11 @@ def untuned(task: Task, method: sj.Method) -> np.ndarray:
 
 
 def table(tasks: dict[str, Task]) -> None:
-    columns = "`two_point`, N", "`calibrated()`, N", "`calibrated()`, 2N", "With zig-zag, 2N"
+    columns = "`two_point`, N", "`calibrated()`, N", "`calibrated()`, 2N"
     header("Task", "N", "Rate, gain", *columns)
     for name, task in tasks.items():
         (rate, gain), baseline = tuned(task)
-        results = baseline, *untuned(task, CALIBRATED), untuned(task, ZigzagInBatch())[1]
+        results = baseline, *untuned(task, CALIBRATED)
         cells = [f"{x.mean():.3g} ± {x.std(ddof=1) / len(x) ** 0.5:.2g}" for x in results]
         row(name, f"{task.evaluations:,}", f"{rate:.1g}, {gain:g}", *cells)
 

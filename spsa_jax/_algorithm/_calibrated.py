@@ -32,10 +32,9 @@ _LOW_RANK_FROM = 2**12
 
 # A small leaf's reach, as a share of its standard deviation. A large one bears less.
 _REACH = 0.5
-# A leaf whose entries are all equal, such as a bias, may get this share of the median reach.
-_CONSTANT_LEAF = 0.3
-# It may be in other units than they are, so it starts at this share of that ceiling.
-_UNKNOWN_UNITS = 0.02
+# A leaf whose entries are all equal, such as a bias, has the others' median reach as its ceiling.
+# It may be in other units than they are, so it starts at this share of that.
+_UNKNOWN_UNITS = 0.01
 # Entries count as equal if they deviate by less than this share of their mean, as by rounding.
 _EQUAL = 1e-5
 
@@ -152,7 +151,7 @@ def _times(leaf: Any, factors: jax.Array, place: jax.Array) -> Any:
 
 
 def _first_reaches(params: PyTree, dtypes: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
-    """Return each leaf's reach and ceiling. A reach follows from the leaf's spread, if it has any."""
+    """Return each leaf's reach, which follows from its spread if it has any, and its ceiling."""
     leaves = jax.tree.leaves(params)
     dtype = _tree.working_dtype(params)
     means, deviations = jnp.stack([_moments(leaf).astype(dtype) for leaf in leaves], axis=1)
@@ -165,7 +164,7 @@ def _first_reaches(params: PyTree, dtypes: tuple[Any, ...]) -> tuple[jax.Array, 
 
     known = jnp.sum(own > 0)
     median = jnp.sort(own)[len(own) - 1 - known // 2]
-    ceilings = jnp.where(own > 0, 0, _CONSTANT_LEAF * median)
+    ceilings = jnp.where(own > 0, 0, median)
     borrowed = jnp.where(known > 0, _UNKNOWN_UNITS * ceilings, USUAL_REACH)
     precisions = jnp.array([float(jnp.finfo(own_dtype).eps) for own_dtype in dtypes], dtype)
     resolved = LEAST_SPACINGS * precisions * (means + deviations) / FIRST_GAIN

@@ -53,12 +53,12 @@ _LEAST_SHARE_DELAY = 30
 _LEAST_ROUGH_SHARE = 0.5
 _ROUGH_DELAY = 150
 # The bend of a rough loss calls for steps that are far too short for a long run. Once the loss has
-# fallen by one spread, a typical step is at least 7/√(n + 150) gains.
-_BOLD_STEP = 7
+# fallen by one spread, a step with typical slopes is at least 9/√(n + 150) gains.
+_BOLD_STEP = 9
 # A loss counts as wholly rough once its dips are this share of the spread.
 _ROUGH_DIP = 0.01
 # One with ties counts as this rough, whatever its dips.
-_ROUGHNESS_OF_TIES = 0.7
+_ROUGHNESS_OF_TIES = 0.65
 # This many parameters need half of that step. With far fewer, each step finds the whole slope.
 _MANY_PARAMETERS = 20
 
@@ -251,7 +251,7 @@ def _distance(state: Calibration, reading: Reading, parameters: jax.Array) -> ja
     roughness = jnp.where(state.trials.has_ties, _ROUGHNESS_OF_TIES, dipping)
     needed = 1 / (1 + (_MANY_PARAMETERS / parameters) ** 2)
     usual = earned * roughness * needed * _BOLD_STEP / jnp.sqrt(count + _ROUGH_DELAY)
-    bold = usual * ratio(reading.spread, means.spread)
+    bold = usual * jnp.minimum(ratio(reading.spread, means.spread), 1)
     return jnp.where(is_rough & ~state.trials.is_noisy, jnp.maximum(sure, bold), sure)
 
 
