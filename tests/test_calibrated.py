@@ -282,6 +282,27 @@ def test_bfloat16_learns_as_float32_does():
     assert loss(single) < loss(start) / 2 and loss(half) < 1.2 * loss(single)
 
 
-def test_too_few_probes_are_refused():
-    with pytest.raises(ValueError, match="probes"):
-        sj.calibrated(probes=1)
+def test_no_probe_is_wider_than_max_gain():
+    # The plateau calls for far pairs, and the slope beyond it for ever wider probes.
+    points, limit = [], 0.05
+
+    def loss(x):
+        points.append(x)
+        return -max(np.sum(x), 0.03)
+
+    sj.minimize(loss, np.zeros(3), method=sj.calibrated(max_gain=limit), max_evals=550)
+    by_step = np.reshape(points, (50, 11, 3))
+    offsets = abs(by_step[:, 3:] - by_step[:, :1])
+    # A uniform draw of variance 1 is at most √3, and so is a far pair's.
+    assert 0.95 * limit * 3**0.5 < offsets.max() <= limit * 3**0.5
+    assert abs(by_step[0, 1:3]).max() <= limit * 3**0.5
+
+    grid = {"max_gain": [0.01, 0.1]}
+    swept = sj.sweep(jnp.sum, np.zeros(3, np.float32), sj.calibrated, grid, steps=20)
+    np.testing.assert_allclose(np.ravel(optax.tree.get(swept.state, "gains")), grid["max_gain"])
+
+
+@pytest.mark.parametrize("option", [{"probes": 1}, {"max_gain": 0}])
+def test_a_bad_option_is_refused(option):
+    with pytest.raises(ValueError, match=next(iter(option))):
+        sj.calibrated(**option)

@@ -25,6 +25,9 @@ OPTIMIZERS = {
     "two_point": sj.spsa(1e-2, sj.two_point(sj.iid("rademacher", rank=1), 0.01)),
     "calibrated": sj.spsa(method=sj.calibrated()),
     "estimate": optax.chain(sj.estimate_gradient(), optax.sgd(1e-4)),
+    "decay": optax.chain(
+        sj.estimate_gradient(sj.calibrated()), optax.add_decayed_weights(1e-4), optax.sgd(1.0)
+    ),
     "momentum": sj.spsa(method=sj.descent(sj.two_point(sj.iid(rank=1), 0.01), optax.sgd(0.1, 0.5))),
 }
 
@@ -89,7 +92,7 @@ def three_steps(tx, params, loss):
 @pytest.mark.parametrize(
     ("model", "name"),
     [
-        *((flax_nnx, name) for name in OPTIMIZERS),
+        *((flax_nnx, name) for name in OPTIMIZERS if name != "decay"),
         (equinox, "spsa(rate)"),
         pytest.param(linen, "calibrated", marks=pytest.mark.slow),
     ],
@@ -119,6 +122,7 @@ def scratch_in_copies(tx, model):
     [
         *((flax_nnx, name) for name in ("spsa(rate)", "one_point", "two_point", "calibrated")),
         (equinox, "calibrated"),
+        (flax_nnx, "decay"),
         (linen, "spsa(rate)"),
         pytest.param(linen, "calibrated", marks=pytest.mark.slow),
     ],

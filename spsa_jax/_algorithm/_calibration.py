@@ -41,7 +41,8 @@ _ROOM_OF_TIE = 2.7
 _AMPLE_SIGNAL = 0.5
 # The gain grows at most this many times in a step.
 _MOST_GROWTH = 4
-# Under ties or noise the reach may grow as n plus this. Any faster, it would outrun the steps.
+# Under ties or noise the reach may grow in proportion to n plus this. Any faster, it would outrun
+# the steps.
 _REACH_DELAY = 3
 
 # The bend is taken to be higher by so many dips over √j, which is about its standard error.
@@ -105,7 +106,7 @@ class Calibration(NamedTuple):
         """Return the state with no reach and no gain above the user's limit."""
         if max_gain is None:
             return self
-        reaches = jnp.minimum(self.reaches, max_gain)
+        reaches = jnp.minimum(self.reaches, jnp.asarray(max_gain, self.reaches.dtype))
         return self._replace(gains=jnp.minimum(self.gains, reaches), reaches=reaches)
 
     @property
@@ -116,7 +117,9 @@ class Calibration(NamedTuple):
     def widths_of(self, pair: jax.Array, max_gain: Scalar | None) -> jax.Array:
         """Return the gain of a pair's points in each leaf."""
         widths = self.trials.distances(pair) * self.gains
-        return widths if max_gain is None else jnp.minimum(widths, max_gain)
+        if max_gain is None:
+            return widths
+        return jnp.minimum(widths, jnp.asarray(max_gain, widths.dtype))
 
     def after_failure(self, streak: jax.Array, values: jax.Array) -> Calibration:
         """Narrow the gains as far as the probes failed more than the centre did.
@@ -203,13 +206,11 @@ def _after_reading(
     # Only ties can hide that a leaf is probed far too widely, so without them it need not wait.
     skips_ahead = (state.trials.readings == 0) & ~reading.has_tie
     widenings = jnp.where(skips_ahead, jnp.maximum(FIRST_GAIN * to_ceiling, 1), widenings)
-    state = state._replace(
-        reaches=jnp.maximum(state.reaches, jnp.where(skips_ahead, state.ceilings, 0))
-    )
+    reaches = jnp.where(skips_ahead, jnp.maximum(state.reaches, state.ceilings), state.reaches)
     # Probes that all fail alike pick the batches on which the centre does well.
     has_slope = reading.length > 0
     levels = _tree.select(has_slope, state.levels.see(reading.level), state.levels)
-    state = state._replace(means=means, levels=levels, trials=trials)
+    state = state._replace(reaches=reaches, means=means, levels=levels, trials=trials)
 
     distance = _distance(state, reading, parameters)
     longest = jnp.maximum(typical(headroom, sizes), jnp.where(means.is_linear, _MOST_GROWTH, 1))

@@ -11,6 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+# A probe is compared with so many before it. Among all pairs of many, rounding would give ties.
+_NEIGHBOURS = 4
+
 # The gain aims at a bend of this share of the spread: wide probes, on a loss still nearly linear.
 BEND_SHARE = 0.2
 # A convex loss never dips. On a rough loss dips are noise, against which only wide probes help.
@@ -61,7 +64,7 @@ class Reading(NamedTuple):
       slopes: z, each direction's observation less their mean.
       slope_ahead: m, the central difference of the pair.
       bend: b, half its second difference.
-      has_tie: Whether two directions gave the same value.
+      has_tie: Whether two neighbouring directions gave the same value.
       is_flat: Whether all directions gave the value of the centre, as on an empty batch.
     """
 
@@ -108,8 +111,8 @@ class Reading(NamedTuple):
 
 
 def _has_tie(values: jax.Array) -> jax.Array:
-    """Compare neighbours only. Among all pairs of many probes, rounding alone would give ties."""
-    lags = range(1, min(len(values), 5))
+    """Tell whether any value equals one of its neighbours."""
+    lags = range(1, min(len(values), _NEIGHBOURS + 1))
     return jnp.any(jnp.concatenate([values[lag:] == values[:-lag] for lag in lags]))
 
 

@@ -75,7 +75,7 @@ class Trials(NamedTuple):
       flats: The other steps.
       flat_run: Those since the last reading.
       made: The trials so far, far pairs aside.
-      ties: The share of the latest readings in which two directions gave the same value.
+      ties: The share of the latest readings that had a tie.
       has_jumped: Whether a near point has ever shown a jump.
       leap: How many gains out the next far pair lies.
       noise: A running mean of the change within a close pair, as a share of the spread.
@@ -115,7 +115,7 @@ class Trials(NamedTuple):
 
     @property
     def is_noisy(self) -> jax.Array:
-        """Whether the loss differs between two evaluations of the same point in one step."""
+        """Whether the loss scatters about as much close to the centre as among the probes."""
         return self.noise > _NOISY
 
     @property

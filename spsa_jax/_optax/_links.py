@@ -22,8 +22,9 @@ from spsa_jax._util._types import PyTree
 _WITNESSES = 4
 # The share of the earlier equations that is kept when new ones come.
 _KEPT = 0.9
-# The weight, against 1 for an equation, of the belief that updates are applied as they are.
-_PRIOR = 1e-3
+# Without momentum the fit has no one solution. This share of its weight goes to the belief that
+# updates are applied as they are, which is enough for float32.
+_PRIOR = 1e-4
 # Momentum is taken to be at most this.
 _MOST_MOMENTUM = 0.99
 
@@ -87,7 +88,7 @@ class Links(NamedTuple):
     def effects(self) -> tuple[jax.Array, jax.Array]:
         """Return the share of an update that is applied at once, and the share in the end."""
         matrix = self.moments[:, :3]
-        matrix += jnp.diag(_PRIOR * (_PRIOR + _PRIOR * jnp.diag(matrix)))
+        matrix += jnp.diag(_PRIOR * (jnp.diag(matrix) + _PRIOR))
         # Cramer's rule, since a library's solver would cost more than the rest of a small step.
         cofactors = jnp.cross(jnp.roll(matrix, -1, axis=0), jnp.roll(matrix, -2, axis=0))
         determinant = jnp.sum(cofactors[0] * matrix[0])

@@ -1,0 +1,59 @@
+"""What `calibrated` finds out about the links after it, against their closed forms."""
+
+import chex
+import jax
+import numpy as np
+import optax
+import pytest
+from optax_loops import bowl, start, train
+
+import spsa_jax as sj
+from spsa_jax._optax._links import Links
+
+# Each link, with the share of an update that it applies at once, and in the end.
+LINKS = {
+    "none": (optax.identity(), 1, 1),
+    "rate": (optax.scale(0.3), 0.3, 0.3),
+    "momentum": (optax.trace(0.9), 1, 10),
+    "Nesterov": (optax.trace(0.9, nesterov=True), 1.9, 10),
+    "ema": (optax.ema(0.9, debias=False), 0.1, 1),
+    "weight decay": (optax.add_decayed_weights(-1e-3), 1, 1),
+}
+
+
+def watched(link, steps=60):
+    """Return what is known after random updates have gone through a link."""
+
+    def step(carry, key):
+        params, state, links = carry
+        updates = optax.tree.scale(0.01, optax.tree.random_like(key, params))
+        links = links.see(params).send(updates, params)
+        updates, state = link.update(updates, state, params)
+        return (optax.apply_updates(params, updates), state, links), None
+
+    carry = start(), link.init(start()), Links.first(start())
+    (_, _, links), _ = jax.lax.scan(step, carry, jax.random.split(jax.random.key(0), steps))
+    return links
+
+
+@pytest.mark.parametrize("name", LINKS)
+def test_the_effects_of_a_link_are_found(name):
+    link, *expected = LINKS[name]
+    links = watched(link)
+    np.testing.assert_allclose(links.effects(), expected, rtol=0.02)
+    assert not links.is_held.any()
+
+
+def test_a_leaf_is_held_only_while_others_move():
+    frozen = optax.masked(optax.set_to_zero(), {"b": True, "w": False})
+    assert watched(frozen).is_held.tolist() == [True, False]
+    assert not watched(optax.set_to_zero()).is_held.any()
+    for_a_while = optax.conditionally_transform(frozen, lambda step: step < 30)
+    assert not watched(for_a_while).is_held.any()
+
+
+def test_the_gradient_with_a_rate_of_one_is_spsa():
+    chained = optax.chain(sj.estimate_gradient(sj.calibrated(), key=3), optax.sgd(1.0))
+    found, expected = (train(tx, bowl, start(), 30)[0] for tx in (chained, sj.spsa(key=3)))
+    chex.assert_trees_all_close(found, expected, atol=1e-4)
+    assert bowl(found) < bowl(start()) / 4
