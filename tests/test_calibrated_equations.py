@@ -50,7 +50,7 @@ def transcription(loss, leaves, draws, seen):
         return is_coarse() or d <= 500
 
     def room():
-        return fitting(S / 5 + 50 * N * is_rough(), B + 2 * N)
+        return fitting(S / 5 + (50 if is_rough() else 2) * N, B + 2 * N)
 
     for t, xi in enumerate(draws):
         rate, gain = (n + 1) / (n + 1 + flats - flat_run), mean_of_logs(eps)
@@ -120,7 +120,8 @@ def transcription(loss, leaves, draws, seen):
             opening = recent if levels <= 6 else opening
         W = max(opening - recent - (2 if ties > 0.2 else 0.75) * scatter, 0)
 
-        c = 0.5 / np.sqrt(k * (n + 150)) if is_rough() else 2 / np.sqrt(k * (n + 30))
+        trust = min(max(W / S, (d / 1e6) ** 0.25), 1)
+        c = 0.5 / np.sqrt(k * (n + 150)) if is_rough() else 2 * trust / np.sqrt(k * (n + 30))
         tau = max(sure, c) * length / (2 * max(B + 4 * N / np.sqrt(max(j, 1)), S / 5))
         if is_rough() and noise <= 0.3:
             r = (0.65 if ties > 0.2 else min(100 * N / S, 1)) / (1 + (20 / d) ** 2)
@@ -128,7 +129,10 @@ def transcription(loss, leaves, draws, seen):
             seen |= {"bold"} if bold > tau else set()
             tau = max(tau, bold)
         is_linear = j >= 4 and B + 2 * N < S / 20
-        tau = min(tau, max(mean_of_logs(headroom), 4 if is_linear else 1)) if j else 0
+        is_saturated = y.mean() - y0 > 1.5 * (s + W) and 0.7 * (S + W) < B
+        is_saturated &= is_coarse() and noise <= 0.3
+        may_step = j and not is_saturated
+        tau = min(tau, max(mean_of_logs(headroom), 4 if is_linear else 1)) if may_step else 0
         if length:
             D, L, drop = z @ xi / length, length, 2 * B * tau
             theta = theta - tau * widths * D
@@ -137,14 +141,20 @@ def transcription(loss, leaves, draws, seen):
         u = max(room(), 2.7 * has_tie)
         if noise <= 0.3:
             u = min(u, max(fitting(0.7 * (S + W), B), 0.5))
-        q = min(max(u, 2 * sure) ** beta, 4) if j else 1
+        q = min(max(u, 2 * sure) ** beta, 4) if may_step else 1
         eps = widening * eps
         R = np.maximum(R, eps)
         if is_linear and not has_tie:
             R = np.maximum(R, q * eps)
         elif has_tie or noise > 0.3:
             R = np.maximum(np.maximum(R, np.minimum(q * eps, R + R / (n + 3))), 0.1 * (noise > 0.3))
-        flags = {"linear": is_linear, "noisy": noise > 0.3, "smooth": not is_rough()}
+        eps = eps / 2 if is_saturated else eps
+        flags = {
+            "saturated": is_saturated,
+            "linear": is_linear,
+            "noisy": noise > 0.3,
+            "smooth": not is_rough(),
+        }
         seen |= {name for name, flag in flags.items() if flag}
         q, eps = mean_of_logs(np.minimum(q, R / eps)), np.minimum(q * eps, R)
         L, drop = q * L, q * drop
@@ -191,6 +201,10 @@ def counted(xp, x, t):
     return xp.sum(abs(x - 2 - 0.3 * xp.sin(7.0 * t)) > 1.5) / 3
 
 
+def at_its_best(xp, x, t):
+    return xp.mean(abs(x - xp.linspace(-1, 1, 20)) > 0.003)
+
+
 # Each has its loss, its start, its probes, and what must occur in it.
 CASES = {
     "wavy": (wavy, [np.linspace(-1, 1, 30)], 8, {"bold"}),
@@ -202,6 +216,7 @@ CASES = {
         3,
         {"linear", "widened"},
     ),
+    "good start": (at_its_best, [np.linspace(-1, 1, 20)], 8, {"saturated"}),
     "noisy": (noisy, [np.full(3, 1e-6)], 8, {"noisy"}),
     "large": (wavy, [np.linspace(-1, 1, 80 * 60).reshape(80, 60), np.zeros(5)], 8, {"smooth"}),
 }

@@ -29,11 +29,13 @@ _NARROWEST_GAIN = 1e-18
 # steps then pass over its ripples. A larger model would need too long to undo their noise.
 _SMALL_MODEL = 500
 
-# The probes may raise the loss by this share of the spread, and by this share of what is won.
-_FREE_BEND = 0.7
-_STAKED_SHARE = 0.7
+# The probes may raise the loss by this share of the spread and of what is won.
+_STAKE = 0.7
 # Where they raise it more, they count as at most this many times too wide, since B is noisy.
 _MOST_OVERDRAFT = 2
+# Probes that raise a coarse loss by this many times the spread and what is won may have saturated
+# it. Its bend then hides how far too wide they are.
+_SATURATED = 1.5
 # A tie shows that the probes barely resolve the loss, and counts as this much room.
 _ROOM_OF_TIE = 2.7
 # While more of the slopes than this is signal, the probes are not too wide, however the loss bends.
@@ -50,6 +52,9 @@ _BEND_ERRORS = 4
 # A signal too weak to measure is taken to be 2/√(k (n + 30)), a little over its standard error.
 _LEAST_SHARE = 2.0
 _LEAST_SHARE_DELAY = 30
+# A model of this size gets all of that from the start, since its signal could never show in time.
+# A smaller one gets less, until its loss has fallen by one spread.
+_VAST_MODEL = 1e6
 # On a rough loss it is 0.5/√(k (n + 150)). There a slope stays large however good the start is.
 _LEAST_ROUGH_SHARE = 0.5
 _ROUGH_DELAY = 150
@@ -214,7 +219,8 @@ def _after_reading(
 
     distance = _distance(state, reading, parameters)
     longest = jnp.maximum(typical(headroom, sizes), jnp.where(means.is_linear, _MOST_GROWTH, 1))
-    distance = jnp.where(means.lines > 0, jnp.minimum(distance, longest), 0)
+    is_saturated = _is_saturated(state, reading)
+    distance = jnp.where((means.lines > 0) & ~is_saturated, jnp.minimum(distance, longest), 0)
     gain = typical(state.gains, sizes)
     state = state._replace(
         step_size=(len(reading.slopes) - 1) * distance * gain * ratio(gain, reading.length),
@@ -223,10 +229,24 @@ def _after_reading(
     )
 
     urge = jnp.where(means.lines > 0, _urge(state, reading, parameters), 1)
-    growth = jnp.minimum(urge**pace, _MOST_GROWTH)
+    growth = jnp.where(is_saturated, 1, jnp.minimum(urge**pace, _MOST_GROWTH))
     state = state._widened(widenings)
     state = state._replace(reaches=_reaches(state, reading, growth))
+    # A saturated loss looks the same at half the gain, so its means are not rescaled.
+    state = state._replace(gains=jnp.where(is_saturated, state.gains / 2, state.gains))
     return distance, state._scaled(growth, sizes)
+
+
+def _stake(state: Calibration) -> jax.Array:
+    """Return how far the probes may raise the loss."""
+    return _STAKE * (state.means.spread + state.won)
+
+
+def _is_saturated(state: Calibration, reading: Reading) -> jax.Array:
+    """Tell whether the probes are so wide that any step might wreck the model."""
+    is_high = reading.rise > _SATURATED * (reading.spread + state.won)
+    is_lasting = state.means.bend > _stake(state)
+    return is_high & is_lasting & state.trials.is_coarse & ~state.trials.is_noisy
 
 
 def _is_rough(trials: Trials, parameters: jax.Array) -> jax.Array:
@@ -241,13 +261,14 @@ def _distance(state: Calibration, reading: Reading, parameters: jax.Array) -> ja
     error = _BEND_ERRORS * means.dip / jnp.sqrt(jnp.maximum(means.lines, 1))
     bend = jnp.maximum(means.bend + error, BEND_SHARE * means.spread)
     is_rough = _is_rough(state.trials, parameters)
-    if_smooth = _LEAST_SHARE / jnp.sqrt(count + _LEAST_SHARE_DELAY)
+    earned = jnp.minimum(ratio(state.won, means.spread), 1)
+    on_trust = jnp.minimum((parameters / _VAST_MODEL) ** 0.25, 1)
+    if_smooth = jnp.maximum(earned, on_trust) * _LEAST_SHARE / jnp.sqrt(count + _LEAST_SHARE_DELAY)
     if_rough = _LEAST_ROUGH_SHARE / jnp.sqrt(count + _ROUGH_DELAY)
     least = jnp.where(is_rough, if_rough, if_smooth) / math.sqrt(len(reading.slopes))
     # Along D, a quadratic with this slope and bend is least at a distance of slope/(2 bend) gains.
     sure = jnp.maximum(means.sure_signal, least) * ratio(reading.length, 2 * bend)
 
-    earned = jnp.minimum(ratio(state.won, means.spread), 1)
     dipping = jnp.minimum(ratio(means.dip, _ROUGH_DIP * means.spread), 1)
     roughness = jnp.where(state.trials.has_ties, _ROUGHNESS_OF_TIES, dipping)
     needed = 1 / (1 + (_MANY_PARAMETERS / parameters) ** 2)
@@ -261,8 +282,7 @@ def _urge(state: Calibration, reading: Reading, parameters: jax.Array) -> jax.Ar
     means = state.means
     room = means.room(_is_rough(state.trials, parameters))
     room = jnp.where(reading.has_tie, jnp.maximum(room, _ROOM_OF_TIE), room)
-    stake = _FREE_BEND * means.spread + _STAKED_SHARE * state.won
-    affordable = jnp.maximum(room_for(stake, means.bend), 1 / _MOST_OVERDRAFT)
+    affordable = jnp.maximum(room_for(_stake(state), means.bend), 1 / _MOST_OVERDRAFT)
     # Under noise, narrow probes would show nothing, and so never win anything.
     room = jnp.where(state.trials.is_noisy, room, jnp.minimum(room, affordable))
     return jnp.maximum(room, means.sure_signal / _AMPLE_SIGNAL)

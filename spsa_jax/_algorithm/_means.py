@@ -19,6 +19,8 @@ BEND_SHARE = 0.2
 # A convex loss never dips. On a rough loss dips are noise, against which only wide probes help.
 # With this weight on them, the gain grows until the bend is about 1.5 times its own scatter.
 _DIP_WEIGHT = 50
+# With this one they cancel out of the curvature, and B itself settles at its share of the spread.
+_SMOOTH_DIP_WEIGHT = 2
 # The bend counts as at most this many times too small or too large.
 MOST_ROOM = 50
 # A loss counts as linear if it bends by less than this share of the spread, in so many readings.
@@ -61,6 +63,7 @@ class Reading(NamedTuple):
     Attributes:
       level: Γ(θ).
       pair_rises: How far each point of the pair lies above that, as observed.
+      rise: How far the probes do, on average.
       slopes: z, each direction's observation less their mean.
       slope_ahead: m, the central difference of the pair.
       bend: b, half its second difference.
@@ -70,6 +73,7 @@ class Reading(NamedTuple):
 
     level: jax.Array
     pair_rises: jax.Array
+    rise: jax.Array
     slopes: jax.Array
     slope_ahead: jax.Array
     bend: jax.Array
@@ -86,6 +90,7 @@ class Reading(NamedTuple):
         return cls(
             level=center,
             pair_rises=values[1:3] - center,
+            rise=jnp.mean(along_draws - center),
             slopes=widening * (rises - jnp.mean(rises)),
             slope_ahead=widening * (plus - minus) / 2,
             bend=widening**2 * ((plus - center) + (minus - center)) / 2,
@@ -148,8 +153,8 @@ class Means(NamedTuple):
 
     def room(self, is_rough: jax.Array) -> jax.Array:
         """Return v, the ratio of the bend at which the slopes are clearest to the present one."""
-        for_dips = jnp.where(is_rough, _DIP_WEIGHT * self.dip, 0)
-        return room_for(BEND_SHARE * self.spread + for_dips, self.curvature)
+        weight = jnp.where(is_rough, _DIP_WEIGHT, _SMOOTH_DIP_WEIGHT)
+        return room_for(BEND_SHARE * self.spread + weight * self.dip, self.curvature)
 
     @property
     def is_linear(self) -> jax.Array:
