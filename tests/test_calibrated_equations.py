@@ -17,8 +17,11 @@ KEY = 7
 
 def first_reaches(leaves):
     """Return each leaf's reach and ceiling."""
-    alike = max(len(leaves) / 2, 1)
-    shares = np.array([0.5 * min(1, (1000 / (alike * x.size)) ** 0.25) for x in leaves])
+    alike, usual = (
+        max(len(leaves) / 2, 1),
+        sorted(x.size for x in leaves)[(len(leaves) - 1) * 3 // 4],
+    )
+    shares = np.array([0.5 * min(1, (1000 / (alike * max(x.size, usual))) ** 0.25) for x in leaves])
     deviations = np.array([x.std() for x in leaves])
     own = shares * (deviations if deviations.any() else [abs(x.mean()) for x in leaves])
     if not own.any():
@@ -202,7 +205,8 @@ def counted(xp, x, t):
 
 
 def at_its_best(xp, x, t):
-    return xp.mean(abs(x - xp.linspace(-1, 1, 20)) > 0.003)
+    targets = xp.linspace(-1, 1, 20) + 0.022 * xp.sin(7.0 * t + xp.arange(20))
+    return xp.sum(abs(x - targets) > 0.02) / 16
 
 
 # Each has its loss, its start, its probes, and what must occur in it.

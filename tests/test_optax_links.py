@@ -2,12 +2,14 @@
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from optax_loops import bowl, start, train
+from optax_loops import bowl, start, step, train
 
 import spsa_jax as sj
+from spsa_jax._optax import _witnesses
 from spsa_jax._optax._links import Links
 
 # Each link, with the share of an update that it applies at once, and in the end.
@@ -24,15 +26,15 @@ LINKS = {
 def watched(link, steps=60):
     """Return what is known after random updates have gone through a link."""
 
-    def step(carry, key):
+    def advance(carry, key):
         params, state, links = carry
         updates = optax.tree.scale(0.01, optax.tree.random_like(key, params))
-        links = links.see(params).send(updates, params)
+        links = links.see(params).send(_witnesses.of(updates))
         updates, state = link.update(updates, state, params)
         return (optax.apply_updates(params, updates), state, links), None
 
     carry = start(), link.init(start()), Links.first(start())
-    (_, _, links), _ = jax.lax.scan(step, carry, jax.random.split(jax.random.key(0), steps))
+    (_, _, links), _ = jax.lax.scan(advance, carry, jax.random.split(jax.random.key(0), steps))
     return links
 
 
@@ -50,6 +52,27 @@ def test_a_leaf_is_held_only_while_others_move():
     assert not watched(optax.set_to_zero()).is_held.any()
     for_a_while = optax.conditionally_transform(frozen, lambda step: step < 30)
     assert not watched(for_a_while).is_held.any()
+
+
+def test_what_is_sent_is_what_the_updates_do_after_rounding():
+    tx = sj.spsa()
+    values = jax.random.normal(jax.random.key(0), (90, 70))
+    params = [
+        values.astype(jnp.bfloat16),
+        values[:3, :9].astype(jnp.float16),
+        values[0, :2],
+        values,
+    ]
+    update = jax.jit(lambda params, state: step(tx, bowl, params, state))
+    state = tx.init(params)
+    moves = 0
+    for _ in range(20):
+        before = _witnesses.of(params)
+        params, state = update(params, state)
+        change = _witnesses.of(params) - before
+        np.testing.assert_allclose(state.inner.links.sent[0], change, atol=1e-6)
+        moves += np.count_nonzero(change, axis=1)
+    assert moves.min() > 0
 
 
 def test_the_gradient_with_a_rate_of_one_is_spsa():

@@ -120,7 +120,7 @@ READS_ONLY_THE_FIRST = {
     "shard_map": in_shard_map,
     "custom_jvp": with_own_jvp,
     "custom_vjp": with_own_vjp,
-    "barrier": lambda a, b: lax.optimization_barrier((a, b))[0],
+    "device_put": lambda a, b: jax.device_put((a, b))[0],
     "straight through": lambda a, b: a + lax.stop_gradient(jnp.round(a * b) - a),
     "argmax": lambda a, b: jnp.argmax(jnp.array([0.5, a])),
     "comparison": lambda a, b: (a > 0) + jnp.zeros_like(b),

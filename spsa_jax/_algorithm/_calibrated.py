@@ -157,9 +157,11 @@ def _first_reaches(params: PyTree, dtypes: tuple[Any, ...]) -> tuple[jax.Array, 
     means, deviations = jnp.stack([_moments(leaf).astype(dtype) for leaf in leaves], axis=1)
     deviations = jnp.where(deviations > _EQUAL * means, deviations, 0)
     has_spread = jnp.any(deviations > 0)
-    # A leaf is judged as if half of all leaves were like it, so that no other's size affects it.
-    alike = max(len(leaves) / 2, 1)
-    shares = jnp.array([_REACH * natural_unit(alike * max(x.size, 1)) for x in leaves], dtype)
+    # The model's size is judged from its upper quartile, so a vast idle leaf narrows no other.
+    sizes = np.array([max(leaf.size, 1) for leaf in leaves])
+    larger = np.maximum(sizes, np.quantile(sizes, 0.75, method="lower"))
+    counts = max(len(leaves) / 2, 1) * larger
+    shares = jnp.array([_REACH * natural_unit(count) for count in counts], dtype)
     own = shares * jnp.where(has_spread, deviations, means)
 
     known = jnp.sum(own > 0)

@@ -24,11 +24,12 @@ from spsa_jax._algorithm._method import Center, Query
 from spsa_jax._algorithm._status import OK, Status
 from spsa_jax._algorithm._step import Observation
 from spsa_jax._algorithm._trials import FAR_OUT, is_along_new_draw, sides
+from spsa_jax._optax import _witnesses
 from spsa_jax._optax._links import Links
 from spsa_jax._optax._moves import LARGEST_DRAW, Move
 from spsa_jax._optax._observe import after, loop
 from spsa_jax._optax._probes import Probes
-from spsa_jax._util import _low_rank, _sharding, _tree
+from spsa_jax._util import _low_rank, _random, _sharding, _tree
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree, node
 
@@ -71,14 +72,16 @@ class CalibratedStep:
     ) -> None:
         self._solver = solver
         self._params = center.params
+        self._dtypes = center.space.dtypes
+        self._is_read = np.array(is_read)
         self._seed = seed
         self._index = center.step + 1
         links = center.state.links.see(center.params)
         calibration = center.state.calibration.within(solver.max_gain)
         self._state = center.state._replace(calibration=calibration, links=links)
         self._pair = calibration.trials.next_pair()
-        is_free = np.array(is_read) & ~links.is_held
-        self._is_probed = jnp.where(jnp.any(is_free), is_free, np.array(is_read))
+        is_free = self._is_read & ~links.is_held
+        self._is_probed = jnp.where(jnp.any(is_free), is_free, self._is_read)
         self._sizes = jnp.where(self._is_probed, sizes_of(center.params), 0)
 
     def take(self, loss: Probes, has_extras: bool) -> tuple[Observation, Move]:
@@ -128,6 +131,13 @@ class CalibratedStep:
         numbers = np.arange(self._solver.probes, dtype=np.int32)
         return jnp.concatenate([*own_calls, on_line, loop(along_draw, numbers, on_line[-1])])
 
+    def _witnessed(self, move: PyTree) -> jax.Array:
+        """Return how far the updates that are made of this move will take the witnesses."""
+        pairs = zip(jax.tree.leaves(self._params), self._dtypes, strict=True)
+        like = [jax.ShapeDtypeStruct(leaf.shape, dtype) for leaf, dtype in pairs]
+        word = _random.rounding_word(self._seed, self._index - 1)
+        return _witnesses.changes(self._state.links.witnesses, _witnesses.of(move), like, word)
+
     def _move(self, values: jax.Array) -> Move:
         state = self._state
         calibration = state.calibration
@@ -155,7 +165,8 @@ class CalibratedStep:
         )
 
         direction = self._sum(jnp.where(taken, lesson.direction, 0), self._index, values[-1])
-        move = by_leaf(jnp.where(shows_anything, lengths, 0), direction)
+        move = by_leaf(jnp.where(shows_anything & self._is_read, lengths, 0), direction)
+        state = state._replace(links=state.links.send(self._witnessed(move)))
         end = optax.tree.add(self._params, _sharding.like(self._params, _low_rank.dense, move))
         status = _step.status_if(usable & ~is_bounded, Status.DIVERGED, OK)
         return Move(end, state, taken, status, peaks=[])

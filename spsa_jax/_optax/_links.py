@@ -11,15 +11,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-import optax
 
 from spsa_jax._algorithm._means import ratio
-from spsa_jax._util import _sharding, _tree
+from spsa_jax._optax import _witnesses
+from spsa_jax._util import _tree
 from spsa_jax._util._types import PyTree
 
-# So many coordinates of each leaf are watched.
-_WITNESSES = 4
 # The share of the earlier equations that is kept when new ones come.
 _KEPT = 0.9
 # Without momentum the fit has no one solution. This share of its weight goes to the belief that
@@ -49,7 +46,7 @@ class Links(NamedTuple):
     @classmethod
     def first(cls, params: PyTree) -> Links:
         """Return what is known before the first step."""
-        shape = len(jax.tree.leaves(params)), _WITNESSES
+        shape = len(jax.tree.leaves(params)), _witnesses.WITNESSES
         dtype = _tree.working_dtype(params)
         return cls(
             witnesses=jnp.zeros(shape, dtype),
@@ -61,7 +58,7 @@ class Links(NamedTuple):
 
     def see(self, params: PyTree) -> Links:
         """Take in the parameters that the last step has led to."""
-        witnesses = _witnesses(params)
+        witnesses = _witnesses.of(params)
         has_begun = jnp.any(self.witnesses != 0) | jnp.any(self.sent != 0)
         move = jnp.where(has_begun, witnesses - self.witnesses, 0)
         has_moved = jnp.any(move != 0, axis=1)
@@ -80,9 +77,8 @@ class Links(NamedTuple):
         moments = jnp.where(jnp.any(counts), _KEPT * self.moments + products, self.moments)
         return Links(witnesses, self.sent, moves[:-1], moments, is_held)
 
-    def send(self, updates: PyTree, params: PyTree) -> Links:
-        """Take in our own updates, as they would move the parameters after rounding."""
-        change = _witnesses(optax.apply_updates(params, updates)) - self.witnesses
+    def send(self, change: jax.Array) -> Links:
+        """Take in how far our own updates would move the witnesses."""
         return self._replace(sent=jnp.concatenate([change[None], self.sent[:-1]]))
 
     def effects(self) -> tuple[jax.Array, jax.Array]:
@@ -98,18 +94,3 @@ class Links(NamedTuple):
         at_once = jnp.maximum(1 + excess, 0)
         next_step = jnp.maximum(delayed + momentum * at_once, 0)
         return at_once, at_once + next_step / (1 - jnp.clip(momentum, 0, _MOST_MOMENTUM))
-
-
-def _witnesses(params: PyTree) -> jax.Array:
-    dtype = _tree.working_dtype(params)
-    return jnp.stack([_sharding.whole(_sample, x).astype(dtype) for x in jax.tree.leaves(params)])
-
-
-def _sample(leaf: jax.Array) -> jax.Array:
-    """Return some coordinates that are spread along a leaf's longest axis, padded with zeros."""
-    leaf = jnp.atleast_1d(leaf)
-    axis = int(np.argmax(leaf.shape))
-    stride = max(leaf.shape[axis] // _WITNESSES, 1)
-    along = slice(0, stride * _WITNESSES, stride)
-    sample = leaf[tuple(along if a == axis else slice(1) for a in range(leaf.ndim))].ravel()
-    return jnp.pad(sample, (0, _WITNESSES - len(sample)))

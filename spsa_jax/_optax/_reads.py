@@ -146,7 +146,6 @@ _RULES: dict[str, Callable[[JaxprEqn, Flags, Flags], Flags]] = {
     "device_put": _one_to_one,
     "eval_jaxpr": _call,
     "jit": _call,
-    "optimization_barrier": _one_to_one,
     "remat2": _call,
     "scan": _scan,
     "shard_map": _call,

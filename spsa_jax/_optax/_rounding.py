@@ -67,14 +67,26 @@ def random_updates(params: PyTree, center: PyTree, word: jax.Array) -> PyTree:
     return jax.tree.unflatten(structure, map(update, leaves, jax.tree.leaves(center), starts))
 
 
+def rounded_at(x: jax.Array, dtype: np.dtype, places: np.ndarray, word: jax.Array) -> jax.Array:
+    """Return where `random_updates` takes the entries with these places, on their way to `x`."""
+    like = jnp.zeros((), dtype)
+    if not _is_half(like):
+        return x.astype(dtype)
+    return _round_at_random(x.astype(jnp.float32), like, _thresholds_at(places, word))
+
+
 def _thresholds(shape: tuple[int, ...], start: int, word: jax.Array) -> jax.Array:
-    """Return a number in [0, 1) for each entry of a leaf that begins at place `start`.
+    """Return the thresholds of a leaf that begins at place `start`."""
+    return _thresholds_at(_sampling.count(shape, start % 2**32), word)
+
+
+def _thresholds_at(places: jax.Array | np.ndarray, word: jax.Array) -> jax.Array:
+    """Return a number in [0, 1) for each place among the parameters.
 
     Each is uniform, and new with each word. Among themselves they are spread evenly, which costs
     far less than a generator.
     """
-    numbers = _sampling.count(shape, start % 2**32)
-    leading_bits = (word + numbers * _GOLDEN_RATIO) >> (_sampling.WORD_BITS - _THRESHOLD_BITS)
+    leading_bits = (word + places * _GOLDEN_RATIO) >> (_sampling.WORD_BITS - _THRESHOLD_BITS)
     return leading_bits.astype(jnp.float32) * 2.0**-_THRESHOLD_BITS
 
 

@@ -161,9 +161,6 @@ def take_step(
     else:
         updates, rounding = _updates_towards(solver, state, trained, view.unpack(move.end))
     updates = view.zeroed(updates)
-    inner = move.state
-    if isinstance(inner, FactoredState):
-        inner = inner._replace(links=inner.links.send(updates, trained))
     if isinstance(solver, CalibratedGradient):
         updates = optax.tree.scale(-1, updates)
 
@@ -183,7 +180,7 @@ def take_step(
         streak=stats.streak,
         status=_step.status_if(failing, Status.NOT_FINITE, status),
         seed=state.seed,
-        inner=_join(inner, chain),
+        inner=_join(move.state, chain),
         rounding=rounding,
     )
     return Step(stats.latest, aux, _params.as_updates(params, updates), state)

@@ -142,7 +142,7 @@ def _color_cells(ax: Axes, medians: np.ma.MaskedArray, label: str) -> None:
     image = ax.imshow(shown.T, cmap=colors, norm=norm, origin="lower", aspect="auto")
     off_scale = np.argwhere(medians.filled(-np.inf) > norm.vmax)
     ax.figure.colorbar(image, ax=ax, label=label, extend="max" if len(off_scale) else "neither")
-    for i, j in off_scale:
+    for i, j in off_scale.tolist():
         ax.text(i, j, f"{medians[i, j]:.2g}", color="white", size=8, ha="center", va="center")
 
 
@@ -165,7 +165,7 @@ def _is_inlier(values: np.ndarray) -> np.ndarray:
 def _count_failures(ax: Axes, failed: np.ndarray) -> None:
     """Write the number of failed runs in each cell where only some did, and a key above."""
     outline = [withStroke(linewidth=2, foreground="white")]
-    for i, j in np.argwhere(failed.any(axis=2) & ~failed.all(axis=2)):
+    for i, j in np.argwhere(failed.any(axis=2) & ~failed.all(axis=2)).tolist():
         ax.text(
             i,
             j - 0.25,  # below the star or the value

@@ -75,7 +75,7 @@ def variance(
     curve_positions = np.array([])
     limits = []
     if not failed.all():
-        spaced = np.geomspace if is_log else np.linspace
+        spaced: Any = np.geomspace if is_log else np.linspace
         curve_positions = spaced(positions.min(), positions.max(), _CURVE_POINTS)
         x0 = _median_answer(result)
         for position in curve_positions:
