@@ -18,7 +18,8 @@ import spsa_jax as sj
 from spsa_jax._xla import _switch
 
 WORDS = 200
-TOKENS = np.random.default_rng(0).integers(WORDS, size=(2, 5))
+# JAX remembers how it converted an array of int64, even after 64-bit types are turned on.
+TOKENS = np.random.default_rng(0).integers(WORDS, size=(2, 5)).astype(np.int32)
 OPTIMIZERS = {
     "spsa(rate)": sj.spsa(1e-2),
     "one_point": sj.spsa(1e-2, sj.one_point(sj.zigzag(rank=2), 0.01, 0.5, probes=3)),

@@ -24,7 +24,8 @@ def of(tree: PyTree) -> jax.Array:
     """Return the watched coordinates of a tree, of which leaves may be `LowRank`."""
     leaves = jax.tree.leaves(tree, is_leaf=_low_rank.is_low_rank)
     rows = [_sample(x) if _low_rank.is_low_rank(x) else _sharding.whole(_sample, x) for x in leaves]
-    return jnp.stack([row.astype(_tree.working_dtype(tree)) for row in rows])
+    dtype = _tree.working_dtype(tree)
+    return _sharding.kept_whole(jnp.stack([row.astype(dtype) for row in rows]))
 
 
 def changes(before: jax.Array, moves: jax.Array, like: PyTree, word: jax.Array) -> jax.Array:

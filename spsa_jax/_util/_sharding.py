@@ -40,6 +40,14 @@ def whole(function: Callable[[jax.Array], jax.Array], array: jax.Array) -> jax.A
     return jax.sharding.auto_axes(function, out_sharding=everywhere)(array)
 
 
+def kept_whole(array: jax.Array) -> jax.Array:
+    """Keep the compiler from splitting a small array along automatic mesh axes."""
+    sharding = jax.typeof(array).sharding
+    if sharding.mesh.empty or not sharding.mesh.are_all_axes_auto:
+        return array
+    return jax.lax.with_sharding_constraint(array, sharding.update(spec=jax.P()))
+
+
 def replicated(array: jax.Array) -> jax.Array:
     """Return an array that no explicit mesh axis splits."""
     if not _tree.is_split(array):
