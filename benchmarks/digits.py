@@ -74,7 +74,7 @@ def with_adam(estimator):
 # The default estimator's gain, near enough.
 TWO_POINT = sj.two_point(sj.iid("rademacher"), sj.distance_gain(0.05, spread=35))
 REFERENCE = "Adam on cross-entropy, true gradient"
-UNTUNED = "`spsa()`"
+UNTUNED = "`spsa(method=auto())`"
 PAIRED = "`spsa(method=auto(probes=2))`"
 
 
@@ -92,9 +92,7 @@ METHODS = {
     "`spsa(rate)`": Contender(lambda rate, key: sj.spsa(rate, key=key), 1, "#E69F00", "o"),
     "Default `one_point`, Adam": Contender(with_adam(None), 1, "#D55E00", "s"),
     "`two_point`, Adam": Contender(with_adam(TWO_POINT), 2, "#56B4E9", "v"),
-    UNTUNED: Contender(
-        lambda rate, key: sj.spsa(key=key), sj.calibrated().points_per_step, "#000000", "^"
-    ),
+    UNTUNED: Contender(lambda rate, key: sj.spsa(method=sj.auto(), key=key), 1, "#000000", "^"),
     PAIRED: Contender(
         lambda rate, key: sj.spsa(method=sj.auto(probes=2), key=key), 2, "#0072B2", "D"
     ),

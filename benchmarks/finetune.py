@@ -2,7 +2,7 @@
 
 all-MiniLM-L6-v2 learns which of six classes a gloss of WordNet belongs to. Its layers are trained,
 with 10.6 million parameters, and its embeddings are frozen. Each step has a new batch of 16.
-The tables are on nouns. The constants of `calibrated` were chosen on verbs.
+The tables are on nouns. The constants of `calibrated` were chosen on verbs, and one on nouns.
 """
 
 from __future__ import annotations
