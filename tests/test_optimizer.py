@@ -282,5 +282,5 @@ def test_the_file_is_plain_numpy_and_json(tmp_path):
     with np.load(tmp_path / "run", allow_pickle=False) as archive:
         members = dict(archive)
     header = json.loads(str(members["header"]))
-    assert (header["version"], header["settings"]["key"]) == (3, [0, 7])
+    assert (header["version"], header["settings"]["key"]) == (4, [0, 7])
     np.testing.assert_array_equal(members["x0/0"], X0)

@@ -30,6 +30,10 @@ _WAS_AUTO = (
 )
 
 
+class _OtherLayoutError(ValueError):
+    """What was stored lacks a field, and so may be of another format."""
+
+
 def upgrade(stored: Any, *, like: PyTree) -> PyTree:
     """Return an optax state that any release stored, as this release needs it.
 
@@ -42,12 +46,12 @@ def upgrade(stored: Any, *, like: PyTree) -> PyTree:
     """
     try:
         return _fill(like, stored)
-    except ValueError as error:
+    except _OtherLayoutError as error:
         mismatch = error
     format_3 = _tree.map_parts(_as_format_3, like, _NEW_IN_FORMAT_4)
-    with contextlib.suppress(ValueError):
+    with contextlib.suppress(_OtherLayoutError):
         return _from_format_3(_fill(format_3, stored), like)
-    with contextlib.suppress(ValueError):
+    with contextlib.suppress(_OtherLayoutError):
         format_1 = _fill(_migrations.as_format_1(format_3), stored)
         return _from_format_3(_migrations.from_format_1(format_1, format_3), like)
     if _tree.parts_of_type(like, FactoredState):
@@ -118,7 +122,7 @@ def _child(item: Any, key: Any) -> Any:
 def _checked(item: Any, path: Any, wanted: Any) -> jax.Array:
     where = jax.tree_util.keystr(path)
     if not np.isscalar(item) and not hasattr(item, "shape"):
-        raise ValueError(f"`stored` has nothing at {where}, so it is no state like `like`.")
+        raise _OtherLayoutError(f"`stored` has nothing at {where}, so it is no state like `like`.")
     is_open = where.endswith(".last_direction") and np.shape(wanted)[-1] == _ANY_LENGTH
     if np.shape(item) != np.shape(wanted) and not is_open:
         raise ValueError(
