@@ -29,7 +29,7 @@ def watched(link, steps=60):
     def advance(carry, key):
         params, state, links = carry
         updates = optax.tree.scale(0.01, optax.tree.random_like(key, params))
-        links = links.see(params).send(_witnesses.of(updates))
+        links = links.see(_witnesses.of(params)).send(_witnesses.of(updates))
         updates, state = link.update(updates, state, params)
         return (optax.apply_updates(params, updates), state, links), None
 
@@ -73,6 +73,28 @@ def test_what_is_sent_is_what_the_updates_do_after_rounding():
         np.testing.assert_allclose(state.inner.links.sent[0], change, atol=1e-6)
         moves += np.count_nonzero(change, axis=1)
     assert moves.min() > 0
+
+
+def test_a_square_matrix_beside_a_vector_compiles():
+    # LLVM's vectorizer takes hours on a loop that holds a generator whose counter does not vary.
+    def loss(params):
+        return jnp.sum(params[0] ** 2) + jnp.sum(jnp.ones(100) @ params[1])
+
+    params = [jnp.ones(10), jnp.ones((100, 100))]
+    tx = sj.spsa()
+    update = jax.jit(lambda params, state: step(tx, loss, params, state))
+    carry = params, tx.init(params)
+    for _ in range(10):
+        carry = update(*carry)
+    assert loss(carry[0]) < loss(params)
+
+
+def test_a_long_vector_keeps_no_counters_between_steps():
+    params = jnp.ones(100_000)
+    run = jax.jit(lambda params: train(sj.spsa(), lambda x: jnp.sum(x**2), params, 5)[0])
+    scratch = run.lower(params).compile().memory_analysis().temp_size_in_bytes
+    # The parameters in the loop, the last direction and a probe. Counters would be 16 copies more.
+    assert scratch < 4 * params.nbytes
 
 
 def test_the_gradient_with_a_rate_of_one_is_spsa():

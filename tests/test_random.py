@@ -154,6 +154,20 @@ def test_steps_too_long_for_one_word_repeat_no_block(bits, monkeypatch):
     assert stats.kstest(w, stats.uniform(-1, 2).cdf).pvalue > 1e-3
 
 
+@pytest.mark.parametrize("counter", [2**32, 64], ids=["one word", "two words"])
+def test_entries_are_those_of_the_whole_draw(counter, monkeypatch):
+    monkeypatch.setattr(_sampling, "_COUNTER", counter)
+    monkeypatch.setattr(_sampling, "_LONGEST_AXIS", 32)
+    like = [np.zeros(shape, np.float32) for shape in ((3, 14, 9), (141,), (), (80, 2))]
+    places = np.array([np.random.default_rng(0).integers(x.size, size=5) for x in like])
+    law = sj.iid(rank=1).law
+    whole, entries = jax.jit(
+        lambda: (law.draw(KEY, 5, like, 3), law.entries(KEY, 5, like, 3, places))
+    )()
+    expected = [np.reshape(x, (3, -1))[:, at] for x, at in zip(whole, places, strict=True)]
+    np.testing.assert_array_equal(entries, np.stack(expected, axis=1))
+
+
 @pytest.mark.parametrize(
     "options",
     [{"bits": 0}, {"bits": 33}, {"bits": 1.5}, {"rank": 0}, {"bits": 8, "draw": skewed}],

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from spsa_jax._algorithm import _sampling
 from spsa_jax._util import _checks, _low_rank, _random, _tree, _user_code
@@ -18,6 +19,7 @@ from spsa_jax._util._low_rank import LowRank
 from spsa_jax._util._staging import Staged
 from spsa_jax._util._types import PyTree, node, static
 from spsa_jax._util._user_code import Stageable, UserCode
+from spsa_jax._xla._store import stored
 
 Sampler = Callable[[jax.Array, tuple[int, ...], Any], jax.Array]
 Shape = tuple[int, ...]
@@ -70,6 +72,12 @@ def _factor_shapes(shape: Shape) -> tuple[Shape, Shape]:
     column = tuple(1 if axis in column_axes else shape[axis] for axis in axes)
     row = tuple(1 if axis == down else shape[axis] for axis in axes)
     return column, row
+
+
+def _in_factors(places: np.ndarray, shape: Shape) -> list[Any]:
+    """Return the places in each factor from which these entries of a flattened leaf are made."""
+    indices = np.unravel_index(places, shape)
+    return [np.ravel_multi_index(indices, factor, mode="clip") for factor in _factor_shapes(shape)]
 
 
 class _Drawn(NamedTuple):
@@ -127,7 +135,7 @@ class Law(Stageable):
             )
         sign_shapes = [shape.signs for shape in shapes if shape.signs is not None]
         if sign_shapes:
-            sign_key = _random.sign_words(key)
+            sign_key = stored(_random.sign_words(key))
             signs = iter(
                 _sampling.draw("rademacher", sign_key, index, sign_shapes, probes, **options)
             )
@@ -135,6 +143,28 @@ class Law(Stageable):
                 if self._has_low_rank(leaf):
                     draws[place] = _outer_products(draws[place], next(signs), leaf.shape)
         return jax.tree.unflatten(structure, draws)
+
+    def entries(
+        self, key: jax.Array, index: Any, like: PyTree, probes: int, places: np.ndarray
+    ) -> jax.Array:
+        """Return a few numbers of W[index], as `_sampling.entries` does. The rank must be 1."""
+        assert self.name is not None
+        leaves = jax.tree.leaves(like)
+        shapes = list(map(self._drawn_for, leaves))
+        matrices = [number for number, leaf in enumerate(leaves) if self._has_low_rank(leaf)]
+        in_law, in_signs = places.copy(), places.copy()
+        for number in matrices:
+            in_law[number], in_signs[number] = _in_factors(places[number], leaves[number].shape)
+        from_law = [shape.from_law for shape in shapes]
+        numbers = _sampling.entries(self.name, key, index, from_law, probes, in_law)
+        if not matrices:
+            return numbers
+        sign_key = stored(_random.sign_words(key))
+        of_signs = [shapes[number].signs for number in matrices]
+        signs = _sampling.entries(
+            "rademacher", sign_key, index, of_signs, probes, in_signs[matrices]
+        )
+        return numbers.at[:, np.array(matrices)].multiply(signs, unique_indices=True)
 
     def _sample(
         self, key: jax.Array, index: Any, number: int, leaf: Any, probes: int, only: Any

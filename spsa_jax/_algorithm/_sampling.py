@@ -40,6 +40,8 @@ _LONGEST_AXIS = 2**31
 # The generator is slow to compile, so small leaves share one call of it, the pool, which holds at
 # most this many blocks.
 _LARGEST_POOL = 2**22
+# A loop over steps may keep the counters of a leaf with this many blocks, a copy for each probe.
+_SMALL_COUNT = 2**14
 
 
 def _midpoints(words: jax.Array, bits: int, dtype: np.dtype) -> jax.Array:
@@ -148,6 +150,11 @@ class _Stream:
     def _first_block(self) -> jax.Array:
         return word(self.first) * np.uint32(self._stride)
 
+    @functools.cached_property
+    def _zero_of_step(self) -> jax.Array:
+        """A 0 that a loop over steps must compute in each. No draw has the index −1."""
+        return word(word(self.index) == np.uint32(_COUNTER - 1))
+
     @property
     def _stride(self) -> int:
         return self.blocks_per_probe % _COUNTER
@@ -165,6 +172,8 @@ class _Stream:
             shape, strides = section.grid()
             # With the first block added afterwards, a loop over probes would store the count.
             first = start + self._first_block
+            if self.probes > 1 and math.prod(shape) > _SMALL_COUNT:
+                first += self._zero_of_step
             counters = count((self.probes, *shape), first, (self._stride, *strides))
             words = threefry(self.key, word(self.index), counters)
             draws.append(self._numbers(section.fields(words), section.dtype))
@@ -244,6 +253,30 @@ def draw(
     small, large = _tree.partition(is_pooled, sections)
     pooled = stream.draw_pooled(small, _tree.working_dtype(like)) if small else []
     return _tree.combine(is_pooled, pooled, stream.draw_apart(large))
+
+
+def entries(
+    name: str, key: jax.Array, index: Any, like: Sequence[Any], probes: int, places: np.ndarray
+) -> jax.Array:
+    """Return a few numbers of `draw`, by (probe, array, place), without drawing the others.
+
+    `places` has a row for each array in `like`, with places in that array when it is flattened.
+    """
+    sizes = [math.prod(x.shape) for x in like]
+    if sum(sizes) * probes <= _COUNTER:
+        *starts, total = _tree.offsets(sizes)
+        words = word(index), _for_each_probe(np.c_[starts] + places, probes, total)
+    else:
+        key = derive(key, index, 0)
+        tables = [_Table.of(_Section(x.shape, x.dtype, 0, 1)) for x in like]
+        *starts, total = _tree.offsets(math.prod(table.rows) for table in tables)
+        rows, columns = np.divmod(places, np.c_[[math.prod(table.columns) for table in tables]])
+        words = _for_each_probe(np.c_[starts] + rows, probes, total), columns.astype(np.uint32)
+    return DISTRIBUTIONS[name](threefry(key, *words)[0], _MOST_BITS, _tree.working_dtype(like))
+
+
+def _for_each_probe(counters: np.ndarray, probes: int, stride: int) -> np.ndarray:
+    return np.add.outer(stride * np.arange(probes), counters).astype(np.uint32)
 
 
 @functools.partial(jax.jit, static_argnames="section")

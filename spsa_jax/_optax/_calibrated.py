@@ -30,8 +30,10 @@ from spsa_jax._optax._moves import LARGEST_DRAW, Move
 from spsa_jax._optax._observe import after, loop
 from spsa_jax._optax._probes import Probes
 from spsa_jax._util import _low_rank, _random, _sharding, _tree
+from spsa_jax._util._low_rank import LowRank
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree, node
+from spsa_jax._xla._store import decided, stored
 
 
 @node
@@ -60,6 +62,43 @@ class FactoredState(NamedTuple):
         return cls(calibration, jnp.zeros((), jnp.int32), weights, Links.first(params))
 
 
+def _with_stored_factors(tree: PyTree) -> PyTree:
+    """Store the factors in a tree, lest they be drawn again for each entry of their matrices."""
+    factors = iter(stored(_tree.parts_of_type(tree, LowRank)))
+    return _tree.map_parts(lambda _: next(factors), tree, LowRank)
+
+
+class _Plan(NamedTuple):
+    """Where a step's points lie.
+
+    Attributes:
+      state: The state, once it has seen the parameters.
+      pair: Where the pair lies.
+      sizes: The numbers that are probed in each leaf.
+      gains: The width of the probes in each leaf.
+      index, weights: The pair lies along the draws with this index, summed with these weights.
+      multiples: The multiple of that sum, for the centre and the pair, in each leaf.
+    """
+
+    state: FactoredState
+    pair: jax.Array
+    sizes: jax.Array
+    gains: jax.Array
+    index: jax.Array
+    weights: jax.Array
+    multiples: jax.Array
+
+
+class _Decision(NamedTuple):
+    """A step's move is the sum of its draws with these `weights`, times a length for each leaf."""
+
+    weights: jax.Array
+    lengths: jax.Array
+    state: FactoredState
+    taken: jax.Array
+    status: jax.Array
+
+
 class CalibratedStep:
     """Takes the steps of `Calibrated`, and allows for what later links do to them.
 
@@ -76,22 +115,36 @@ class CalibratedStep:
         self._is_read = np.array(is_read)
         self._seed = seed
         self._index = center.step + 1
-        links = center.state.links.see(center.params)
-        calibration = center.state.calibration.within(solver.max_gain)
-        self._state = center.state._replace(calibration=calibration, links=links)
-        self._pair = calibration.trials.next_pair()
-        is_free = self._is_read & ~links.is_held
-        self._is_probed = jnp.where(jnp.any(is_free), is_free, self._is_read)
-        self._sizes = jnp.where(self._is_probed, sizes_of(center.params), 0)
+        self._plan = decided(self._planned, center.state, _witnesses.of(center.params))
 
     def take(self, loss: Probes, has_extras: bool) -> tuple[Observation, Move]:
         """Observe and move. Extras of the loss need the centre to be a call of its own."""
+        plan = self._plan
         values = self._observe(loss, has_extras)
-        gain = _calibration.typical(self._state.calibration.gains, self._sizes)
+        gain = _calibration.typical(plan.state.calibration.gains, plan.sizes)
         # The pair of a trial may lie far out, and must not show in the loss that is logged.
-        near = jnp.where(self._pair == FAR_OUT, values.at[1:3].set(values[0]), values)
+        near = jnp.where(plan.pair == FAR_OUT, values.at[1:3].set(values[0]), values)
         logged = jnp.where(_tree.all_finite(values), near, values)
         return Observation(Query(None, None, gain), logged), self._move(values)
+
+    def _planned(self, state: FactoredState, witnesses: jax.Array) -> _Plan:
+        links = state.links.see(witnesses)
+        calibration = state.calibration.within(self._solver.max_gain)
+        pair = calibration.trials.next_pair()
+        is_free = self._is_read & ~links.is_held
+        is_probed = jnp.where(jnp.any(is_free), is_free, self._is_read)
+        is_new = is_along_new_draw(pair)
+        first_draw = np.arange(self._solver.probes) == 0
+        widths = jnp.where(is_probed, calibration.widths_of(pair, self._solver.max_gain), 0)
+        return _Plan(
+            state=state._replace(calibration=calibration, links=links),
+            pair=pair,
+            sizes=jnp.where(is_probed, sizes_of(self._params), 0),
+            gains=jnp.where(is_probed, calibration.gains, 0),
+            index=jnp.where(is_new, self._index, state.last_index),
+            weights=jnp.where(is_new, first_draw.astype(widths.dtype), state.last_weights),
+            multiples=sides(pair).astype(widths.dtype)[:, None] * widths,
+        )
 
     def _sum(
         self, weights: jax.Array, index: Any, earlier: jax.Array | None, only: Any = None
@@ -107,47 +160,40 @@ class CalibratedStep:
         return _low_rank.weighted_sum(UNIT_VARIANCE * weights, rows)
 
     def _observe(self, loss: Probes, has_extras: bool) -> jax.Array:
-        state = self._state
-        calibration = state.calibration
-        is_new = is_along_new_draw(self._pair)
-        first_draw = jnp.zeros_like(state.last_weights).at[0].set(1)
-        weights = jnp.where(is_new, first_draw, state.last_weights)
-        index = jnp.where(is_new, self._index, state.last_index)
-        widths = calibration.widths_of(self._pair, self._solver.max_gain)
-        line = by_leaf(jnp.where(self._is_probed, widths, 0), self._sum(weights, index, None))
-        gains = jnp.where(self._is_probed, calibration.gains, 0)
+        plan = self._plan
+        line = self._sum(plan.weights, plan.index, None)
 
         def along_line(place: Any, _: jax.Array) -> jax.Array:
-            return loss.at_offset(line, sides(self._pair)[place])
+            return loss.at_offset(by_leaf(plan.multiples[place], line))
 
         def along_draw(number: Any, earlier: jax.Array) -> jax.Array:
-            draw = self._sum(jnp.ones(1, gains.dtype), self._index, earlier, number)
-            return loss.at_offset(by_leaf(gains, draw), 1)
+            draw = self._sum(jnp.ones(1, plan.gains.dtype), self._index, earlier, number)
+            return loss.at_offset(by_leaf(plan.gains, draw))
 
         # Each call site is compiled, so the centre joins the pair's loop if it can.
         own_calls = [loss.at_center()[None]] if has_extras else []
         places = np.arange(len(own_calls), CENTER_AND_PAIR, dtype=np.int32)
-        on_line = loop(along_line, places, own_calls[0][0] if own_calls else gains[0])
+        on_line = loop(along_line, places, own_calls[0][0] if own_calls else plan.gains[0])
         numbers = np.arange(self._solver.probes, dtype=np.int32)
         return jnp.concatenate([*own_calls, on_line, loop(along_draw, numbers, on_line[-1])])
 
-    def _witnessed(self, move: PyTree) -> jax.Array:
-        """Return how far the updates that are made of this move will take the witnesses."""
-        pairs = zip(jax.tree.leaves(self._params), self._dtypes, strict=True)
-        like = [jax.ShapeDtypeStruct(leaf.shape, dtype) for leaf, dtype in pairs]
-        word = _random.rounding_word(self._seed, self._index - 1)
-        return _witnesses.changes(self._state.links.witnesses, _witnesses.of(move), like, word)
-
     def _move(self, values: jax.Array) -> Move:
-        state = self._state
+        weights, lengths, state, taken, status = decided(self._decision, values)
+        move = by_leaf(lengths, _with_stored_factors(self._sum(weights, self._index, values[-1])))
+        state = state._replace(links=state.links.send(self._witnessed(weights, lengths)))
+        end = optax.tree.add(self._params, _sharding.like(self._params, _low_rank.dense, move))
+        return Move(end, state, taken, status, peaks=[])
+
+    def _decision(self, values: jax.Array) -> _Decision:
+        state = self._plan.state
         calibration = state.calibration
         at_once, in_the_end = state.links.effects()
         lengthening = jnp.maximum(in_the_end, 1)
         lesson = _calibration.learn(
             calibration,
-            self._pair,
+            self._plan.pair,
             Reading.of(values),
-            self._sizes,
+            self._plan.sizes,
             self._solver.max_gain,
             applied=at_once / lengthening,
         )
@@ -157,16 +203,23 @@ class CalibratedStep:
         is_bounded = _tree.all_finite([LARGEST_DRAW * lengths, lesson.state.gains])
         taken = usable & is_bounded
         shows_anything = taken & lesson.has_direction
+        weights = jnp.where(taken, lesson.direction, 0)
+        lengths = jnp.where(shows_anything & self._is_read, lengths, 0)
         failed = calibration.after_failure(jnp.int32(1), values)
-        state = state._replace(
+        state = FactoredState(
             calibration=_tree.select(taken, lesson.state, failed),
             last_index=jnp.where(shows_anything, self._index, state.last_index),
             last_weights=jnp.where(shows_anything, lesson.direction, state.last_weights),
+            links=state.links,
         )
-
-        direction = self._sum(jnp.where(taken, lesson.direction, 0), self._index, values[-1])
-        move = by_leaf(jnp.where(shows_anything & self._is_read, lengths, 0), direction)
-        state = state._replace(links=state.links.send(self._witnessed(move)))
-        end = optax.tree.add(self._params, _sharding.like(self._params, _low_rank.dense, move))
         status = _step.status_if(usable & ~is_bounded, Status.DIVERGED, OK)
-        return Move(end, state, taken, status, peaks=[])
+        return _Decision(weights, lengths, state, taken, status)
+
+    def _witnessed(self, weights: jax.Array, lengths: jax.Array) -> jax.Array:
+        """Return how far the updates of this move will take the witnesses."""
+        pairs = zip(jax.tree.leaves(self._params), self._dtypes, strict=True)
+        like = [jax.ShapeDtypeStruct(leaf.shape, dtype) for leaf, dtype in pairs]
+        draws = LAW.entries(self._seed, self._index, like, len(weights), _witnesses.places(like))
+        moves = lengths[:, None] * _low_rank.weighted_sum(UNIT_VARIANCE * weights, draws)
+        word = _random.rounding_word(self._seed, self._index - 1)
+        return _witnesses.changes(self._plan.state.links.witnesses, moves, like, word)

@@ -56,9 +56,8 @@ class Links(NamedTuple):
             is_held=jnp.zeros(shape[0], bool),
         )
 
-    def see(self, params: PyTree) -> Links:
-        """Take in the parameters that the last step has led to."""
-        witnesses = _witnesses.of(params)
+    def see(self, witnesses: jax.Array) -> Links:
+        """Take in where the last step has led the witnesses."""
         has_begun = jnp.any(self.witnesses != 0) | jnp.any(self.sent != 0)
         move = jnp.where(has_begun, witnesses - self.witnesses, 0)
         has_moved = jnp.any(move != 0, axis=1)
@@ -83,14 +82,19 @@ class Links(NamedTuple):
 
     def effects(self) -> tuple[jax.Array, jax.Array]:
         """Return the share of an update that is applied at once, and the share in the end."""
-        matrix = self.moments[:, :3]
-        matrix += jnp.diag(_PRIOR * (jnp.diag(matrix) + _PRIOR))
-        # Cramer's rule, since a library's solver would cost more than the rest of a small step.
-        cofactors = jnp.cross(jnp.roll(matrix, -1, axis=0), jnp.roll(matrix, -2, axis=0))
-        determinant = jnp.sum(cofactors[0] * matrix[0])
-        excess, delayed, momentum = ratio(
-            jnp.sum(cofactors * self.moments[None, :, 3], 1), determinant
+        # Cramer's rule on scalars, since a library's solver would cost more than a small step.
+        *matrix, wanted = ([self.moments[row, column] for row in range(3)] for column in range(4))
+        for i, column in enumerate(matrix):
+            column[i] += _PRIOR * (column[i] + _PRIOR)
+        excess, delayed, momentum = (
+            ratio(_determinant(*matrix[:i], wanted, *matrix[i + 1 :]), _determinant(*matrix))
+            for i in range(3)
         )
         at_once = jnp.maximum(1 + excess, 0)
         next_step = jnp.maximum(delayed + momentum * at_once, 0)
         return at_once, at_once + next_step / (1 - jnp.clip(momentum, 0, _MOST_MOMENTUM))
+
+
+def _determinant(a: list[jax.Array], b: list[jax.Array], c: list[jax.Array]) -> jax.Array:
+    first, second, third = (a[i] * (b[i - 2] * c[i - 1] - b[i - 1] * c[i - 2]) for i in range(3))
+    return first + second + third

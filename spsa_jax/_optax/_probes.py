@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from spsa_jax._util import _checks, _low_rank, _sharding, _tree
 from spsa_jax._util._types import PyTree
@@ -62,14 +61,14 @@ class Probes:
 
         return self.at(jax.tree.map(leaf, self._params, point, xi))
 
-    def at_offset(self, offset: PyTree, multiple: Any) -> jax.Array:
-        """Return the loss at θ + multiple · offset."""
+    def at_offset(self, offset: PyTree) -> jax.Array:
+        """Return the loss at θ + offset."""
 
         def leaf(p: jax.Array, offset: Any) -> Any:
             if _stays_factored(p, offset):
-                return Perturbed(p, offset.times(multiple), p.dtype)
+                return Perturbed(p, offset, p.dtype)
             change = _sharding.like(p, _low_rank.dense, offset)
-            return p.astype(change.dtype) + jnp.asarray(multiple, change.dtype) * change
+            return p.astype(change.dtype) + change
 
         return self.at(jax.tree.map(leaf, self._params, offset))
 

@@ -17,6 +17,9 @@ from spsa_jax._util._types import PyTree, node
 
 # More terms than this are quicker to compile and to sum as a matrix product than written out.
 _FEW_TERMS = 16
+# The rows of an array this small are summed by a reduction. That compiles far sooner than a sum
+# that is written out, but may store them.
+_SMALL_ROW = 2**14
 
 
 @node
@@ -145,5 +148,7 @@ def _weighted_sum(weights: jax.Array, rows: jax.Array | LowRank) -> jax.Array | 
     if isinstance(rows, LowRank):
         weighted = jax.vmap(LowRank.times)(rows, weights)
         return jax.tree.map(lambda factor: lax.collapse(factor, 0, 2), weighted)
-    terms = map(operator.mul, weights.astype(rows.dtype), rows)
-    return functools.reduce(operator.add, terms)
+    weights = weights.astype(rows.dtype)
+    if len(rows) > 2 and rows.size <= len(rows) * _SMALL_ROW:
+        return jnp.sum(jax.vmap(operator.mul)(weights, rows), axis=0)
+    return functools.reduce(operator.add, map(operator.mul, weights, rows))

@@ -64,7 +64,7 @@ def merged(function: Function) -> Function:
         if not _can_merge(closed):
             (output,) = jaxpr_as_fun(closed)(array)
             return output
-        output = jax.jit(functools.partial(_store.without_repeats, closed))(array)
+        (output,) = jax.jit(functools.partial(_store.without_repeats, closed))(array)
         return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")
 
     return call

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import jaxpr_as_fun
 
 from spsa_jax._util import _checks
 from spsa_jax._util._types import PyTree
@@ -76,16 +77,30 @@ def _store_leaves(tree: PyTree) -> PyTree:
     return jax.tree.map(functools.partial(store, hidden_one=hidden_ones()), tree)
 
 
-def without_repeats(closed: Any, array: jax.Array) -> jax.Array:
-    """Evaluate a jaxpr from one array to one, with the work stored that its kernels would repeat.
+def without_repeats(closed: Any, *arrays: jax.Array) -> list[jax.Array]:
+    """Evaluate a jaxpr, with the work stored that its kernels would repeat.
 
     On a small program that costs no time, and spares the compiler most of its work.
     """
-    operations, (output,) = _graph.flatten(closed, [_graph.Value(array)])
+    operations, outputs = _graph.flatten(closed, list(map(_graph.Value, arrays)))
     is_wanted = _HEEDS_BARRIERS and _switch.is_on("store_repeats")
     shared = _graph.read_by_several(operations) if is_wanted else set()
     _graph.evaluate(operations, lax.optimization_barrier, shared)
-    return output.array
+    return [output.array for output in outputs]
+
+
+def decided(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """Return `function(*args)`, a long way to a few numbers, which a CPU then goes only once."""
+    if not _checks.is_traced(args):
+        return function(*args)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    leaves = jax.tree.leaves(args)
+    outputs = _switch.on_cpu(
+        "store_repeats",
+        lambda: lax.optimization_barrier(without_repeats(closed, *leaves)),
+        elsewhere=lambda: jaxpr_as_fun(closed)(*leaves),
+    )
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def sharing(function: Callable[[], PyTree]) -> PyTree:
