@@ -125,7 +125,7 @@ def transcription(loss, leaves, draws, seen):
 
         trust = min(max(W / S, (d / 1e6) ** 0.25), 1)
         c = 0.5 / np.sqrt(k * (n + 150)) if is_rough() else 2 * trust / np.sqrt(k * (n + 30))
-        tau = max(sure, c) * length / (2 * max(B + 4 * N / np.sqrt(max(j, 1)), S / 5))
+        tau = max(sure, c) * length / (2 * max(B, S / 5))
         if is_rough() and noise <= 0.3:
             r = (0.65 if ties > 0.2 else min(100 * N / S, 1)) / (1 + (20 / d) ** 2)
             bold = r * min(W / S, 1) * min(s / S, 1) * 9 / np.sqrt(n + 150)
@@ -143,7 +143,7 @@ def transcription(loss, leaves, draws, seen):
 
         u = max(room(), 2.7 * has_tie)
         if noise <= 0.3:
-            u = min(u, max(fitting(0.7 * (S + W), B), 0.5))
+            u = min(u, fitting(0.7 * (S + W), B))
         q = min(max(u, 2 * sure) ** beta, 4) if may_step else 1
         eps = widening * eps
         R = np.maximum(R, eps)

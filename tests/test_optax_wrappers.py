@@ -209,6 +209,25 @@ def test_each_link_does_its_work(purpose, line, note, method):
     OF_LINKS[purpose](after_the_estimator(line, method), method)
 
 
+DEFAULT = compiled(sj.estimate_gradient())
+OF_ONE_OBSERVATION = {
+    "clipping": optax.chain(DEFAULT, optax.clip_by_global_norm(10.0), optax.sgd(5e-3)),
+    "weight decay": optax.chain(DEFAULT, optax.adamw(1e-2, weight_decay=1e-3)),
+    "MultiSteps": optax.chain(DEFAULT, optax.MultiSteps(optax.sgd(2e-2), 4)),
+    "schedule_free": optax.contrib.schedule_free(sj.spsa(1e-2), 1e-2),
+}
+
+
+@pytest.mark.parametrize("tx", OF_ONE_OBSERVATION.values(), ids=OF_ONE_OBSERVATION)
+def test_the_default_estimator_trains_through_links(tx):
+    params, _ = train(tx, bowl, start(), 1500)
+    assert bowl(params) < 0.01 * bowl(start())
+
+
+def test_momo_trains_given_the_value():
+    learns(after_the_estimator("optax.contrib.momo(0.02)", "two_point"), "two_point")
+
+
 def skips_a_failed_step(tx, method):
     path, state = follow(compiled(tx), [np.nan] + [1.0] * STEPS)
     assert_learns(path)
@@ -334,6 +353,10 @@ def test_each_arrangement_has_its_outcome(line, outcome, method):
 
 def test_each_case_has_a_row():
     assert (len(LINKS), len(ARRANGEMENTS)) == (len(OF_LINKS), len(OF_ARRANGEMENTS))
+
+
+def test_an_estimator_refuses_holes_too():
+    refuses_holes(optax.masked(sj.estimate_gradient(), MASK), "calibrated")
 
 
 def test_the_advice_for_lookahead_after_the_estimator_works():

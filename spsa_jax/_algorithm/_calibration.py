@@ -31,8 +31,6 @@ _SMALL_MODEL = 500
 
 # The probes may raise the loss by this share of the spread and of what is won.
 _STAKE = 0.7
-# Where they raise it more, they count as at most this many times too wide, since B is noisy.
-_MOST_OVERDRAFT = 2
 # Probes that raise a coarse loss by this many times the spread and what is won may have saturated
 # it. Its bend then hides how far too wide they are.
 _SATURATED = 1.5
@@ -47,8 +45,6 @@ _MOST_GROWTH = 4
 # the steps.
 _REACH_DELAY = 3
 
-# The bend is taken to be higher by so many dips over √j, which is about its standard error.
-_BEND_ERRORS = 4
 # A signal too weak to measure is taken to be 2/√(k (n + 30)), a little over its standard error.
 _LEAST_SHARE = 2.0
 _LEAST_SHARE_DELAY = 30
@@ -258,8 +254,7 @@ def _distance(state: Calibration, reading: Reading, parameters: jax.Array) -> ja
     """Return τ, the length of the step in gains."""
     means = state.means
     count = state.trials.n
-    error = _BEND_ERRORS * means.dip / jnp.sqrt(jnp.maximum(means.lines, 1))
-    bend = jnp.maximum(means.bend + error, BEND_SHARE * means.spread)
+    bend = jnp.maximum(means.bend, BEND_SHARE * means.spread)
     is_rough = _is_rough(state.trials, parameters)
     earned = jnp.minimum(ratio(state.won, means.spread), 1)
     on_trust = jnp.minimum((parameters / _VAST_MODEL) ** 0.25, 1)
@@ -282,7 +277,7 @@ def _urge(state: Calibration, reading: Reading, parameters: jax.Array) -> jax.Ar
     means = state.means
     room = means.room(_is_rough(state.trials, parameters))
     room = jnp.where(reading.has_tie, jnp.maximum(room, _ROOM_OF_TIE), room)
-    affordable = jnp.maximum(room_for(_stake(state), means.bend), 1 / _MOST_OVERDRAFT)
+    affordable = room_for(_stake(state), means.bend)
     # Under noise, narrow probes would show nothing, and so never win anything.
     room = jnp.where(state.trials.is_noisy, room, jnp.minimum(room, affordable))
     return jnp.maximum(room, means.sure_signal / _AMPLE_SIGNAL)

@@ -143,7 +143,7 @@ class CalibratedStep:
             gains=jnp.where(is_probed, calibration.gains, 0),
             index=jnp.where(is_new, self._index, state.last_index),
             weights=jnp.where(is_new, first_draw.astype(widths.dtype), state.last_weights),
-            multiples=sides(pair).astype(widths.dtype)[:, None] * widths,
+            multiples=sides(pair).astype(widths.dtype)[:, None] * widths[None],
         )
 
     def _sum(
