@@ -68,19 +68,23 @@ def test_default_follows_its_documented_equations(x64):
 
     tx = sj.spsa(rate)
     params = np.tile([2.0, -1.0, 0.5], 100)
-    state, level, lowest = tx.init(params), None, None
-    fruitless, scatter = 300.0, 0.0
+    state, level, mean, ceiling = tx.init(params), None, None, None
+    count, scatter = 300.0, 0.0
     cases = set()
     for _ in offsets:
         moved, state = step(tx, lambda x: seen.append(np.array(x)) or loss(x), params, state)
         gain = 0.05 * np.sqrt(1 + np.mean(params**2))
         value = loss(seen[-1])
         if level is None:
-            level = lowest = value
+            level = mean = ceiling = value
         change = -rate * (value - level) * (seen[-1] - params) / gain**2
-        scatter += 0.05 * (abs(value - level) - scatter)
+        window = min(len(seen), 20)
+        if value - mean > 4 * scatter > 0:
+            cases.add("spike")
+        mean += min(value - mean, 4 * scatter) / window
+        scatter += (abs(value - level) - scatter) / window
         surprise = min(4, abs(value - level) / scatter) if scatter else 0
-        longest = min(1 / 3, surprise * (1 + 50 / 300) / np.sqrt(1 + fruitless))
+        longest = min(1 / 3, surprise * (1000 / 300) / np.sqrt(1 + count))
         excess = np.sqrt(np.mean(change**2)) / (gain * longest) if longest else 0
         np.testing.assert_allclose(moved, params + change / max(1, excess), rtol=1e-10)
         np.testing.assert_allclose([state.loss, state.gain], [value, gain], rtol=1e-12)
@@ -90,15 +94,22 @@ def test_default_follows_its_documented_equations(x64):
             cases.add("whole")
 
         params, level = np.array(moved), level + 0.3 * (value - level)
-        fruitless += min(1, excess) ** 2
-        if level < lowest:
-            lowest, fruitless = level, 0.8 * fruitless
-            cases.add("new low")
-        elif level > lowest + 8 * scatter:
-            lowest = level
-            cases.add("changed loss")
+        bound = mean + 1.5 * scatter
+        if bound < ceiling:
+            count *= np.exp((bound - ceiling) / scatter)
+            ceiling = bound
+            cases.add("fall")
+        if window < 20 or mean > ceiling + 3 * scatter:
+            ceiling, count = bound, min(count, 300)
+            cases.add("start" if window < 20 else "changed loss")
+        rise = 0
+        if mean > ceiling:
+            rise = (mean - ceiling) / scatter
+            cases.add("rise")
+        count += min(1, excess) ** 2 * (1 + 3000 * rise)
     assert len(seen) == state.steps == 120
-    assert cases == {"whole", "cut to ε/3", "cut further", "new low", "changed loss"}
+    steps = {"whole", "cut to ε/3", "cut further"}
+    assert cases == steps | {"start", "fall", "rise", "spike", "changed loss"}
 
 
 def test_default_estimate_has_the_gradient_as_its_mean():

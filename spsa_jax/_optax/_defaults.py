@@ -27,25 +27,23 @@ _FULL_DRAWS = 2**14
 _BASELINE = 0.3
 # The longest step, as a share of the gain, in root mean square over the coordinates.
 _LONGEST_STEP = 1 / 3
-# After n fruitless steps, a typical step is at most reach/√n gains. If all are noise, together they
-# move a parameter by about reach √(log n) gains, where a gain is 5% of its size.
-_REACH = 1.0
-# This over the number of parameters is added to the reach. Few parameters soon undo their noise,
-# and on minibatches they need long steps before the loss can be seen to fall.
-_SMALL_MODEL_REACH = 50.0
-# The count starts at the number of parameters, so that the first steps do not spoil a good start,
-# but at no more than this, so that a few new lows lift the limit of a large model.
-_LARGEST_FIRST_COUNT = 1000
-# The share of the fruitless steps that still count after a new low. Noise alone sets few of those.
-_KEPT_AT_NEW_LOW = 0.8
-# The rate of the running mean of an observation's distance from the baseline.
-_SCATTER_RATE = 0.05
-# The limit is in proportion to that distance, up to this many scatters. One limit for all would
-# keep only the sign of each observation, and no end to the proportion would let outliers lead.
+# At a count of n, a typical step is at most 1/√n gains. If all are noise, together they move a
+# parameter by about √(log n) gains, where a gain is 5% of its size. Fewer parameters than this soon
+# undo their noise, and may need it to leave a plateau, so their steps are longer in proportion.
+# The count starts at the number of parameters, up to this, so as not to spoil a good start.
+_LARGE_MODEL = 1000
+# The observations that the running means of the loss and of its scatter span.
+_WINDOW = 20
+# The ceiling lies this many scatters above the mean. At 1, noise alone often takes the mean there.
+_HEADROOM = 1.5
+# What a step adds to the count for each scatter by which the loss stands above its ceiling.
+_HARM = 3000.0
+# The limit is in proportion to an observation's distance from the baseline, up to this many
+# scatters. One limit for all would keep only the sign of each observation, and no end to the
+# proportion would let outliers lead.
 _LARGEST_SURPRISE = 4.0
-# A baseline this many scatters above its low belongs to a loss that has changed. It must exceed
-# _BASELINE / _SCATTER_RATE, or one outlier would pass for that.
-_CHANGED_LOSS = 8.0
+# Steps shorten too fast to raise the loss this many scatters above its ceiling, so it has changed.
+_CHANGED_LOSS = 3.0
 
 
 def only_estimates(solver: Solver) -> bool:
@@ -83,30 +81,47 @@ class Progress(NamedTuple):
     """What the limit on a step remembers.
 
     Attributes:
-      fruitless: The count of steps, which each new low cuts. A step that is shorter than its limit
-        counts as the square of their ratio.
-      lowest: The lowest baseline since the loss last changed.
+      tally: The count n. It grows with each step, fast while the mean is above the ceiling, and
+        shrinks as the ceiling falls.
+      seen: How many observations the running means span.
+      mean: A running mean of the observations.
       scatter: A running mean of the distance between an observation and the baseline before it.
+      ceiling: The least that the mean plus its headroom has been since the loss last changed. A
+        lucky observation adds to the scatter, and so does not lower it.
     """
 
-    fruitless: jax.Array
-    lowest: jax.Array
+    tally: jax.Array
+    seen: jax.Array
+    mean: jax.Array
     scatter: jax.Array
+    ceiling: jax.Array
 
     def see(self, value: jax.Array, baseline: Baseline) -> tuple[jax.Array, Progress]:
         """Return how many scatters an observation lies from the baseline, and take it in."""
+        seen = jnp.minimum(self.seen + 1, _WINDOW)
+        # A spike would otherwise pass for harm for as long as the mean remembers it.
+        deviation = jnp.minimum(value - self.mean, _LARGEST_SURPRISE * self.scatter)
+        mean = jnp.where(seen == 1, value, self.mean + deviation / seen)
         distance = jnp.where(baseline.ready, abs(value - baseline.level), 0)
-        scatter = self.scatter + _SCATTER_RATE * (distance - self.scatter)
+        scatter = self.scatter + (distance - self.scatter) / seen
+        ceiling = jnp.where(seen == 1, value, self.ceiling)
         surprise = jnp.minimum(distance / _above_zero(scatter), _LARGEST_SURPRISE)
-        return surprise, self._replace(scatter=scatter)
+        return surprise, Progress(self.tally, seen, mean, scatter, ceiling)
 
-    def add(self, counted: jax.Array, before: Baseline, after: Baseline) -> Progress:
-        """Count a step that took the baseline from `before` to `after`."""
-        is_new_low = before.ready & (after.level < self.lowest)
-        has_changed = ~before.ready | (after.level > self.lowest + _CHANGED_LOSS * self.scatter)
-        lowest = jnp.where(is_new_low | has_changed, after.level, self.lowest)
-        kept = jnp.where(is_new_low, _KEPT_AT_NEW_LOW, 1)
-        return Progress(kept * (self.fruitless + counted), lowest, self.scatter)
+    def add(self, weight: jax.Array, first_count: int) -> Progress:
+        """Count a step, of weight 1 if it reached its limit, by what has become of the loss."""
+        scatter = _above_zero(self.scatter)
+        bound = self.mean + _HEADROOM * self.scatter
+        fall = jnp.maximum(self.ceiling - bound, 0) / scatter
+        count = self.tally * jnp.exp(-fall)
+
+        has_changed = self.mean - self.ceiling > _CHANGED_LOSS * self.scatter
+        is_new = has_changed | (self.seen < _WINDOW)
+        ceiling = jnp.where(is_new, bound, jnp.minimum(self.ceiling, bound))
+        count = jnp.where(is_new, jnp.minimum(count, first_count), count)
+
+        rise = jnp.maximum(self.mean - ceiling, 0) / scatter
+        return self._replace(tally=count + weight * (1 + _HARM * rise), ceiling=ceiling)
 
 
 def _above_zero(divisor: jax.Array) -> jax.Array:
@@ -124,7 +139,7 @@ class LimitedState(NamedTuple):
 
 @node
 class LimitedDescent(PlainDescent):
-    """Descent whose steps stay well within its probes, and shorten while the loss does not fall.
+    """Descent whose steps stay well within its probes, and shorten most when they raise the loss.
 
     One observation cannot tell the effect of the last step from that of the probe. Once steps
     are the longer of the two, each causes a longer one, and the run diverges. Nor can it tell
@@ -140,7 +155,7 @@ class LimitedDescent(PlainDescent):
     def start(self, params: PyTree, space: Space) -> PyTree:
         zero = jnp.zeros((), _tree.working_dtype(params))
         estimator, optimizer, _ = super().start(params, space)
-        return LimitedState(estimator, optimizer, None, Progress(zero, zero, zero))
+        return LimitedState(estimator, optimizer, None, Progress(zero, zero, zero, zero, zero))
 
     def update(self, center: Center, query: Query, values: jax.Array) -> tuple[PyTree, PyTree]:
         params = center.params
@@ -149,18 +164,18 @@ class LimitedDescent(PlainDescent):
         change = jax.tree.map(jnp.subtract, moved, params)
 
         surprise, progress = state.progress.see(values[0], state.estimator)
-        first_count = min(self.size, _LARGEST_FIRST_COUNT)
-        fruitless = jnp.where(state.estimator.ready, progress.fruitless, first_count)
-        progress = progress._replace(fruitless=fruitless)
-        typical = (_REACH + _SMALL_MODEL_REACH / self.size) / jnp.sqrt(1 + fruitless)
+        first_count = min(self.size, _LARGE_MODEL)
+        count = jnp.where(state.estimator.ready, progress.tally, first_count)
+        reach = max(1.0, _LARGE_MODEL / self.size)
+        typical = reach / jnp.sqrt(1 + count)
         longest = jnp.minimum(surprise * typical, _LONGEST_STEP)
         limit = _above_zero((longest * query.gain) ** 2 * float(_tree.size(params)))
         squares = _tree.squared_norm(change)
         share = jnp.sqrt(limit / jnp.maximum(squares, limit))
         moved = jax.tree.map(lambda x, c: x + share.astype(c.dtype) * c, params, change)
 
-        counted = jnp.minimum(squares / limit, 1)
-        progress = progress.add(counted, state.estimator, baseline)
+        weight = jnp.minimum(squares / limit, 1)
+        progress = progress._replace(tally=count).add(weight, first_count)
         return moved, LimitedState(baseline, optimizer, None, progress)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from spsa_jax._algorithm._calibrated import CalibratedState
 from spsa_jax._algorithm._descent import DescentState
 from spsa_jax._optax._calibrated import FactoredState
-from spsa_jax._optax._defaults import LimitedState, Progress
+from spsa_jax._optax._defaults import LimitedState
 from spsa_jax._optax._update import SPSAState
 from spsa_jax._storage import _format_3, _migrations
 from spsa_jax._storage._format_3 import Calibration3
@@ -82,9 +82,8 @@ def _from_format_3(stored: PyTree, like: PyTree) -> PyTree:
 def _state_from_format_3(stored: SPSAState, like: SPSAState) -> SPSAState:
     def of_part(new: Any, old: Any) -> Any:
         if isinstance(new, LimitedState):
-            level = old.estimator.level
-            zero = jnp.zeros_like(level)
-            return LimitedState(old.estimator, old.optimizer, None, Progress(zero, level, zero))
+            nothing_seen = jax.tree.map(jnp.zeros_like, new.progress)
+            return LimitedState(old.estimator, old.optimizer, None, nothing_seen)
         if isinstance(new, CalibratedState):
             return _format_3.upgraded(old, new.last_step)
         if isinstance(new, FactoredState):
