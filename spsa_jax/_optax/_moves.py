@@ -15,7 +15,8 @@ import optax
 from spsa_jax._algorithm import _step
 from spsa_jax._algorithm._method import Center, Solver
 from spsa_jax._algorithm._step import Observation, Stats
-from spsa_jax._optax._defaults import LimitedDescent, PlainDescent, only_estimates
+from spsa_jax._optax._defaults import only_estimates
+from spsa_jax._optax._limit import LimitedDescent, PlainDescent
 from spsa_jax._optax._observe import for_many_leaves
 from spsa_jax._util import _low_rank, _tree
 from spsa_jax._util._space import Space

@@ -15,7 +15,8 @@ from spsa_jax._algorithm._estimators import Estimator
 from spsa_jax._algorithm._method import Method, Solver
 from spsa_jax._algorithm._optimizer import OptaxOptimizer
 from spsa_jax._optax._calibrated import CalibratedGradient
-from spsa_jax._optax._defaults import PlainDescent, default_descent, default_estimator
+from spsa_jax._optax._defaults import default_descent, default_estimator
+from spsa_jax._optax._limit import PlainDescent
 from spsa_jax._optax._loss import bind_loss
 from spsa_jax._optax._params import trained_part
 from spsa_jax._optax._placement import warn_if_misplaced
@@ -47,7 +48,7 @@ def spsa(
         which needs no tuning, and suits minibatches and large models.
       estimator: `one_point(...)` or `two_point(...)`. None takes the default of
         `estimate_gradient`, which evaluates once per step, and limits its steps: to a root mean
-        square of ε/3, beyond which it would diverge, and further while the loss does not fall.
+        square of ε/3, beyond which it would diverge, and further once they raise the loss.
       key: An int or a JAX key. It fixes the probes.
       mask: Which leaves to train: a pytree of bools like the parameters, a prefix of one, or a
         function that returns one. The others, and integer leaves, are not perturbed or updated.

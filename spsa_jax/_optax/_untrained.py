@@ -17,7 +17,8 @@ from spsa_jax._algorithm._gains import DistanceGain
 from spsa_jax._algorithm._method import Solver
 from spsa_jax._algorithm._optimizer import OptaxOptimizer
 from spsa_jax._optax import _params
-from spsa_jax._optax._defaults import LimitedDescent, PlainDescent, default_estimator, is_default
+from spsa_jax._optax._defaults import default_estimator, is_default
+from spsa_jax._optax._limit import LimitedDescent, PlainDescent
 from spsa_jax._optax._rounding import Watch
 from spsa_jax._util import _inputs, _tree
 from spsa_jax._util._types import PyTree

@@ -14,7 +14,7 @@ import numpy as np
 from spsa_jax._algorithm._calibrated import CalibratedState
 from spsa_jax._algorithm._descent import DescentState
 from spsa_jax._optax._calibrated import FactoredState
-from spsa_jax._optax._defaults import LimitedState
+from spsa_jax._optax._limit import LimitedState
 from spsa_jax._optax._update import SPSAState
 from spsa_jax._storage import _format_3, _migrations
 from spsa_jax._storage._format_3 import Calibration3
