@@ -265,14 +265,15 @@ def entries(
     sizes = [math.prod(x.shape) for x in like]
     if sum(sizes) * probes <= _COUNTER:
         *starts, total = _tree.offsets(sizes)
-        words = word(index), _for_each_probe(np.c_[starts] + places, probes, total)
+        counters = _for_each_probe(np.c_[starts] + places, probes, total)
+        words, _ = threefry(key, word(index), counters)
     else:
-        key = derive(key, index, 0)
         tables = [_Table.of(_Section(x.shape, x.dtype, 0, 1)) for x in like]
         *starts, total = _tree.offsets(math.prod(table.rows) for table in tables)
         rows, columns = np.divmod(places, np.c_[[math.prod(table.columns) for table in tables]])
-        words = _for_each_probe(np.c_[starts] + rows, probes, total), columns.astype(np.uint32)
-    return DISTRIBUTIONS[name](threefry(key, *words)[0], _MOST_BITS, _tree.working_dtype(like))
+        counters = _for_each_probe(np.c_[starts] + rows, probes, total)
+        words, _ = threefry(derive(key, index, 0), counters, columns.astype(np.uint32))
+    return DISTRIBUTIONS[name](words, _MOST_BITS, _tree.working_dtype(like))
 
 
 def _for_each_probe(counters: np.ndarray, probes: int, stride: int) -> np.ndarray:

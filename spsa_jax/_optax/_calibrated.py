@@ -76,7 +76,7 @@ class _Plan(NamedTuple):
       pair: Where the pair lies.
       sizes: The numbers that are probed in each leaf.
       gains: The width of the probes in each leaf.
-      index, weights: The pair lies along the draws with this index, summed with these weights.
+      line_index, line_weights: The pair lies along the draws of this index, with these weights.
       multiples: The multiple of that sum, for the centre and the pair, in each leaf.
     """
 
@@ -84,8 +84,8 @@ class _Plan(NamedTuple):
     pair: jax.Array
     sizes: jax.Array
     gains: jax.Array
-    index: jax.Array
-    weights: jax.Array
+    line_index: jax.Array
+    line_weights: jax.Array
     multiples: jax.Array
 
 
@@ -141,8 +141,8 @@ class CalibratedStep:
             pair=pair,
             sizes=jnp.where(is_probed, sizes_of(self._params), 0),
             gains=jnp.where(is_probed, calibration.gains, 0),
-            index=jnp.where(is_new, self._index, state.last_index),
-            weights=jnp.where(is_new, first_draw.astype(widths.dtype), state.last_weights),
+            line_index=jnp.where(is_new, self._index, state.last_index),
+            line_weights=jnp.where(is_new, first_draw.astype(widths.dtype), state.last_weights),
             multiples=sides(pair).astype(widths.dtype)[:, None] * widths[None],
         )
 
@@ -161,7 +161,7 @@ class CalibratedStep:
 
     def _observe(self, loss: Probes, has_extras: bool) -> jax.Array:
         plan = self._plan
-        line = self._sum(plan.weights, plan.index, None)
+        line = self._sum(plan.line_weights, plan.line_index, None)
 
         def along_line(place: Any, _: jax.Array) -> jax.Array:
             return loss.at_offset(by_leaf(plan.multiples[place], line))

@@ -87,7 +87,7 @@ class Links(NamedTuple):
         for i, column in enumerate(matrix):
             column[i] += _PRIOR * (column[i] + _PRIOR)
         excess, delayed, momentum = (
-            ratio(_determinant(*matrix[:i], wanted, *matrix[i + 1 :]), _determinant(*matrix))
+            ratio(_determinant([*matrix[:i], wanted, *matrix[i + 1 :]]), _determinant(matrix))
             for i in range(3)
         )
         at_once = jnp.maximum(1 + excess, 0)
@@ -95,6 +95,7 @@ class Links(NamedTuple):
         return at_once, at_once + next_step / (1 - jnp.clip(momentum, 0, _MOST_MOMENTUM))
 
 
-def _determinant(a: list[jax.Array], b: list[jax.Array], c: list[jax.Array]) -> jax.Array:
+def _determinant(columns: list[list[jax.Array]]) -> jax.Array:
+    a, b, c = columns
     first, second, third = (a[i] * (b[i - 2] * c[i - 1] - b[i - 1] * c[i - 2]) for i in range(3))
     return first + second + third
