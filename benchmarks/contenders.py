@@ -173,10 +173,12 @@ def black_box() -> Loop:
     return lambda: sj.minimize(lambda x: x @ x, np.ones(30), 2000, progress=False).x
 
 
-def dense_layer(width: int = 64, outputs: int = 256, rows: int = 4096) -> Loop:
+def dense_layer(
+    width: int = 64, outputs: int = 256, rows: int = 4096, rate: float | None = 0.1
+) -> Loop:
     """A jitted step of `spsa` on one layer, by default with a large batch."""
     params, inputs = (jnp.ones((width, outputs)), jnp.ones(outputs)), jnp.ones((rows, width))
-    tx = sj.spsa(0.1)
+    tx = sj.spsa(rate)
 
     def loss(layer):
         return jnp.argmax(jnp.tanh(inputs @ layer[0] + layer[1]) @ layer[0].T, 1).mean()

@@ -159,14 +159,17 @@ def workarounds() -> None:
     }
     calls = {"`minimize`": contenders.black_box}
     workloads = {"calling_thread": calls, "one_kernel": calls}
-    workloads["store_probe"] = {"`spsa`, dense layer": contenders.dense_layer}
+    workloads["store_probe"] = {
+        "`spsa`, dense layer": contenders.dense_layer,
+        "`calibrated`, dense layer": functools.partial(contenders.dense_layer, 512, 512, 32, None),
+    }
     wide = functools.partial(contenders.dense_layer, 2048, 2048, 32)
     workloads["factored_probe"] = {"`spsa`, wide layer": wide}
     workloads["share_kernels"] = {
         "`spsa`, compiling": compiling_leaves,
         "`calibrated`, compiling": compiling_layers,
     }
-    workloads["store_repeats"] = {}  # It is for the compiler's time, which `first_call` measures.
+    workloads["store_repeats"] = {"`calibrated`, compiling": compiling_layers}
 
     def with_off(off: str, action: Callable[[], Any]) -> Any:
         with mock.patch.dict(os.environ, {_switch.VARIABLE: off}):
