@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import optax
 import pytest
+from matplotlib import cbook
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgb
 from numpy.testing import assert_allclose, assert_array_equal
@@ -196,6 +197,32 @@ def test_intervals_take_the_colours_of_their_own_lines(ax):
     assert len(lines) == 4
     for line, band in zip(lines, bands, strict=True):
         assert to_rgb(band.get_facecolor()[0]) == to_rgb(line.get_color())
+
+
+def drawn(texts):
+    """Return what is shown. It must not be typeset as mathematics."""
+    assert not any(cbook.is_math_text(text.get_text()) for text in texts)
+    return [text.get_text().replace(r"\$", "$").lstrip("\u200b") for text in texts]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_names_from_the_users_data_stay_text(ax):
+    names = ["_bias", "buy_$_sell_$", "cost in $ per $ sold"]
+    result = made_up(decaying(1)[0])
+    x, history = dict.fromkeys(names, 1.0), dict.fromkeys(names, np.ones(4))
+    result = dataclasses.replace(result, x=x, history=result.history._replace(x=history))
+    plots.parameters(result, ax=ax).figure.canvas.draw()
+    assert drawn(ax.get_legend().get_texts()) == names
+
+
+def test_a_grid_stays_text_and_its_values_distinct(ax):
+    close = np.array([0.1001, 0.1002])
+    result = made_up(np.ones((2, 2, 1, 4, 2)), **{"$_$": close, "=1+1": close})
+    plots.sweep_heatmap(result, ax=ax)
+    assert drawn([ax.xaxis.label, *ax.get_xticklabels()]) == ["$_$", "0.1001", "0.1002"]
+    lines = plots.sweep_lines(result)
+    assert drawn(lines.get_legend().get_texts()) == ["=1+1 = 0.1001", "=1+1 = 0.1002"]
+    assert list(result.columns())[:2] == ["$_$", "grid['=1+1']"]
 
 
 def averaged(eps):

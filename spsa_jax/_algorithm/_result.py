@@ -129,13 +129,13 @@ class Result:
         """Return a table with a row for each run: `pandas.DataFrame(result.columns())`.
 
         The columns are the grid's names, "run", the per-run fields, and one for each coordinate
-        of `x` and `observed`.
+        of `x` and `observed`. A name that starts like a formula is written `grid[name]`.
         """
         shape = np.shape(self.status)
         rows = int(np.prod(shape))
         grid = self.grid or {}
         table = {
-            name: (np.asarray(grid[name])[index] if name in grid else index).reshape(rows)
+            _heading(name): (np.asarray(grid[name])[index] if name in grid else index).reshape(rows)
             for name, index in zip(self.axes, np.indices(shape), strict=False)
         }
         for name in ("fun", "nfev", "nit", "skipped", "status", "success"):
@@ -157,6 +157,11 @@ class Result:
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def _heading(name: str) -> str:
+    """Return the column of a grid's name, which a spreadsheet must not take for a formula."""
+    return f"grid[{name!r}]" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
 def rescue(error: Any, result: Result, save: Callable[[], None] | None) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -60,7 +61,7 @@ def log_x_axis(ax: Axes, values: np.ndarray) -> None:
     ax.set_xscale("log")
     if not wants_log(values):
         ticks = np.unique(values)[:: tick_stride(len(values), _MOST_LOG_TICKS)]
-        ax.set_xticks(ticks, [f"{value:.3g}" for value in ticks])
+        ax.set_xticks(ticks, numbers(ticks))
         ax.xaxis.set_minor_locator(NullLocator())
 
 
@@ -105,6 +106,19 @@ def legend(ax: Axes) -> None:
     _, labels = ax.get_legend_handles_labels()
     if labels:
         ax.legend(fontsize="small")
+
+
+def as_text(name: str) -> str:
+    """Escape a name from the user's data. Matplotlib typesets $…$, and hides what starts with _."""
+    escaped = name.replace("$", r"\$")
+    return f"\N{ZERO WIDTH SPACE}{escaped}" if name.startswith("_") else escaped
+
+
+def numbers(values: np.ndarray) -> list[str]:
+    """Write each value with three digits, or with as many as it takes to tell them apart."""
+    distinct = len(np.unique(values.astype(float)))
+    forms = ([f"{value:.{digits}g}" for value in values] for digits in itertools.count(3))
+    return next(labels for labels in forms if len(set(labels)) >= distinct)
 
 
 def name_of(function: Callable[..., Any] | None, default: str) -> str:

@@ -119,4 +119,4 @@ def _names(result: Result) -> list[str]:
             names.append(stem or "θ")
         else:
             names += [f"{stem or 'θ'}{list(index)}" for index in np.ndindex(np.shape(leaf))]
-    return names
+    return list(map(_drawing.as_text, names))

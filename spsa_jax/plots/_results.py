@@ -15,6 +15,7 @@ from spsa_jax._algorithm._result import History, Result
 from spsa_jax._util import _checks
 from spsa_jax._util._template import in_order
 from spsa_jax._util._types import PyTree
+from spsa_jax.plots._drawing import as_text, numbers
 
 Measure = Callable[[PyTree], Any]
 
@@ -60,7 +61,7 @@ def setting_labels(hyperparameters: dict[str, np.ndarray], prefix: str | None) -
     """Name each point of a grid."""
     choices = [[prefix]] if prefix else []
     for name, values in hyperparameters.items():
-        choices.append([f"{name} = {value:.3g}" for value in values])
+        choices.append([f"{as_text(name)} = {number}" for number in numbers(values)])
     return [", ".join(parts) for parts in itertools.product(*choices)]
 
 

@@ -79,7 +79,7 @@ def sweep_lines(
             high = np.minimum(bands.high[:, i], finite.max())
             ax.fill_between(positions, bands.low[:, i], high, fc=color, alpha=0.2)
         _drawing.count_failures(ax, positions, failed[:, i], color)
-    ax.set(xlabel=name, ylabel=_drawing.name_of(measure, "final value"))
+    ax.set(xlabel=_drawing.as_text(name), ylabel=_drawing.name_of(measure, "final value"))
     _drawing.legend(ax)
     return ax
 
@@ -182,5 +182,5 @@ def _count_failures(ax: Axes, failed: np.ndarray) -> None:
 
 def _label_axis(axis: Axis, name: str, values: np.ndarray) -> None:
     ticks = np.arange(0, len(values), _drawing.tick_stride(len(values), _MOST_TICKS))
-    axis.set_ticks(ticks, [f"{value:.3g}" for value in values[ticks]])
-    axis.set_label_text(name)
+    axis.set_ticks(ticks, _drawing.numbers(values[ticks]))
+    axis.set_label_text(_drawing.as_text(name))

@@ -94,7 +94,7 @@ def variance(
         _drawing.log_x_axis(ax, positions)
     if np.any(value > 0):
         ax.set_yscale("log")
-    ax.set_xlabel("gain ε•" if name == "eps" else name)
+    ax.set_xlabel("gain ε•" if name == "eps" else _drawing.as_text(name))
     ax.set_ylabel(f"(N − N₀) · Var(mean {_drawing.name_of(observe, 'θ')})")
     _drawing.legend(ax)
     return ax
