@@ -83,7 +83,7 @@ def tricks() -> None:
     for cell in CELLS:
         if cell.method == "paper":
             name = "Unrolling"
-            turned_off = mock.patch.object(_accelerator_loop, "_UNROLL", 1)
+            turned_off = mock.patch.object(_accelerator_loop, "UNROLL", 1)
         else:
             name = "Small leaves in one vector"
             turned_off = mock.patch.object(_accelerator_loop, "_BUNDLED_SIZE", 0)

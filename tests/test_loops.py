@@ -11,6 +11,7 @@ from cases import X0, assert_identical, bowl, paper_method
 
 import spsa_jax as sj
 from spsa_jax._run import _sizes
+from spsa_jax._run._chunks import Chunks
 from spsa_jax._xla import _switch
 
 pytestmark = pytest.mark.optimized
@@ -142,6 +143,21 @@ def test_jit_takes_the_accelerators_loop_too(using, x64):
         return jax.jit(lambda rate: run_troubled(rate, steps=301))(0.003)
 
     assert_close(using(ACCELERATOR, jitted), using(GUARDED, run_troubled, 0.003, steps=301))
+
+
+@pytest.mark.parametrize("buffer_rows", [5, 30])
+def test_a_small_history_buffer_wastes_few_steps(buffer_rows, using, monkeypatch):
+    monkeypatch.setattr(_sizes, "_MOST_ROWS", buffer_rows)
+    executed, span = [], Chunks._span
+
+    def counted(chunks, *arguments):
+        executed.append(chunks.length)
+        return span(chunks, *arguments)
+
+    monkeypatch.setattr(Chunks, "_span", counted)
+    result = using(ACCELERATOR, sj.run, bowl, X0, paper_method(), steps=128, record_every=1)
+    assert 128 <= sum(executed) < 128 + max(executed) <= 128 + buffer_rows
+    np.testing.assert_array_equal(result.history.x[-1], result.last)
 
 
 def test_a_new_length_compiles_nothing_for_an_accelerator(using, compilations, tmp_path):

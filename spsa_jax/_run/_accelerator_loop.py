@@ -21,7 +21,7 @@ from spsa_jax._util._types import PyTree
 from spsa_jax._xla._bundle import Bundle
 
 # A light step is written out this many times in each turn of the loop, so that kernels span steps.
-_UNROLL = 8
+UNROLL = 8
 # Each array that a loop carries takes a kernel. So with a heavy step, the leaves of a run that have
 # at most this many numbers are carried as one vector.
 _BUNDLED_SIZE = 256
@@ -38,7 +38,7 @@ def loop(
 ) -> tuple[Run, Record | None]:
     """Take the runs through a span of at most `length` steps, and fill in their records."""
     is_light = _one_run.is_light(problem, runs)
-    unroll = _UNROLL if is_light and length >= _UNROLL else 1
+    unroll = UNROLL if is_light and length >= UNROLL else 1
     example = _tree.row(runs, 0)
     bundle = Bundle(example, [] if is_light else _small_leaves(example))
 

@@ -205,7 +205,8 @@ def loop_options(batch: Batch, size: int, is_cpu: bool, devices: int) -> dict[st
     """Return the options of `_programs.advance` for a chunk of `size` runs."""
     if is_cpu and _switch.is_on("cpu_loop"):
         return {"loop": _cpu_loop.loop, "sharded": devices > 1}
-    return {"loop": _accelerator_loop.loop, "length": _sizes.steps(batch, size // devices)}
+    length = _sizes.steps(batch, size // devices, devices)
+    return {"loop": _accelerator_loop.loop, "length": length}
 
 
 def _can_wait_for_guards(batch: Batch) -> bool:

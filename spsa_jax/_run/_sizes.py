@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from spsa_jax._run import _one_run
+from spsa_jax._run._accelerator_loop import UNROLL
 from spsa_jax._run._batch import Batch
 from spsa_jax._run._hardware import Placement
 from spsa_jax._util import _tree
@@ -34,13 +35,17 @@ def rows(batch: Batch, runs: int) -> int:
     return max(1, min(_MOST_ROWS, _BUFFER_BYTES // (runs * _tree.nbytes(batch.record_shapes))))
 
 
-def steps(batch: Batch, runs: int) -> int:
+def steps(batch: Batch, runs: int, devices: int) -> int:
     """Return the length of the accelerator's loop, for so many runs on each device."""
     if batch.problem.sequential or batch.problem.has("scan", "while"):
         return 1
     is_light = _one_run.is_light(batch.problem, batch.run_shapes)
     longest = _LIGHT_CALL_STEPS if is_light else _HEAVY_CALL_STEPS
-    return int(np.clip(_CALL_NUMBERS // (_widest(batch) * runs), 1, longest))
+    if batch.record_every is not None:
+        # A call ends when its history buffer is full.
+        longest = min(longest, rows(batch, runs * devices) * batch.record_every)
+    length = int(np.clip(_CALL_NUMBERS // (_widest(batch) * runs), 1, longest))
+    return length // UNROLL * UNROLL if is_light and length > UNROLL else length
 
 
 def _widest(batch: Batch) -> int:
