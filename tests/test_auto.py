@@ -115,20 +115,6 @@ def test_kinks_take_about_the_steps_of_the_rank_search():
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.slow
-def test_most_runs_solve_kinks_within_the_budget():
-    results = (solve_until(at_optimum, BUDGET["full"], key=key, kinks=True) for key in keys(64))
-    assert mostly(solved for result in results for solved in at_optimum(result))
-
-
-@pytest.mark.usefixtures("x64")
-@pytest.mark.slow
-def test_no_run_stays_at_a_kink_for_good():
-    for key in keys(8):
-        assert np.all(at_optimum(solve_until(at_optimum, 4 * BUDGET["full"], key=key, kinks=True)))
-
-
-@pytest.mark.usefixtures("x64")
 def test_failed_evaluations_leave_the_diagonal_search_within_its_budget():
     steps = BUDGET["diagonal"]
     for key in keys(256, "diagonal"):

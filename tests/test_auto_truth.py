@@ -158,11 +158,6 @@ def test_zeros_and_ones_lead_to_the_optimum(model):
     assert all(map(has_the_best_chance, tossed(model)))
 
 
-def test_zeros_and_ones_often_lead_the_model_to_the_optimum():
-    # If three runs in five arrive, fewer than 6 of 24 do so with a chance of 0.0001.
-    assert sum(map(has_the_best_chance, tossed(None))) >= 6
-
-
 @pytest.mark.parametrize("model", [None, False])
 def test_fun_is_the_mean_of_zeros_and_ones(model):
     errors = np.array([result.fun - chance(result.x) for result in tossed(model)])

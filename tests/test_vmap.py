@@ -1,5 +1,7 @@
 """The CPU tuning computes what `jax.vmap` computes."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ from cases import paper_method
 
 import spsa_jax as sj
 from spsa_jax._util import _staging
-from spsa_jax._xla._vmap import vmap_by_operation
+from spsa_jax._xla._vmap import _map
 
 pytestmark = pytest.mark.optimized
 
@@ -38,7 +40,7 @@ def test_mapping_by_operation_is_vmap(axis):
         rng.normal(size=(70, 3)).astype("float32"),
     )
     args = (matrix, np.moveaxis(x, 0, axis), np.arange(70, dtype=np.int32))
-    found = jax.jit(vmap_by_operation(mixed, axis))(*args)
+    found = jax.jit(functools.partial(_map, mixed, axis))(*args)
     expected = jax.jit(jax.vmap(mixed, (None, axis, axis), axis))(*args)
     for name in expected:
         np.testing.assert_allclose(found[name], expected[name], rtol=2e-5, atol=2e-6, strict=True)

@@ -27,7 +27,7 @@ def vmap_by_operation(function: Callable[..., PyTree], axis: int) -> Callable[..
 
     def mapped(shared: PyTree, *args: PyTree) -> PyTree:
         # What this does not know is left to `jax.vmap`, which will say if it cannot either.
-        with contextlib.suppress(Exception):
+        with contextlib.suppress(NotImplementedError, TypeError, ValueError):
             if _switch.is_on("lanes_last"):
                 # Under `jit`, a failed attempt leaves no operation behind.
                 leaves, structure = jax.tree.flatten((shared, *args))
