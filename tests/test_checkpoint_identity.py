@@ -15,6 +15,8 @@ from black_boxes import X0, Recorded, bowl, single
 from jax.experimental import io_callback
 
 import spsa_jax as sj
+from spsa_jax._blackbox import _optimizer
+from spsa_jax._storage import _file
 
 TABLE = np.linspace(0, 1, 1000, dtype=np.float32)
 NUDGED = TABLE + 1e-6 * (np.arange(1000) == 500)
@@ -217,7 +219,7 @@ def test_writers_that_share_a_path_leave_it_whole(tmp_path):
 
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(hammer, range(3)))
-    assert os.listdir(tmp_path) == ["run"]
+    assert sorted(os.listdir(tmp_path)) == [".run.lock", "run"]
 
 
 FRONT_ENDS = {
@@ -237,7 +239,61 @@ def test_paths_as_people_write_them(write, tmp_path, monkeypatch):
         with pytest.raises(ValueError, match="names a folder"):
             write(folder)
     write("~/run.npz")
-    assert os.listdir() == ["home"] and os.listdir("home") == ["run.npz"]
+    assert os.listdir() == ["home"] and sorted(os.listdir("home")) == [".run.npz.lock", "run.npz"]
+
+
+@pytest.mark.parametrize("write", FRONT_ENDS.values(), ids=FRONT_ENDS)
+@pytest.mark.parametrize("first", ["minimize", "run"])
+def test_a_second_writer_is_refused(first, write, tmp_path, monkeypatch):
+    monkeypatch.setattr(_optimizer, "_SAVE_SECONDS", 0.01)
+    path, errors = tmp_path / "run", []
+    save = _file.save
+
+    def save_and_intrude(*arguments):
+        save(*arguments)
+        monkeypatch.setattr(_file, "save", save)
+        with pytest.raises(ValueError, match="in use by another run") as caught:
+            write(path)
+        errors.append(caught)
+
+    monkeypatch.setattr(_file, "save", save_and_intrude)
+    FRONT_ENDS[first](path)
+    assert len(errors) == 1 and FRONT_ENDS[first](path).nfev == 2
+
+
+@pytest.mark.parametrize("front_end", ["minimize", "run"])
+def test_a_call_that_adds_nothing_changes_no_file(front_end, tmp_path):
+    def go(shift):
+        def fun(x):
+            return np.float32(np.sum((x - shift) ** 2))
+
+        def traced(x):
+            return io_callback(fun, jax.ShapeDtypeStruct((), np.float32), x)
+
+        if front_end == "minimize":
+            return sj.minimize(fun, X0, 5, single(), checkpoint=path)
+        return sj.run(traced, np.float32(X0), single(), steps=5, checkpoint=path)
+
+    path = tmp_path / "run"
+    go(1.0)
+    stored = path.read_bytes()
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="shift"):
+            go(2.0)
+    assert path.read_bytes() == stored
+
+
+def test_load_and_save_keep_what_minimize_stored(tmp_path):
+    def go(data, evaluations=6):
+        options = {"args": (data,), "has_seed": True, "record_every": 1, "checkpoint": path}
+        return sj.minimize(lambda x, _, data: bowl(x - data), X0, evaluations, single(), **options)
+
+    path = tmp_path / "run"
+    first = go(np.ones(3))
+    sj.Optimizer.load(path, single()).save(path)
+    with pytest.raises(ValueError, match="args"):
+        go(np.zeros(3))
+    np.testing.assert_array_equal(go(np.ones(3), 8).history.x[:6], first.history.x)
 
 
 def test_only_old_partial_files_are_cleared(tmp_path):

@@ -19,6 +19,8 @@ from checkpoints import calls
 from flax import serialization
 
 import spsa_jax as sj
+from spsa_jax._blackbox._loop import Loop
+from spsa_jax._run._checkpoint import RunCheckpoint
 
 FOLDER = Path(__file__).parent / "checkpoints"
 RESULTS = {
@@ -114,11 +116,15 @@ def assert_holds_the_same(path, original, version, result):
 
 
 @pytest.mark.parametrize(("name", "version"), cases(calls.CHECKPOINTED))
-def test_a_checkpoint_opens_whole_and_goes_on(name, version, tmp_path, x64):
+def test_a_checkpoint_opens_whole_and_goes_on(name, version, tmp_path, monkeypatch, x64):
     path = copy(name, tmp_path, f"v{version}")
     os.utime(path, (0, 0))
     call = calls.CHECKPOINTED[name]
-    with expected_doubt(name, version):
+    with expected_doubt(name, version), monkeypatch.context() as patch:
+        # A call that adds nothing would not save what it has read.
+        unread = property(lambda _: None, lambda *_: None)
+        patch.setattr(Loop, "_nfev_when_read", unread)
+        patch.setattr(RunCheckpoint, "_step_when_read", unread, raising=False)
         opened = call(calls.STORED, checkpoint=path)
     assert os.path.getmtime(path) > 0, "Unless it is saved again, the file is compared with itself."
     assert_reports(opened, RESULTS[version][name]["stored"], 1e-12)
@@ -150,6 +156,16 @@ def test_other_data_is_still_refused(name, change, cause, version, tmp_path, x64
     path = copy(name, tmp_path, f"v{version}")
     with pytest.raises(ValueError, match=cause):
         calls.CHECKPOINTED[name](calls.LATER, checkpoint=path, **change)
+
+
+@pytest.mark.parametrize("version", RESULTS)
+def test_an_old_file_knows_its_objective_after_load_and_save(version, tmp_path, x64):
+    path = copy("minimize_descent", tmp_path, f"v{version}")
+    sj.Optimizer.load(path, calls.centered()).save(path)
+    call = calls.CHECKPOINTED["minimize_descent"]
+    with pytest.raises(ValueError, match="`weights`"):
+        call(calls.LATER, checkpoint=path, weights=2 * calls.WEIGHTS)
+    assert_goes_on("minimize_descent", version, call(calls.LATER, checkpoint=path))
 
 
 @pytest.mark.parametrize(("name", "version"), cases(calls.OPTIMIZERS))

@@ -278,7 +278,7 @@ def test_load_refuses_another_method(method, words, tmp_path):
 
 def test_the_file_is_plain_numpy_and_json(tmp_path):
     sj.Optimizer(X0, single(), key=7).save(tmp_path / "run")
-    assert [path.name for path in tmp_path.iterdir()] == ["run"]
+    assert {path.name for path in tmp_path.iterdir()} == {"run", ".run.lock"}
     with np.load(tmp_path / "run", allow_pickle=False) as archive:
         members = dict(archive)
     header = json.loads(str(members["header"]))

@@ -47,7 +47,7 @@ def test_a_mismatched_state_is_refused(change):
 def test_a_checkpoint_continues_to_the_total(saved):
     assert_identical(run(100, checkpoint=saved), run(100))
     assert_identical(run(250, checkpoint=saved), run(250))
-    assert [file.name for file in saved.parent.iterdir()] == ["run.npz"]
+    assert {file.name for file in saved.parent.iterdir()} == {"run.npz", ".run.npz.lock"}
 
 
 def test_half_precision_survives_a_checkpoint(tmp_path):

@@ -92,7 +92,7 @@ def save(
     state: OptimizerState,
     history: PyTree = None,
 ) -> None:
-    """Write a checkpoint."""
+    """Write a checkpoint that is `locked`."""
     space = setup.space
     written = {
         "containers": _template.encode(setup.template.example),
@@ -106,12 +106,20 @@ def save(
         "history": history,
     }
     call = {"x0": setup.x0, "lower": space.lower, "upper": space.upper, "scale": space.scale}
-    _file.save(_file.read_path(path, "path"), _KIND, settings, {**call, **groups})
+    _file.save(path, _KIND, settings, {**call, **groups})
 
 
 def load(path: PathLike) -> Checkpoint:
     """Read a checkpoint."""
     return _file.load(_file.read_path(path, "path"), _KIND)
+
+
+def of_minimize(saved: Checkpoint) -> tuple[dict[str, Any], PyTree]:
+    """Return the identity and the history that only `minimize` writes, for `save` to pass on."""
+    if "objective" not in saved.settings:
+        return {}, None
+    identity = {name: saved.settings[name] for name in ("functions", "objective", "has_seed")}
+    return identity | {_file.IDENTITY_VERSION: saved.identity_version}, saved.leaves("history")
 
 
 def arguments(saved: Checkpoint, like: PyTree) -> tuple[PyTree, np.ndarray, Box, PyTree]:

@@ -33,6 +33,7 @@ class Loop(Optimizer):
     """The loop behind `minimize` and `scipy_method`. It is a `_dispatch.Source` for workers."""
 
     _path: Path | None = None
+    _nfev_when_read: int | None = None
 
     @functools.cached_property
     def per_step(self) -> int:
@@ -62,34 +63,47 @@ class Loop(Optimizer):
         """Spend up to `max_evals` more evaluations. The arguments are those of `minimize`."""
         _checks.function("fun", fun)
         workers, in_flight = _workers.read(workers, in_flight)
-        nfev_before = self._nfev
         self._fun = fun
         self._args = _inputs.as_args(args)
-        self._max_nfev = nfev_before + max_evals
+        self._max_nfev = self._nfev + max_evals
         self._max_steps = max_steps
         self._watcher = watcher
         self._has_seed = bool(has_seed)
         self._has_workers = workers is not None
         problem = self._trace() if jit else None
-        if checkpoint is not None:
-            self._functions = self._engine.identify(problem)
-            self._open_checkpoint(_file.read_path(checkpoint))
+        if checkpoint is None:
+            return self._spend(problem, workers, in_flight, progress, max_evals)
+        path = _file.read_path(checkpoint)
+        self._functions = self._engine.identify(problem)
+        with _file.locked(path):
+            self._open_checkpoint(path)
+            return self._spend(problem, workers, in_flight, progress, max_evals)
+
+    def _spend(
+        self,
+        problem: Problem | None,
+        workers: Any,
+        in_flight: int | None,
+        progress: bool | None,
+        max_evals: int,
+    ) -> Result:
         self._offer_pending_again(in_flight or 1)
-        self.task = Task(fun, self._args, [*self._setup.key.tolist(), self._nfev], has_seed)
+        words = [*self._setup.key.tolist(), self._nfev]
+        self.task = Task(self._fun, self._args, words, self._has_seed)
 
         with self.rescuing():
             self._seen_steps = self._planned.steps
             self._seen_nfev = self._nfev
-            done = self._nfev - nfev_before
+            done = max_evals - (self._max_nfev - self._nfev)
             with _progress.progress_bar(progress, max_evals, done, "eval") as self._bar:
                 self._evaluate(problem, workers, in_flight)
             result = self.result
-            if result.status == Status.BAD_GAIN and not jit:
+            if result.status == Status.BAD_GAIN and problem is None:
                 raise ValueError(result.message)
             if self._path is not None:
                 self._save()
-        if watcher.verdict is not None and result.success:
-            return dataclasses.replace(result, status=watcher.verdict)
+        if self._watcher.verdict is not None and result.success:
+            return dataclasses.replace(result, status=self._watcher.verdict)
         return result
 
     @property
@@ -265,6 +279,7 @@ class Loop(Optimizer):
                 raise _file.refuse(
                     path, f"holds {self._nfev} evaluations, more than `max_evals` asks for"
                 )
+            self._nfev_when_read = self._nfev
         self._path = path
         self._timer = _file.SaveTimer()
         # Saving at once finds a path that cannot be written before any evaluation is paid for.
@@ -277,6 +292,8 @@ class Loop(Optimizer):
 
     def _save(self) -> None:
         assert self._path is not None
+        if self._nfev == self._nfev_when_read:
+            return  # The file would claim that this objective gave its values.
         identity = {
             **self._identity(),
             "objective": self._objective.describe(),

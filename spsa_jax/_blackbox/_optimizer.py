@@ -29,6 +29,9 @@ from spsa_jax._storage._identity import TracedFunctions
 from spsa_jax._util import _bounds, _checks, _flat, _inputs, _random, _tree
 from spsa_jax._util._types import PyTree
 
+# `save` waits so long for another writer, which may be another `save`.
+_SAVE_SECONDS = 10
+
 
 class Optimizer:
     """Minimize by ask and tell: you run the loop and evaluate the points.
@@ -86,6 +89,7 @@ class Optimizer:
         self._planned = self._engine.start()
         self._nfev_at_last_ask: int | None = None
         self._has_warned_of_repeat = False
+        self._of_minimize: tuple[dict[str, Any], PyTree] = {}, None
         if state is not None:
             self._restore(self._check_state(state))
 
@@ -185,7 +189,11 @@ class Optimizer:
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint, atomically. Between `ask` and `tell` is as good a time as any."""
-        _checkpoint.save(path, self._setup, self._identity(), self._state())
+        path = _file.read_path(path, "path")
+        identity, history = self._of_minimize
+        identity = identity or self._identity()
+        with _file.locked(path, _SAVE_SECONDS):
+            _checkpoint.save(path, self._setup, identity, self._state(), history)
 
     @classmethod
     def load(
@@ -207,6 +215,7 @@ class Optimizer:
         x0, key, bounds, scale = _checkpoint.arguments(saved, like)
         optimizer = cls(x0, solver, key, bounds, scale)
         optimizer._resume(saved)
+        optimizer._of_minimize = _checkpoint.of_minimize(saved)
         return optimizer
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +38,7 @@ class RunCheckpoint:
         self._batch = batch
         self._method = method
         self._timer = _file.SaveTimer()
+        self._step_when_read: int | None = None
         self._settings = _settings(batch)
         self._data = _digests_of_data(batch)
         methods = (batch.method, batch.problem.method) if batch.grid else batch.method
@@ -44,13 +47,26 @@ class RunCheckpoint:
         callbacks = [call for function in staged for call in function.program.python_functions()]
         self._callbacks = PythonCode.of_callbacks(callbacks)
 
+    @contextlib.contextmanager
+    def locked(self, placement: Placement) -> Iterator[None]:
+        """Keep other writers away, or refuse on every host if there is one."""
+        with contextlib.ExitStack() as stack:
+            is_ours = jax.process_index() != 0
+            with contextlib.suppress(_file.CheckpointError):
+                if not is_ours:
+                    stack.enter_context(_file.locked(self._path))
+                    is_ours = True
+            if placement.agree(is_ours) != [True]:
+                raise _file.in_use(self._path)
+            yield
+
     def due(self) -> bool:
         """Tell whether it is time to save."""
         return self._timer.due()
 
     def save(self, result: Result) -> None:
-        """Write the batch as it stands."""
-        if jax.process_index() != 0:
+        """Write the batch as it stands, unless the file holds it so."""
+        if jax.process_index() != 0 or int(result.state.step) == self._step_when_read:
             return
         groups = {
             "step": result.state.step,
@@ -105,6 +121,7 @@ class RunCheckpoint:
             reached = max(step, int(stats.steps.max()))
             rows = len(batch.recorded_steps(step, reached))
             records = jax.tree.map(lambda x: x[:, :rows], records)
+        self._step_when_read = reached
         return reached, chunks.resume(stored), records
 
     def _load(self) -> Checkpoint:

@@ -7,6 +7,7 @@ accelerator it is a number of calls of one scan, which are sent off together.
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import time
@@ -111,7 +112,8 @@ class _Driver:
         calls = -(-length // per_call)
         end = min(step + calls * per_call, self._last)
         if self._batch.record_every is not None:
-            end = min(end, step + self._chunks.rows * self._batch.record_every)
+            room = self._chunks.rows * self._batch.record_every
+            end = min(end, step + room // per_call * per_call)
         advanced = self._chunks.advance(runs, step, end)
         first_row = self._rows_before(step)
         new_rows = self._rows_before(end) - first_row
@@ -135,7 +137,8 @@ def run_compiled(batch: Batch, checkpoint: RunCheckpoint | None, progress: bool 
     """Run a batch on all the hardware there is."""
     # Calls into Python come from one thread, and for no run that is only padding.
     placement = Placement.for_runs(1 if batch.problem.sequential else batch.size)
-    with placement.compiling_alike():
+    locked = contextlib.nullcontext() if checkpoint is None else checkpoint.locked(placement)
+    with placement.compiling_alike(), locked:
         pool = ThreadPoolExecutor(placement.threads)
         try:
             chunks = Chunks(batch, placement, pool)

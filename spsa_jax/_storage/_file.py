@@ -20,6 +20,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import filelock
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +31,7 @@ PathLike = str | os.PathLike[str]
 
 _FORMAT = "spsa_jax checkpoint"
 VERSION = 4
+IDENTITY_VERSION = "version of the identity"
 _HEADER = "header"
 # A partial file this old was left by a process that was killed.
 _ABANDONED_SECONDS = 3600
@@ -68,8 +70,30 @@ def read_path(path: Any, name: str = "checkpoint") -> Path:
     return Path(os.path.realpath(text))
 
 
+@contextlib.contextmanager
+def locked(path: Path, seconds: float = 0) -> Iterator[None]:
+    """Be the only writer of a checkpoint. The lock ends with the process, however that ends."""
+    lock = filelock.FileLock(path.with_name(f".{path.name}.lock"), seconds)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise in_use(path) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def in_use(path: PathLike) -> CheckpointError:
+    """Return the error for a checkpoint that has another writer."""
+    return CheckpointError(
+        f"The checkpoint {os.fspath(path)!r} is in use by another run. The file was left alone; "
+        "wait for that run to end, or choose another path."
+    )
+
+
 def save(path: PathLike, kind: str, settings: dict[str, Any], groups: dict[str, PyTree]) -> None:
-    """Write a checkpoint, so that a crash at any moment leaves the old file or the new one."""
+    """Write a `locked` checkpoint, so that a crash at any moment leaves the old file or the new."""
     arrays = {
         f"{group}/{position}": np.asarray(leaf)
         for group, tree in groups.items()
@@ -85,8 +109,6 @@ def save(path: PathLike, kind: str, settings: dict[str, Any], groups: dict[str, 
     }
     members: dict[str, Any] = {**arrays, _HEADER: np.array(json.dumps(header))}
     target = Path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    # Each writer has a file of its own, so that two never mix their bytes.
     partial = target.with_name(f"{target.name}.{uuid.uuid4().hex[:_PARTIAL_DIGITS]}.partial")
     try:
         with partial.open("wb") as file:
@@ -116,6 +138,11 @@ class Checkpoint:
     version: int
     settings: dict[str, Any]
     arrays: dict[str, np.ndarray]
+
+    @property
+    def identity_version(self) -> int:
+        """The format in which its functions and objective are described. `load` may pass it on."""
+        return self.settings.get(IDENTITY_VERSION, self.version)
 
     def require(self, settings: dict[str, Any]) -> None:
         """Refuse to go on unless the checkpoint was written with these settings."""

@@ -63,7 +63,7 @@ class TracedFunctions:
         """Refuse a checkpoint that was written with other functions."""
         theirs = saved.settings["functions"]["named"]
         for name, functions in self._groups.items():
-            if name == _METHOD and saved.version <= self._traced_otherwise:
+            if name == _METHOD and saved.identity_version <= self._traced_otherwise:
                 _warn_of_doubt(saved, "spsa_jax", "`method`")
             elif name in theirs:
                 _require_group(saved, name, theirs[name], functions)
@@ -91,7 +91,7 @@ class _Function:
     def matches(self, stored: dict[str, Any], saved: Checkpoint) -> bool | None:
         """Tell whether it is the function that a file describes. None leaves that open."""
         ours = self.description["digest"]
-        if saved.version == 2:
+        if saved.identity_version == 2:
             with jax.enable_x64(self._x64):
                 ours = _format_2.digest_of(self.staged)
         upgraded = saved.settings["functions"]["versions"] != _versions()

@@ -76,7 +76,7 @@ class PythonCode:
         theirs = saved.settings.get("objective")
         if theirs is None:
             return
-        if saved.version == 2:
+        if saved.identity_version == 2:
             changes = self._changes_since_format_2(theirs)
         else:
             self._changing |= {(root, name) for root, name in theirs["changing"]}
