@@ -29,6 +29,17 @@ def strict():
 
 
 @pytest.fixture
+def remat3():
+    """Run the test with the coming form of `jax.checkpoint`."""
+    if not hasattr(jax.config, "jax_remat3"):
+        pytest.skip("This JAX has one form of remat.")
+    before = jax.config.jax_remat3
+    jax.config.update("jax_remat3", True)
+    yield
+    jax.config.update("jax_remat3", before)
+
+
+@pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles a program."""
     seen = []

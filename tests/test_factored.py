@@ -268,3 +268,10 @@ def test_derivatives_pass_through_the_factors(x64):
     found = jax.grad(lambda s: _factored.with_factors(loss, scaled(s)))(1.0)
     expected = jax.grad(lambda s: loss(parts.base + s * (whole - parts.base)))(1.0)
     np.testing.assert_allclose(found, expected, 1e-9)
+
+
+def test_no_probe_is_made_under_remat3(remat3, sums, x64):
+    parts, whole = perturbed((24, 30))
+    found = _factored.with_factors(jax.checkpoint(lambda w: jnp.tanh(X @ w)), parts)
+    np.testing.assert_allclose(found, np.tanh(X @ whole), 1e-9)
+    assert not sums

@@ -184,3 +184,15 @@ def test_an_unchanged_call_compiles_nothing(fun, compilations):
     first = solve(fun)
     compilations.clear()
     assert float(solve(fun).x) == float(first.x) and not compilations
+
+
+@pytest.mark.parametrize(
+    "hold", [float, functools.partial(np.full, 50_000)], ids=["number", "data"]
+)
+def test_an_objective_under_remat3_is_traced_afresh(hold, remat3, tmp_path):
+    for target in (1.0, -2.0):
+        data = hold(target)
+        fun = jax.checkpoint(lambda x, data=data: jnp.mean((x - data) ** 2))
+        method = sj.descent(sj.two_point(sj.iid("rademacher"), 0.1), optax.sgd(0.25))
+        result = sj.run(fun, 0.0, method, steps=30, runs=2, checkpoint=tmp_path / str(target))
+        np.testing.assert_allclose(result.x, target, rtol=1e-3)

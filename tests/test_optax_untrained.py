@@ -143,15 +143,8 @@ def test_the_flow_of_data_decides(name):
     assert reads(lambda a, b: jax.jit(function)(b, a)) == [False, True]
 
 
-def test_the_flow_is_followed_under_remat3():
-    if not hasattr(jax.config, "jax_remat3"):
-        pytest.skip("This JAX has one form of remat.")
-    before = jax.config.jax_remat3
-    jax.config.update("jax_remat3", True)
-    try:
-        assert reads(READS_ONLY_THE_FIRST["remat"]) == [True, False]
-    finally:
-        jax.config.update("jax_remat3", before)
+def test_the_flow_is_followed_under_remat3(remat3):
+    assert reads(READS_ONLY_THE_FIRST["remat"]) == [True, False]
 
 
 def test_an_unknown_operation_reads_everything():

@@ -93,11 +93,7 @@ def _custom_derivative(equation: JaxprEqn, wanted: Flags, stops: Flags) -> Flags
 
 
 def _high_level(equation: JaxprEqn, wanted: Flags, stops: Flags) -> Flags:
-    """Follow `jax.checkpoint` under `jax_remat3`."""
-    operation = equation.params["_prim"]
-    if type(operation).__name__ != "RematTraced":
-        return _unknown(equation, wanted, stops)
-    return _through(operation.jaxpr, equation, wanted, stops)
+    return (_call if _jaxpr.is_remat3(equation) else _unknown)(equation, wanted, stops)
 
 
 def _cond(equation: JaxprEqn, wanted: Flags, stops: Flags) -> Flags:

@@ -106,10 +106,17 @@ def is_jaxpr(value: Any) -> bool:
     return isinstance(getattr(value, "jaxpr", value), Jaxpr)
 
 
+def is_remat3(equation: JaxprEqn) -> bool:
+    """Tell whether an operation is `jax.checkpoint` under `jax_remat3`."""
+    return type(equation.params.get("_prim")).__name__ == "RematTraced"
+
+
 def inner_jaxprs(equation: JaxprEqn) -> Iterator[Any]:
     """Yield the functions, bodies and branches of an operation."""
     for value in equation.params.values():
-        yield from filter(is_jaxpr, value if isinstance(value, tuple) else (value,))
+        for inner in filter(is_jaxpr, value if isinstance(value, tuple) else (value,)):
+            # Under `jax_remat3` the operation itself is a parameter, and holds the function.
+            yield inner if hasattr(inner, "eqns") else inner.jaxpr
 
 
 def equations(jaxpr: Any) -> Iterator[JaxprEqn]:

@@ -287,6 +287,10 @@ def _inline(equation: JaxprEqn, *inputs: Any) -> Outputs:
     return _evaluate(function, list(inputs))
 
 
+def _high_level(equation: JaxprEqn, *inputs: Any) -> Outputs:
+    return _inline(equation, *inputs) if _jaxpr.is_remat3(equation) else None
+
+
 def _scan(equation: JaxprEqn, *inputs: Any) -> Outputs:
     constants, carry, layers = _jaxpr.scan_inputs(equation, inputs)
 
@@ -309,6 +313,7 @@ def _scan(equation: JaxprEqn, *inputs: Any) -> Outputs:
 
 _RULES: dict[str, Callable[..., Outputs]] = {
     "broadcast_in_dim": _reshape,
+    "call_hi_primitive": _high_level,
     "closed_call": _inline,
     "convert_element_type": _convert,
     "copy": _annotate,
