@@ -36,7 +36,7 @@ def transcription(loss, leaves, draws, seen):
     (k, d), count = draws[0].shape, len(leaves)
     R, ceilings = first_reaches(leaves)
     eps, responses, D = R / 4, np.zeros(count), np.zeros(d)
-    n = j = S = B = N = rho = sure = L = drop = ties = noise = made = flats = flat_run = 0
+    n = j = S = B = P = N = rho = sure = L = drop = ties = noise = made = flats = flat_run = 0
     levels = opening = recent = scatter = 0
     V, leap, has_jumped, turns = 1 / (k - 1), 4, False, count + 1 if count > 1 else 1
 
@@ -53,7 +53,7 @@ def transcription(loss, leaves, draws, seen):
         return is_coarse() or d <= 500
 
     def room():
-        return fitting(S / 5 + (50 if is_rough() else 2) * N, B + 2 * N)
+        return fitting(S / 5 + (50 if is_rough() else 2) * N, P + 2 * N)
 
     for t, xi in enumerate(draws):
         rate, gain = (n + 1) / (n + 1 + flats - flat_run), mean_of_logs(eps)
@@ -91,6 +91,7 @@ def transcription(loss, leaves, draws, seen):
         if trial is None:
             j += 1
             B, N = B + beta * (b - B), N + beta * (max(-b, 0) - N)
+            P += beta * (b + max(1 - 8 / k, 0) * (y.mean() - y0 - b) - P)
             w = 4 / (j + 4 + 60 / k)
             surprise = (m + drop - rho * L) / max(np.sqrt(k - 1) * S, L)
             rho, V = rho + w * surprise, V + w * (surprise**2 - V)
@@ -143,7 +144,7 @@ def transcription(loss, leaves, draws, seen):
 
         u = max(room(), 2.7 * has_tie)
         if noise <= 0.3:
-            u = min(u, fitting(0.7 * (S + W), B))
+            u = min(u, fitting(0.7 * (S + W), P))
         q = min(max(u, 2 * sure) ** beta, 4) if may_step else 1
         eps = widening * eps
         R = np.maximum(R, eps)
@@ -161,7 +162,7 @@ def transcription(loss, leaves, draws, seen):
         seen |= {name for name, flag in flags.items() if flag}
         q, eps = mean_of_logs(np.minimum(q, R / eps)), np.minimum(q * eps, R)
         L, drop = q * L, q * drop
-        S, B, N = min(q, 1) * S, min(q, 1) ** 2 * B, min(q, 1) ** 2 * N
+        S, (B, P, N) = min(q, 1) * S, min(q, 1) ** 2 * np.array([B, P, N])
 
 
 def flat(leaves, xp=np):
@@ -212,6 +213,7 @@ def at_its_best(xp, x, t):
 # Each has its loss, its start, its probes, and what must occur in it.
 CASES = {
     "wavy": (wavy, [np.linspace(-1, 1, 30)], 8, {"bold"}),
+    "many probes": (wavy, [np.linspace(-1, 1, 30)], 12, set()),
     "flat at first": (stairs, [np.zeros(4)], 5, {"plateau"}),
     "ties": (counted, [np.linspace(-1, 1, 40), np.zeros(6)], 8, {"bold", "widened"}),
     "uneven": (

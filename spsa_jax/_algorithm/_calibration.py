@@ -277,7 +277,7 @@ def _urge(state: Calibration, reading: Reading, parameters: jax.Array) -> jax.Ar
     means = state.means
     room = means.room(_is_rough(state.trials, parameters))
     room = jnp.where(reading.has_tie, jnp.maximum(room, _ROOM_OF_TIE), room)
-    affordable = room_for(_stake(state), means.bend)
+    affordable = room_for(_stake(state), means.probe_bend)
     # Under noise, narrow probes would show nothing, and so never win anything.
     room = jnp.where(state.trials.is_noisy, room, jnp.minimum(room, affordable))
     return jnp.maximum(room, means.sure_signal / _AMPLE_SIGNAL)

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 
 # A probe is compared with so many before it. Among all pairs of many, rounding would give ties.
 _NEIGHBOURS = 4
+# More probes than this find a steeper step, whose greater bend must not narrow them.
+_USUAL_PROBES = 8
 
 # The gain aims at a bend of this share of the spread: wide probes, on a loss still nearly linear.
 BEND_SHARE = 0.2
@@ -110,6 +112,12 @@ class Reading(NamedTuple):
         return self.length / math.sqrt(len(self.slopes) - 1)
 
     @property
+    def probe_bend(self) -> jax.Array:
+        """The bend that the gain answers to."""
+        share = min(_USUAL_PROBES / len(self.slopes), 1)
+        return share * self.bend + (1 - share) * self.rise
+
+    @property
     def response(self) -> jax.Array:
         """How far the pair's values lie from the centre's."""
         return abs(self.slope_ahead) + abs(self.bend)
@@ -131,6 +139,7 @@ class Means(NamedTuple):
       signal: ρ, the share of a slope that is there again on the next batch.
       signal_variance: V, the variance of one reading of that share.
       sure_signal: ρ̂, the part of the signal that is beyond doubt.
+      probe_bend: P, what B would be with no more than the usual number of probes.
     """
 
     lines: jax.Array
@@ -140,6 +149,7 @@ class Means(NamedTuple):
     signal: jax.Array
     signal_variance: jax.Array
     sure_signal: jax.Array
+    probe_bend: jax.Array
 
     @classmethod
     def first(cls, zero: jax.Array, probes: int) -> Means:
@@ -154,7 +164,9 @@ class Means(NamedTuple):
     def room(self, is_rough: jax.Array) -> jax.Array:
         """Return v, the ratio of the bend at which the slopes are clearest to the present one."""
         weight = jnp.where(is_rough, _DIP_WEIGHT, _SMOOTH_DIP_WEIGHT)
-        return room_for(BEND_SHARE * self.spread + weight * self.dip, self.curvature)
+        return room_for(
+            BEND_SHARE * self.spread + weight * self.dip, self.probe_bend + 2 * self.dip
+        )
 
     @property
     def is_linear(self) -> jax.Array:
@@ -191,6 +203,7 @@ class Means(NamedTuple):
         return self._replace(
             lines=self.lines + 1,
             bend=self.bend + pace * (reading.bend - self.bend),
+            probe_bend=self.probe_bend + pace * (reading.probe_bend - self.probe_bend),
             dip=self.dip + pace * (jnp.maximum(-reading.bend, 0) - self.dip),
             signal=signal,
             signal_variance=variance,
@@ -205,7 +218,10 @@ class Means(NamedTuple):
         """
         factor = jnp.minimum(factor, 1)
         return self._replace(
-            spread=factor * self.spread, bend=factor**2 * self.bend, dip=factor**2 * self.dip
+            spread=factor * self.spread,
+            bend=factor**2 * self.bend,
+            dip=factor**2 * self.dip,
+            probe_bend=factor**2 * self.probe_bend,
         )
 
 

@@ -51,6 +51,7 @@ class Calibration3(NamedTuple):
             bend=self.bend,
             dip=self.dip,
             signal=self.signal,
+            probe_bend=self.bend,
         )
         ties = jnp.asarray(self.has_tied, gains.dtype)
         trials = new.trials._replace(readings=jnp.int32(self.readings), ties=ties)
