@@ -141,7 +141,7 @@ def sharded() -> None:
 
     def placed(x: Any) -> Any:
         axes = [None] * x.ndim
-        if x.ndim > 1:
+        if x.ndim > 1 and max(x.shape) % DEVICES == 0:
             axes[np.argmax(x.shape)] = "devices"
         return jax.ShapeDtypeStruct(
             x.shape, x.dtype, sharding=jax.NamedSharding(mesh, jax.P(*axes))
