@@ -2,7 +2,7 @@
 
 `two_point` gets the best of 45 rates and gains for each task, on seeds that are not reported. The
 constants of `calibrated` were chosen on other tasks, but these were watched, and Pendulum decided
-three of them. The policies need the extra `policies`.
+four of them. The policies need the extra `policies`.
 """
 
 from __future__ import annotations
