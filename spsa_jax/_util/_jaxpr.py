@@ -113,10 +113,11 @@ def is_remat3(equation: JaxprEqn) -> bool:
 
 def inner_jaxprs(equation: JaxprEqn) -> Iterator[Any]:
     """Yield the functions, bodies and branches of an operation."""
+    if is_remat3(equation):
+        yield equation.params["_prim"].jaxpr
+        return
     for value in equation.params.values():
-        for inner in filter(is_jaxpr, value if isinstance(value, tuple) else (value,)):
-            # Under `jax_remat3` the operation itself is a parameter, and holds the function.
-            yield inner if hasattr(inner, "eqns") else inner.jaxpr
+        yield from filter(is_jaxpr, value if isinstance(value, tuple) else (value,))
 
 
 def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
