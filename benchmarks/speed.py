@@ -141,11 +141,11 @@ def compiling_leaves() -> Loop:
     return compiling(sj.spsa(0.1), optax.tree.sum, params)
 
 
-def compiling_layers() -> Loop:
+def compiling_layers(count: int = 30) -> Loop:
     def loss(layers: list[jax.Array]) -> jax.Array:
         return functools.reduce(lambda x, w: jnp.tanh(x @ w), layers, jnp.eye(32, 128)).sum()
 
-    return compiling(sj.spsa(method=sj.calibrated()), loss, [jnp.ones((128, 128))] * 30)
+    return compiling(sj.spsa(method=sj.calibrated()), loss, [jnp.ones((128, 128))] * count)
 
 
 def workarounds() -> None:
@@ -169,7 +169,10 @@ def workarounds() -> None:
         "`spsa`, compiling": compiling_leaves,
         "`calibrated`, compiling": compiling_layers,
     }
-    workloads["store_repeats"] = {"`calibrated`, compiling": compiling_layers}
+    workloads["store_repeats"] = {
+        f"`calibrated`, compiling {count} layers": functools.partial(compiling_layers, count)
+        for count in (2, 30)
+    }
 
     def with_off(off: str, action: Callable[[], Any]) -> Any:
         with mock.patch.dict(os.environ, {_switch.VARIABLE: off}):
