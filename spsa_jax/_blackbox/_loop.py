@@ -63,47 +63,37 @@ class Loop(Optimizer):
         """Spend up to `max_evals` more evaluations. The arguments are those of `minimize`."""
         _checks.function("fun", fun)
         workers, in_flight = _workers.read(workers, in_flight)
+        nfev_before = self._nfev
         self._fun = fun
         self._args = _inputs.as_args(args)
-        self._max_nfev = self._nfev + max_evals
+        self._max_nfev = nfev_before + max_evals
         self._max_steps = max_steps
         self._watcher = watcher
         self._has_seed = bool(has_seed)
         self._has_workers = workers is not None
         problem = self._trace() if jit else None
-        if checkpoint is None:
-            return self._spend(problem, workers, in_flight, progress, max_evals)
-        path = _file.read_path(checkpoint)
-        self._functions = self._engine.identify(problem)
-        with _file.locked(path):
-            self._open_checkpoint(path)
-            return self._spend(problem, workers, in_flight, progress, max_evals)
+        with contextlib.ExitStack() as stack:
+            if checkpoint is not None:
+                path = _file.read_path(checkpoint)
+                self._functions = self._engine.identify(problem)
+                stack.enter_context(_file.locked(path))
+                self._open_checkpoint(path)
+            self._offer_pending_again(in_flight or 1)
+            self.task = Task(fun, self._args, [*self._setup.key.tolist(), self._nfev], has_seed)
 
-    def _spend(
-        self,
-        problem: Problem | None,
-        workers: Any,
-        in_flight: int | None,
-        progress: bool | None,
-        max_evals: int,
-    ) -> Result:
-        self._offer_pending_again(in_flight or 1)
-        words = [*self._setup.key.tolist(), self._nfev]
-        self.task = Task(self._fun, self._args, words, self._has_seed)
-
-        with self.rescuing():
+            stack.enter_context(self.rescuing())
             self._seen_steps = self._planned.steps
             self._seen_nfev = self._nfev
-            done = max_evals - (self._max_nfev - self._nfev)
+            done = self._nfev - nfev_before
             with _progress.progress_bar(progress, max_evals, done, "eval") as self._bar:
                 self._evaluate(problem, workers, in_flight)
             result = self.result
-            if result.status == Status.BAD_GAIN and problem is None:
+            if result.status == Status.BAD_GAIN and not jit:
                 raise ValueError(result.message)
             if self._path is not None:
                 self._save()
-        if self._watcher.verdict is not None and result.success:
-            return dataclasses.replace(result, status=self._watcher.verdict)
+        if watcher.verdict is not None and result.success:
+            return dataclasses.replace(result, status=watcher.verdict)
         return result
 
     @property

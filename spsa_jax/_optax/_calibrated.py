@@ -206,11 +206,10 @@ class CalibratedStep:
         weights = jnp.where(taken, lesson.direction, 0)
         lengths = jnp.where(shows_anything & self._is_read, lengths, 0)
         failed = calibration.after_failure(jnp.int32(1), values)
-        state = FactoredState(
+        state = state._replace(
             calibration=_tree.select(taken, lesson.state, failed),
             last_index=jnp.where(shows_anything, self._index, state.last_index),
             last_weights=jnp.where(shows_anything, lesson.direction, state.last_weights),
-            links=state.links,
         )
         status = _step.status_if(usable & ~is_bounded, Status.DIVERGED, OK)
         return _Decision(weights, lengths, state, taken, status)

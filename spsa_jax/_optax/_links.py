@@ -86,8 +86,9 @@ class Links(NamedTuple):
         *matrix, wanted = ([self.moments[row, column] for row in range(3)] for column in range(4))
         for i, column in enumerate(matrix):
             column[i] += _PRIOR * (column[i] + _PRIOR)
+        determinant = _determinant(matrix)
         excess, delayed, momentum = (
-            ratio(_determinant([*matrix[:i], wanted, *matrix[i + 1 :]]), _determinant(matrix))
+            ratio(_determinant([*matrix[:i], wanted, *matrix[i + 1 :]]), determinant)
             for i in range(3)
         )
         at_once = jnp.maximum(1 + excess, 0)

@@ -51,9 +51,9 @@ class RunCheckpoint:
     def locked(self, placement: Placement) -> Iterator[None]:
         """Keep other writers away, or refuse on every host if there is one."""
         with contextlib.ExitStack() as stack:
-            is_ours = jax.process_index() != 0
-            with contextlib.suppress(_file.CheckpointError):
-                if not is_ours:
+            is_ours = False
+            if jax.process_index() == 0:
+                with contextlib.suppress(_file.CheckpointError):
                     stack.enter_context(_file.locked(self._path))
                     is_ours = True
             if placement.agree(is_ours) != [True]:

@@ -205,8 +205,7 @@ def loop_options(batch: Batch, size: int, is_cpu: bool, devices: int) -> dict[st
     """Return the options of `_programs.advance` for a chunk of `size` runs."""
     if is_cpu and _switch.is_on("cpu_loop"):
         return {"loop": _cpu_loop.loop, "sharded": devices > 1}
-    length = _sizes.steps(batch, size // devices, devices)
-    return {"loop": _accelerator_loop.loop, "length": length}
+    return {"loop": _accelerator_loop.loop, "length": _sizes.steps(batch, size, devices)}
 
 
 def _can_wait_for_guards(batch: Batch) -> bool:

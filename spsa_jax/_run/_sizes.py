@@ -36,15 +36,15 @@ def rows(batch: Batch, runs: int) -> int:
 
 
 def steps(batch: Batch, runs: int, devices: int) -> int:
-    """Return the length of the accelerator's loop, for so many runs on each device."""
+    """Return the length of the accelerator's loop, for a chunk of so many runs in all."""
     if batch.problem.sequential or batch.problem.has("scan", "while"):
         return 1
     is_light = _one_run.is_light(batch.problem, batch.run_shapes)
     longest = _LIGHT_CALL_STEPS if is_light else _HEAVY_CALL_STEPS
     if batch.record_every is not None:
         # A call ends when its history buffer is full.
-        longest = min(longest, rows(batch, runs * devices) * batch.record_every)
-    length = int(np.clip(_CALL_NUMBERS // (_widest(batch) * runs), 1, longest))
+        longest = min(longest, rows(batch, runs) * batch.record_every)
+    length = int(np.clip(_CALL_NUMBERS // (_widest(batch) * (runs // devices)), 1, longest))
     return length // UNROLL * UNROLL if is_light and length > UNROLL else length
 
 
