@@ -2,7 +2,9 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
+import pytest
 
 
 def start(dtype=jnp.float32):
@@ -44,3 +46,20 @@ def trace(tx, loss, params, inputs):
 
 def at(tree, index):
     return jax.tree.map(lambda x: x[index], tree)
+
+
+INPUTS = np.random.default_rng(0).normal(size=(32, 3)).astype(np.float32)
+TARGETS = INPUTS @ np.float32([[1.0], [-2.0], [0.5]])
+
+
+def rounded_error(outputs):
+    """A loss whose gradient is zero wherever it exists."""
+    return jnp.mean(jnp.abs(jnp.round(8 * outputs) / 8 - TARGETS))
+
+
+def import_nnx():
+    """Return Flax NNX, or skip the test on a JAX that it does not support.
+
+    Put "nnx" in the name of the test or its file, by which `.ci/run` finds it for an older JAX.
+    """
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)

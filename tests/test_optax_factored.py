@@ -11,8 +11,7 @@ import numpy as np
 import optax
 import pytest
 from cases import finish, start_python
-from flax import nnx
-from optax_loops import step
+from optax_loops import import_nnx, step
 
 import spsa_jax as sj
 from spsa_jax._xla import _switch
@@ -61,6 +60,7 @@ def linen(width):
 
 
 def flax_nnx(width):
+    nnx = import_nnx()
     options = {"rngs": nnx.Rngs(0), "param_dtype": jnp.result_type(float)}
     layers = [nnx.Linear(width, size, **options) for size in (width, width, WORDS)]
     graph, params = nnx.split(nnx.Sequential(nnx.Embed(WORDS, width, **options), *layers))
@@ -93,8 +93,8 @@ def three_steps(tx, params, loss):
 @pytest.mark.parametrize(
     ("model", "name"),
     [
-        *((flax_nnx, name) for name in OPTIMIZERS if name != "decay"),
-        (equinox, "spsa(rate)"),
+        *((equinox, name) for name in OPTIMIZERS if name != "decay"),
+        (flax_nnx, "spsa(rate)"),
         pytest.param(linen, "calibrated", marks=pytest.mark.slow),
     ],
 )
@@ -121,9 +121,9 @@ def scratch_in_copies(tx, model):
 @pytest.mark.parametrize(
     ("model", "name"),
     [
-        *((flax_nnx, name) for name in ("spsa(rate)", "one_point", "two_point", "calibrated")),
-        (equinox, "calibrated"),
-        (flax_nnx, "decay"),
+        *((equinox, name) for name in ("spsa(rate)", "one_point", "two_point", "calibrated")),
+        (flax_nnx, "calibrated"),
+        (equinox, "decay"),
         (linen, "spsa(rate)"),
         pytest.param(linen, "calibrated", marks=pytest.mark.slow),
     ],
@@ -175,6 +175,7 @@ def test_aux_comes_from_the_first_point(x64):
 
 @pytest.mark.parametrize("name", ["spsa(rate)", "calibrated"])
 def test_an_nnx_model_with_dropout_and_batch_statistics(name, monkeypatch):
+    nnx = import_nnx()
     inputs = np.random.default_rng(0).normal(size=(8, 130))
 
     def trained():
