@@ -8,7 +8,8 @@ import re
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from pages import ROOT, examples, run_examples
+from optax_loops import import_nnx
+from pages import ROOT, examples, needs_nnx, run_examples
 
 import spsa_jax as sj
 
@@ -35,6 +36,13 @@ def case(page):
 @pytest.mark.optimized
 def test_the_examples_run(page, scratch):
     run_examples(page)
+
+
+@pytest.mark.parametrize("page", [case(p) for p in PAGES if any(map(needs_nnx, examples(p)))])
+@pytest.mark.optimized
+def test_the_examples_with_nnx_run_after_the_first(page):
+    import_nnx()
+    run_examples(page, is_wanted=lambda code: code == examples(page)[0] or needs_nnx(code))
 
 
 @pytest.mark.optimized
