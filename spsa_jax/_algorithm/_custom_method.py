@@ -182,7 +182,10 @@ class CustomMethod(Solver):
         return space.project(space.scaled(params)), state
 
     def resume(self, state: PyTree, params: PyTree, space: Space) -> PyTree:
-        return with_hyperparams(state, self.start(params, space)) if self.wraps else state
+        fresh = self.start(space.project(params), space)
+        state = with_hyperparams(state, fresh) if self.wraps else state
+        # There is no telling which of its entries are points, so none can be moved inside.
+        return _tree.select(space.excludes(params), fresh, state)
 
     def solution(self, state: PyTree, params: PyTree, space: Space) -> PyTree:
         return space.scaled(self.code.answer(self._setting(space), state, space.unscaled(params)))

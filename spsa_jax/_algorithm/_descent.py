@@ -15,7 +15,7 @@ from spsa_jax._algorithm._estimators import Estimator, estimate, first_state, ga
 from spsa_jax._algorithm._exploration import Exploration
 from spsa_jax._algorithm._method import Center, Method, Query, Solver
 from spsa_jax._algorithm._optimizer import OptaxOptimizer, with_hyperparams
-from spsa_jax._util import _checks, _tree
+from spsa_jax._util import _bounds, _checks, _tree
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree, Scalar, node, static
 from spsa_jax._util._user_code import StagedCode
@@ -100,7 +100,12 @@ class Descent(Estimation):
 
     def resume(self, state: DescentState, params: PyTree, space: Space) -> DescentState:
         optimizer = with_hyperparams(state.optimizer, self.optimizer.init(params))
-        return state._replace(optimizer=optimizer)
+        average = state.average
+        if average is not None:
+            # An average outside the bounds is that of another problem.
+            holds = _bounds.contains(space, average.mean_or(space.project(params)))
+            average = _tree.select(holds, average, average.empty(params))
+        return state._replace(optimizer=optimizer, average=average)
 
     def solution(self, state: DescentState, params: PyTree, space: Space) -> PyTree:
         return params if state.average is None else state.average.mean_or(params)

@@ -169,7 +169,10 @@ class Solver(Method):
         )
 
     def resume(self, state: PyTree, params: PyTree, space: Space) -> PyTree:
-        """Return the state with which to carry on a run that an earlier call began."""
+        """Return the state with which to carry on a run that an earlier call began.
+
+        That call may have had other bounds. The run goes on from `space.project(params)`.
+        """
         return state
 
     def value_floor(self) -> Scalar | None:

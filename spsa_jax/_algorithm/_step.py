@@ -212,7 +212,8 @@ def resume(method: Solver, iterate: Iterate, space: Space) -> Iterate:
     unknown = jnp.full(method.points_per_step, jnp.nan, stats.latest.dtype)
     state = _tree.select(revived, method.skip(iterate.state, zero, unknown), iterate.state)
     stats = _tree.select(revived, stats._replace(status=zero, streak=zero), stats)
-    return iterate._replace(state=method.resume(state, iterate.params, space), stats=stats)
+    state = method.resume(state, iterate.params, space)
+    return iterate._replace(params=space.project(iterate.params), state=state, stats=stats)
 
 
 def _is_vast(params: PyTree) -> jax.Array:

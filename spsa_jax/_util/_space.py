@@ -120,6 +120,16 @@ class Space:
             return points
         return jax.tree.map(_clip, points, self.lower, self.upper)
 
+    def excludes(self, points: PyTree) -> Any:
+        """Tell whether any coordinate of some points lies beyond its bounds. NaN does not."""
+        if self.lower is None:
+            return np.False_
+
+        def is_beyond(x: jax.Array, nearest: jax.Array) -> jax.Array:
+            return (x < nearest) | (x > nearest)
+
+        return _tree.any_true(jax.tree.map(is_beyond, points, self.project(points)))
+
     def move(self, params: PyTree, updates: PyTree) -> PyTree:
         """Return `params + updates`, with the updates in units of the scale, within the bounds."""
         return self.project(jax.tree.map(jnp.add, params, self.scaled(updates)))
