@@ -111,6 +111,19 @@ class Auto(Solver):
             misses=jnp.zeros((), _tree.working_dtype(center)),
         )
 
+    def resume(self, state: AutoState, params: PyTree, space: Space) -> AutoState:
+        if space.lower is None:
+            return state
+        view = self._view(params, space)
+        center = space.project(params)
+        # The average stays where it is.
+        lag = jax.tree.map(lambda lag, old, new: lag + (old - new), state.lag, params, center)
+        kept = _moved_inside(state._replace(lag=lag), view.space)
+        is_shut_out = space.excludes(params) & view.space.excludes(state.evidence.point)
+        fresh = self.start(center, space)
+        fresh = fresh._replace(evidence=_with_noise_of(state.evidence, fresh.evidence))
+        return _tree.select(is_shut_out, fresh, kept)
+
     def propose(self, center: Center, xi: PyTree) -> Query:
         view = self._view(center.params, center.space)
         asking = self._asking(center, view)
@@ -159,7 +172,11 @@ class Auto(Solver):
         return view.outward(view.state(state).answer(view.inward(params), view.space))
 
     def value_estimate(self, state: AutoState) -> jax.Array:
-        return state.value(paired=self.points > 1)
+        evidence = state.evidence
+        # So it is just after new bounds have moved the answer.
+        is_at_start = state.prefers_start() | (evidence.observed == np.inf)
+        is_unobserved = is_at_start & (evidence.at_start.seen == 0)
+        return jnp.where(is_unobserved, np.nan, state.value(paired=self.points > 1))
 
     def improved(self, state: AutoState) -> jax.Array:
         return state.evidence.improved()
@@ -226,6 +243,25 @@ class Auto(Solver):
             step=Step(query.direction, query.gain, points, values, self.common_noise),
             steps=center.step.astype(center.state.misses.dtype),
         )
+
+
+def _moved_inside(state: AutoState, space: Space) -> AutoState:
+    """Return a state with its points within the bounds. Those that moved must be observed again."""
+    evidence = state.evidence
+    starts_seen = jnp.where(space.excludes(evidence.start), 0, evidence.at_start.seen)
+    evidence = evidence._replace(
+        start=space.project(evidence.start),
+        at_start=evidence.at_start._replace(seen=starts_seen),
+        point=space.project(evidence.point),
+        observed=jnp.where(space.excludes(evidence.point), np.inf, evidence.observed),
+    )
+    local = state.local and state.local._replace(scout=space.project(state.local.search_mean))
+    return state._replace(evidence=evidence, local=local)
+
+
+def _with_noise_of(old: Evidence, new: Evidence) -> Evidence:
+    """Pass on what is known of the noise, for which a run looks mostly in its first steps."""
+    return new._replace(noisy=old.noisy, spread=old.spread, ties=old.ties)
 
 
 def auto(*, full_matrix: bool | None = None, probes: int = 1, model: bool | None = None) -> Method:
