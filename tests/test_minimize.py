@@ -361,14 +361,11 @@ def test_a_damaged_checkpoint_is_named_and_left_alone(damage, words, tmp_path):
     assert path.read_bytes() == damaged
 
 
-@pytest.mark.parametrize(
-    ("change", "words"),
-    [({"method": paired()}, "another kind"), ({"x0": X0 + 9, "bounds": (5, 15)}, "outside")],
-)
-def test_a_state_from_another_problem_is_refused(change, words):
-    state = sj.minimize(bowl, X0, 5, single()).state
-    with pytest.raises(ValueError, match=words):
-        sj.minimize(bowl, **{"x0": X0, "method": single(), **change}, max_evals=8, state=state)
+def test_a_state_of_another_method_is_refused_with_advice_that_works():
+    result = sj.minimize(bowl, X0, 5, single())
+    with pytest.raises(ValueError, match=r"another kind.*leave `state` out.*`x0=result.last`"):
+        sj.minimize(bowl, X0, 8, paired(), state=result.state)
+    assert sj.minimize(bowl, result.last, 8, paired()).success
 
 
 @pytest.mark.parametrize("make", [single, centered])

@@ -49,7 +49,7 @@ class Optimizer:
         No point lies outside them.
       scale: The rough size of a sensible change: one number, or one for each coordinate.
       state: An earlier `Result.state` of `Optimizer` or `minimize` to carry on from. It replaces
-        `key` and the values of `x0`.
+        `key` and the values of `x0`. The `bounds` may be other ones than before.
 
     >>> import numpy as np, spsa_jax as sj
     >>> optimizer = sj.Optimizer([3.0, -2.0])
@@ -79,6 +79,8 @@ class Optimizer:
         params = jax.tree.map(np.array, _inputs.as_params(x0))
         template = _inputs.template_of(x0)
         space = _bounds.make_space(params, template, bounds, scale)
+        if state is not None:
+            params = _bounds.moved_inside(space, params)
         _bounds.check_start(space, params)
         self._setup = Setup(params, method, np.array(_random.key_data(key)), space, template)
         self._engine = Engine(method, space, params, self._setup.key, template)
@@ -314,7 +316,7 @@ class Optimizer:
             raise ValueError("`x` holds NaN or infinity.")
         if not _bounds.contains(space, point):
             raise ValueError("`x` lies outside `bounds`.")
-        return rounded
+        return _bounds.moved_inside(space, rounded)
 
     def _advance(self) -> None:
         finished = self._planned
@@ -362,22 +364,22 @@ class Optimizer:
         self._planned = self._engine.resume(
             state.position, int(state.spent), int(state.told), asked
         )
-        self._pending = Pending([jax.tree.map(np.array, pending) for pending in state.tickets])
+        allowed = (pending for pending in state.tickets if self._allows(pending.points))
+        self._pending = Pending([jax.tree.map(np.array, pending) for pending in allowed])
+
+    def _allows(self, points: PyTree) -> bool:
+        nearest = _bounds.moved_inside(self._setup.space, points)
+        return jax.tree.all(jax.tree.map(np.array_equal, points, nearest))
 
     def _check_state(self, state: OptimizerState) -> OptimizerState:
         example = "the `state` of a result of `minimize` or `Optimizer`"
         state = jax.device_get(_checks.instance("state", state, OptimizerState, example))
         own = self._state()
-        afresh = "Pass the same as before, or start afresh from `x0=result.last`."
+        afresh = "Pass the same as before, or leave `state` out and start from `x0=result.last`."
         if _outline(state.position) != _outline(own.position):
             raise ValueError(f"`state` comes from another kind of `method` or `x0`. {afresh}")
         if state.labels and state.labels != own.labels:
             raise ValueError(f"`state` has other labels than `x0`, or in another order. {afresh}")
-        ahead = [state.position.iterate.params, *(pending.points for pending in state.tickets)]
-        if state.position.kind == _position.PROBES:
-            ahead.append(state.position.observation.query.points)
-        if not all(_bounds.contains(self._setup.space, _tree.widen(points)) for points in ahead):
-            raise ValueError(f"`state` lies outside `bounds`. {afresh}")
         return state
 
     def _resume(self, saved: Checkpoint) -> None:

@@ -148,10 +148,12 @@ def adopt(method: Solver, space: Space, position: Position) -> Position:
 
 
 def resume(method: Solver, space: Space, position: Position) -> Position:
-    """Return the position of an earlier call, ready to carry on."""
+    """Return the position of an earlier call, ready to carry on, perhaps within other bounds."""
     iterate = _step.resume(method, position.iterate, space)
     revived = iterate.stats.status != position.iterate.stats.status
-    return position._replace(iterate=iterate, kind=jnp.where(revived, UNPLANNED, position.kind))
+    probes_outside = (position.kind == PROBES) & space.excludes(position.observation.query.points)
+    is_void = revived | probes_outside | space.excludes(position.iterate.params)
+    return position._replace(iterate=iterate, kind=jnp.where(is_void, UNPLANNED, position.kind))
 
 
 def take_steps(problem: _problem.Problem, position: Position, last_step: jax.Array) -> Position:

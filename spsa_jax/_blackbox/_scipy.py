@@ -160,8 +160,7 @@ def _unwrapped(entry: Any) -> Any:
 def _clip(x0: np.ndarray, box: Box) -> np.ndarray:
     """Move a start inside the bounds, as a hop of `basinhopping` may need."""
     x0 = _inputs.as_params(x0)
-    space = _bounds.make_space(x0, _inputs.template_of(x0), box)
-    return x0 if space.lower is None else np.clip(x0, space.lower, space.upper).astype(x0.dtype)
+    return _bounds.moved_inside(_bounds.make_space(x0, _inputs.template_of(x0), box), x0)
 
 
 def _adapt(callback: Callable[..., Any], result_type: Any) -> Callable[[Report], Any]:

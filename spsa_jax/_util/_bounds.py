@@ -66,6 +66,14 @@ def contains(space: Space, params: PyTree) -> Any:
     return inside
 
 
+def moved_inside(space: Space, points: PyTree) -> PyTree:
+    """Return the nearest points within the bounds, in NumPy arrays of the user's dtypes."""
+    if space.lower is None:
+        return points
+    nearest = jax.tree.map(np.clip, _tree.widen(points), space.lower, space.upper)
+    return space.cast(jax.tree.map(np.asarray, nearest))
+
+
 def check_start(space: Space, params: PyTree) -> None:
     """Refuse a start outside the bounds."""
     if _checks.is_traced((space, params)):
