@@ -166,7 +166,7 @@ def _check_state(batch: Batch) -> None:
     if jax.tree.flatten(found) != jax.tree.flatten(wanted):
         raise ValueError(
             "`state` comes from another kind of `method` or `observe`, or another precision. "
-            "Pass the same ones as before, or start afresh from `x0=result.last`."
+            "Pass the same ones as before, or leave `state` out and take one run's `last` as `x0`."
         )
 
 
