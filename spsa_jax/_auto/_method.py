@@ -29,6 +29,10 @@ from spsa_jax._util._types import PyTree, node, static
 
 T = TypeVar("T")
 
+# The most parameters for which each can be asked for. Either then takes 2 to 3 GB.
+_LARGEST_MODEL = 100
+_LARGEST_MATRIX = 5000
+
 
 class _View(NamedTuple):
     """The parameters as the searches see them: functions there and back, and their space."""
@@ -99,6 +103,7 @@ class Auto(Solver):
 
     def start(self, params: PyTree, space: Space) -> AutoState:
         d = _tree.size(params)
+        self._check_size(d)
         view = self._view(params, space)
         center = view.inward(params)
         scale = view.inward(first_scale(params, space))
@@ -199,6 +204,18 @@ class Auto(Solver):
             errors = jnp.where(usable, state.local.errors(), np.nan)
             errors = self._view(params, space).outward(errors)
         return Uncertainty(jax.lax.stop_gradient(errors), "normal", reason)
+
+    def _check_size(self, d: int) -> None:
+        if self.model and d > _LARGEST_MODEL:
+            raise ValueError(
+                f"`auto(model=True)` takes at most {_LARGEST_MODEL} parameters. With {d:,}, each "
+                f"step would fit {(d + 1) * (d + 2) // 2:,} coefficients. Leave `model` out."
+            )
+        if self.full_matrix and d > _LARGEST_MATRIX:
+            raise ValueError(
+                f"`auto(full_matrix=True)` takes at most {_LARGEST_MATRIX:,} parameters. With "
+                f"{d:,}, each step would update {2 * d**2:,} numbers. Leave `full_matrix` out."
+            )
 
     def _has_model(self, d: int) -> bool:
         by_default = d <= c.MODEL_LIMIT and self.full_matrix is not False
