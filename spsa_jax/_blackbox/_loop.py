@@ -26,7 +26,8 @@ from spsa_jax._run._problem import Problem
 from spsa_jax._storage import _file
 from spsa_jax._storage._file import PathLike
 from spsa_jax._storage._python_code import PythonCode
-from spsa_jax._util import _checks, _inputs, _progress, _random, _tree
+from spsa_jax._util import _checks, _inputs, _progress, _random
+from spsa_jax._util._types import PyTree
 
 
 class Loop(Optimizer):
@@ -41,9 +42,9 @@ class Loop(Optimizer):
         return _step.evaluations_per_step(self._setup.method)
 
     @property
-    def size(self) -> int:
-        """The number of parameters."""
-        return _tree.size(self._setup.x0)
+    def x0(self) -> PyTree:
+        """The start, in plain arrays."""
+        return self._setup.x0
 
     def drive(
         self,
@@ -78,6 +79,7 @@ class Loop(Optimizer):
                 self._functions = self._engine.identify(problem)
                 stack.enter_context(_file.locked(path))
                 self._open_checkpoint(path)
+            watcher.expect((self._max_nfev - self._planned.spent) // self.per_step)
             self._offer_pending_again(in_flight or 1)
             self.task = Task(fun, self._args, [*self._setup.key.tolist(), self._nfev], has_seed)
 
@@ -100,7 +102,7 @@ class Loop(Optimizer):
     def result(self) -> Result:
         """The `Result` so far, with the history."""
         result = super().result
-        history, answers = self._watcher.records(result.last)
+        history, answers = self._watcher.history(result.last)
         return dataclasses.replace(result, history=history, answers=answers)
 
     @contextlib.contextmanager
@@ -264,7 +266,7 @@ class Loop(Optimizer):
                 raise _file.refuse(path, "does not match this call: `has_seed` differs")
             self._resume(saved)
             self._objective.require(saved)
-            self._watcher.restore(saved.leaves("history"), self._setup.x0)
+            self._watcher.records.restore(saved.leaves("history"))
             if self._nfev > self._max_nfev:
                 raise _file.refuse(
                     path, f"holds {self._nfev} evaluations, more than `max_evals` asks for"
@@ -289,5 +291,5 @@ class Loop(Optimizer):
             "objective": self._objective.describe(),
             "has_seed": self._has_seed,
         }
-        records = self._watcher.records(self._setup.x0) if self._watcher.rows else None
+        records = self._watcher.history(self.x0) if self._watcher.records else None
         _checkpoint.save(self._path, self._setup, identity, self._state(), records)

@@ -96,7 +96,7 @@ def minimize(
         fun,
         args,
         max_evals,
-        Watcher(callback, tol, record_every, loop.size),
+        Watcher(callback, tol, record_every, loop.x0),
         checkpoint=checkpoint,
         progress=progress,
         jit=jit,

@@ -112,7 +112,7 @@ def scipy_method(
         fun,
         args,
         int(min(budget, _UNLIMITED)),
-        Watcher(notify, tol, record_every=None, size=x0.size),
+        Watcher(notify, tol, record_every=None, x0=loop.x0),
         max_steps=steps,
         progress=bool(disp),
         workers=workers,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,8 +12,8 @@ import numpy as np
 from spsa_jax._algorithm._result import Answers, History
 from spsa_jax._algorithm._status import Status
 from spsa_jax._algorithm._step import Outcome
-from spsa_jax._util import _checks, _flat
-from spsa_jax._util._template import in_order
+from spsa_jax._blackbox._records import Records
+from spsa_jax._util import _checks, _flat, _tree
 from spsa_jax._util._types import PyTree
 
 # `tol` judges a run over so many steps in which the method can learn from the steps before, and
@@ -83,20 +84,32 @@ class Watcher:
 
     Attributes:
       verdict: `Status.STOPPED` or `Status.CONVERGED`, once it has said so.
-      rows: The records of the history.
+      records: The history.
     """
 
     def __init__(
-        self, callback: Any, tol: float | None, record_every: int | None, size: int
+        self, callback: Any, tol: float | None, record_every: int | None, x0: PyTree
     ) -> None:
         if callback is not None:
             _checks.function("callback", callback)
         self._callback = callback
-        self._tolerance = None if tol is None else Tolerance(tol, size)
+        self._tolerance = None if tol is None else Tolerance(tol, _tree.size(x0))
         self._every = _checks.whole_or_none("record_every", record_every)
         self.is_idle = callback is None and tol is None and record_every is None
         self.verdict: Status | None = None
-        self.rows: list[tuple[History, Answers]] = []
+        self.records = Records(x0)
+
+    def expect(self, steps: int) -> None:
+        """Make room for the records of so many more steps, unless the run may stop long before."""
+        if self._every is not None and self._callback is None and self._tolerance is None:
+            self.records.make_room(len(self.records) + math.ceil(steps / self._every))
+
+    def history(self, like: PyTree) -> tuple[History | None, Answers | None]:
+        """Return the records as a `Result` holds them."""
+        if not self.records and self._every is None:
+            return None, None
+        history, answers = self.records.stacked(like)
+        return history, answers if self.records else None
 
     def see(self, stats: Any, nfev: int, depth: int, look: Callable[[], Outcome]) -> None:
         """Take in a step.
@@ -124,34 +137,20 @@ class Watcher:
             gain=stats.gain,
         )
         if is_recorded:
-            self._record(report, outcome)
+            self.records.add(*_record_of(report, outcome))
         if tolerance is not None and tolerance.is_met(report, depth, outcome.doubt):
             self.verdict = Status.CONVERGED
         if self._callback is not None and _wants_to_stop(self._callback, report):
             self.verdict = Status.STOPPED
 
-    def _record(self, report: Report, outcome: Outcome) -> None:
-        if outcome.uncertainty is None:
-            scale = jax.tree.map(lambda x: np.full(np.shape(x), np.nan), report.x)
-        else:
-            scale = outcome.uncertainty.scale
-        history = History(report.nit, _copy(report.last), report.value, report.gain)
-        self.rows.append((history, Answers(report.nfev, _copy(report.x), scale)))
 
-    def records(self, like: PyTree) -> tuple[History | None, Answers | None]:
-        """Return the records stacked, for parameters like these."""
-        if not self.rows and self._every is None:
-            return None, None
-        if not self.rows:
-            no_points = jax.tree.map(lambda x: np.zeros((0, *np.shape(x))), like)
-            return History(np.zeros(0, int), no_points, np.zeros(0), np.zeros(0)), None
-        history, answers = jax.tree.map(lambda *xs: np.stack(xs), *self.rows)
-        return history._replace(x=in_order(history.x, like)), answers
-
-    def restore(self, columns: list[np.ndarray], like: PyTree) -> None:
-        """Take back the leaves of `records`."""
-        structure = jax.tree.structure((History(0, like, 0, 0), Answers(0, like, like)))
-        self.rows = [jax.tree.unflatten(structure, row) for row in zip(*columns, strict=True)]
+def _record_of(report: Report, outcome: Outcome) -> tuple[History, Answers]:
+    if outcome.uncertainty is None:
+        scale = jax.tree.map(lambda _: np.nan, report.x)
+    else:
+        scale = outcome.uncertainty.scale
+    history = History(report.nit, report.last, report.value, report.gain)
+    return history, Answers(report.nfev, report.x, scale)
 
 
 def _wants_to_stop(callback: Callable[[Report], Any], report: Report) -> bool:
