@@ -14,7 +14,7 @@ _DELAY = 2.0
 _ABBREVIATED_FROM = 10_000
 
 
-def progress_bar(progress: bool | None, total: int, done: int, unit: str) -> Any:
+def progress_bar(progress: bool | None, total: int | None, done: int, unit: str) -> Any:
     """Return a tqdm bar. If `progress` is None, it shows on long runs in a terminal or notebook."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # without ipywidgets, tqdm warns and draws text
@@ -25,7 +25,7 @@ def progress_bar(progress: bool | None, total: int, done: int, unit: str) -> Any
         total=total,
         initial=done,
         unit=unit,
-        unit_scale=total >= _ABBREVIATED_FROM,
+        unit_scale=total is None or total >= _ABBREVIATED_FROM,
         disable=not (watched if progress is None else progress),
         delay=_DELAY if progress is None else 0,
     )

@@ -23,7 +23,7 @@ from spsa_jax._util import _checks, _flat, _inputs, _staging, _user_code
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree, Scalar, node, static
 
-# `path_means` evaluates the objective at about this many points at once, which bounds its memory.
+# `means` evaluates the objective at about this many points at once, which bounds its memory.
 _POINTS_AT_ONCE = 2**14
 
 # Three-point Gauss–Hermite quadrature, as pairs of a node and its weight.
@@ -162,8 +162,8 @@ class Field:
         return jax.vmap(responses)(xi)
 
     @jax.jit
-    def path_means(self, paths: jax.Array, xi: Any, weights: Any) -> jax.Array:
-        """Return the mean of f̄ along each path. `paths` has the axes (..., iterate, coordinate)."""
+    def means(self, thetas: jax.Array, xi: Any, weights: Any) -> jax.Array:
+        """Return f̄ at each row of `thetas`."""
 
         def mean_field(theta: jax.Array) -> jax.Array:
             rows = sum(
@@ -172,7 +172,5 @@ class Field:
             )
             return weights.astype(theta.dtype) @ rows
 
-        thetas = paths.reshape(-1, paths.shape[-1])
         batch_size = min(len(thetas), max(1, _POINTS_AT_ONCE // len(xi)))
-        means = jax.lax.map(mean_field, thetas, batch_size=batch_size)
-        return means.reshape(paths.shape).mean(axis=-2)
+        return jax.lax.map(mean_field, thetas, batch_size=batch_size)

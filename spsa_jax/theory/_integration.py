@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +11,13 @@ import numpy as np
 
 from spsa_jax._algorithm._draws import Law
 from spsa_jax._algorithm._exploration import Filter, Zigzag
-from spsa_jax._util import _flat, _user_code
+from spsa_jax._util import _checks, _flat, _user_code
 from spsa_jax._util._types import PyTree
 
 # Sampling is split into this many independent rules, whose spread gives the standard error.
 REPLICATES = 16
+# The most numbers in the ξ of one rule. Making and using it then takes up to about 2 GB.
+_LARGEST_RULE = 2**25
 # Nodes per coordinate. With fewer than this, the coarser rule would be wrong for a quadratic.
 _FEWEST_NODES = 5
 # More nodes than this add nothing for a smooth objective, and a rough one is sampled instead.
@@ -100,11 +102,12 @@ class Scheme(NamedTuple):
     Attributes:
       name: "sampling" for independent rules; "quadrature" for a coarse rule and a fine one;
         "enumeration" for every outcome of a discrete draw, twice over.
-      rules: The rules, with the finest last.
+      rules: For each rule a function that makes it, so that one is held at a time. The finest is
+        last.
     """
 
     name: str
-    rules: Sequence[Rule]
+    rules: Sequence[Callable[[], Rule]]
 
     def pool(self, answers: Any) -> Pooled:
         """Combine the answers of the rules, which lie along the leading axis."""
@@ -114,6 +117,24 @@ class Scheme(NamedTuple):
         return Pooled(answers[-1], abs(answers[-1] - answers[0]))
 
 
+def check_samples(samples: int, size: int, fewest: int) -> int:
+    """Return `samples` as a whole number, if that many are enough and fit for `size` parameters."""
+    samples = _checks.whole("samples", samples)
+    most = REPLICATES * _LARGEST_RULE // max(size, 1)
+    if fewest > most:
+        raise ValueError(
+            f"{size:,} parameters are too many: they need {fewest:,} `samples`, and only {most:,} "
+            "fit in memory. Study a smaller problem, or measure this one with `run(..., runs=)`."
+        )
+    if not fewest <= samples <= most:
+        limit = f"at least {fewest:,}" if samples < fewest else f"at most {most:,}"
+        raise ValueError(
+            f"`samples` must be {limit} for {size:,} parameters; got {samples:,}. The cost grows "
+            "as their product: change `samples`, or study a smaller problem."
+        )
+    return samples
+
+
 def quadrature(exploration: Filter, size: int, samples: int) -> Scheme | None:
     """Return product rules of at most `samples` rows in `size` dimensions, if there are any."""
     terms = len(exploration.weights)
@@ -121,17 +142,21 @@ def quadrature(exploration: Filter, size: int, samples: int) -> Scheme | None:
     if terms > 2 or law.name is None or law.bits or law.rank:
         return None
     # With m nodes for each coordinate, a rule has terms · m^(terms · size) rows.
-    affordable = int((samples / terms) ** (1 / (terms * size)) + _ROOT_SLACK)
+    rows = min(samples, _LARGEST_RULE // size)
+    affordable = int((rows / terms) ** (1 / (terms * size)) + _ROOT_SLACK)
+
+    def product_rule(nodes: np.ndarray, weights: np.ndarray) -> Callable[[], Rule]:
+        return functools.partial(_product_rule, exploration, size, nodes, weights)
+
     if law.name == "rademacher" and affordable >= 2:
-        rule = _product_rule(exploration, size, np.array([-1.0, 1.0]), np.ones(2))
+        rule = product_rule(np.array([-1.0, 1.0]), np.ones(2))
         return Scheme("enumeration", [rule, rule])
     if affordable < _FEWEST_NODES:
         return None
     fine = min(affordable, _MOST_NODES)
     coarse = fine - fine // 4
     gauss = _GAUSS[law.name]
-    rules = [_product_rule(exploration, size, *gauss(order)) for order in (coarse, fine)]
-    return Scheme("quadrature", rules)
+    return Scheme("quadrature", [product_rule(*gauss(order)) for order in (coarse, fine)])
 
 
 def _product_rule(exploration: Filter, size: int, nodes: np.ndarray, weights: np.ndarray) -> Rule:
@@ -156,9 +181,8 @@ def _filtered(exploration: Filter, chain: Sequence[np.ndarray]) -> Any:
 
 def sampling(exploration: Filter, like: PyTree, samples: int, key: Any) -> Scheme:
     """Return independent rules of about `samples` rows in all, for parameters shaped `like`."""
-    rows = samples // REPLICATES
-    rules = [random_rule(exploration, like, rows, key, index) for index in range(REPLICATES)]
-    return Scheme("sampling", rules)
+    rule = functools.partial(random_rule, exploration, like, samples // REPLICATES, key)
+    return Scheme("sampling", [functools.partial(rule, index) for index in range(REPLICATES)])
 
 
 def random_rule(exploration: Filter, like: PyTree, rows: int, key: Any, index: int) -> Rule:

@@ -12,7 +12,7 @@ import numpy as np
 
 from spsa_jax._algorithm._estimators import Estimator
 from spsa_jax._algorithm._result import Result
-from spsa_jax._util import _checks, _flat, _inputs, _random, _tree
+from spsa_jax._util import _checks, _flat, _inputs, _progress, _random, _tree
 from spsa_jax._util._template import in_order
 from spsa_jax._util._types import PyTree
 from spsa_jax.theory import _integration
@@ -20,6 +20,8 @@ from spsa_jax.theory._field import Field
 
 # Two antithetic pairs for each replicate.
 _FEWEST_SAMPLES = 4 * _integration.REPLICATES
+# The probes of one compiled call hold about this many numbers, unless one iterate's hold more.
+_NUMBERS_PER_CALL = 2**23
 
 
 def mean_field(
@@ -32,6 +34,7 @@ def mean_field(
     args: tuple = (),
     samples: int = 2**14,
     return_error: bool = False,
+    progress: bool | None = None,
 ) -> PyTree:
     """Return the mean field f̄(x), which is the mean of minus the gradient estimate at `x`.
 
@@ -52,6 +55,7 @@ def mean_field(
       args: Further arguments of `fun`.
       samples: The most values of ξ for the expectation. Quadrature is used if it fits in that.
       return_error: Whether to return the numerical error too, as in `Prediction.error`.
+      progress: Whether to show a bar. By default, long calls show one in a terminal or notebook.
 
     Returns:
       f̄(x) as a pytree like `x`. With `return_error`, a pair of that and its error.
@@ -68,7 +72,7 @@ def mean_field(
         like = jax.tree.map(lambda leaf: np.zeros(leaf.shape, dtype), params)
         field = Field.of(fun, args, estimator, in_order(like, x), noise_std)
         theta = _flat.ravel_in_jax(params, dtype)
-        return _average_field(field, theta[None], samples, key, return_error)
+        return _average_field(field, theta[None], samples, key, return_error, progress)
 
 
 def target_bias(
@@ -82,6 +86,7 @@ def target_bias(
     args: tuple = (),
     samples: int = 2**9,
     return_error: bool = False,
+    progress: bool | None = None,
 ) -> PyTree:
     """Return the empirical target bias of each run: the mean of f̄(θ[n]) over its recorded iterates.
 
@@ -99,6 +104,7 @@ def target_bias(
       samples: The most values of ξ for one iterate. Each iterate costs up to this many evaluations
         for the value, and fewer than that for the error.
       return_error: Whether to return the numerical error too, as in `Prediction.error`.
+      progress: Whether to show a bar. By default, long calls show one in a terminal or notebook.
 
     Returns:
       A pytree shaped like `result.x`. With `return_error`, a pair of that and its error.
@@ -118,19 +124,46 @@ def target_bias(
     with jax.enable_x64(True):
         like = jax.tree.map(lambda leaf: np.zeros(leaf.shape[len(shape) :]), result.history.x)
         field = Field.of(fun, args, estimator, in_order(like, result.x), noise_std)
-        return _average_field(field, paths[..., counted, :], samples, key, return_error)
+        return _average_field(field, paths[..., counted, :], samples, key, return_error, progress)
 
 
-def _average_field(field: Field, paths: Any, samples: int, key: Any, with_error: bool) -> PyTree:
+def _average_field(
+    field: Field, paths: Any, samples: int, key: Any, with_error: bool, progress: bool | None
+) -> PyTree:
     """Average f̄ along each path. `paths` has the axes (..., iterate, coordinate)."""
     exploration = field.estimator.exploration
-    samples = _checks.whole("samples", samples, minimum=_FEWEST_SAMPLES)
-    scheme = _integration.quadrature(exploration, paths.shape[-1], samples)
+    size = paths.shape[-1]
+    samples = _integration.check_samples(samples, size, _FEWEST_SAMPLES)
+    scheme = _integration.quadrature(exploration, size, samples)
     if scheme is None:
         scheme = _integration.sampling(exploration, field.like, samples, _random.key_data(key))
     # A coarse rule serves only to measure the error.
     rules = scheme.rules if with_error or scheme.name == "sampling" else scheme.rules[-1:]
-    means = [field.path_means(paths, rule.xi, rule.weights) for rule in rules]
-    pooled = scheme.pool(jnp.stack(means) if _checks.is_traced(means) else np.stack(means))
+    thetas = paths.reshape(-1, size)
+
+    def along_paths(means: Any) -> Any:
+        return means.reshape(paths.shape).mean(axis=-2)
+
+    answers: Any
+    if _checks.is_traced((field, paths, key)) or _checks.is_within_trace():
+        made = (make() for make in rules)
+        answers = jnp.stack([along_paths(field.means(thetas, r.xi, r.weights)) for r in made])
+    else:
+        with _progress.progress_bar(progress, len(rules) * len(thetas), 0, "mean") as bar:
+            answers = np.stack([along_paths(_means(field, thetas, make(), bar)) for make in rules])
+    pooled = scheme.pool(answers)
     value = field.unravel(pooled.value)
     return (value, field.unravel(pooled.error)) if with_error else value
+
+
+def _means(field: Field, thetas: Any, rule: _integration.Rule, bar: Any) -> np.ndarray:
+    """Return f̄ at each row of `thetas`, in calls of one shape, which are compiled once."""
+    means = np.empty(thetas.shape, thetas.dtype)
+    count = len(thetas)
+    rows = int(np.clip(_NUMBERS_PER_CALL // rule.xi.size, 1, count))
+    for done in range(0, count, rows):
+        first = min(done, count - rows)
+        block = slice(first, first + rows)
+        means[block] = field.means(thetas[block], rule.xi, rule.weights)
+        bar.update(block.stop - done)
+    return means

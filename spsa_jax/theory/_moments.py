@@ -16,9 +16,10 @@ CHUNK = 2048
 
 
 class Moments:
-    """Expectations of f under one rule, in NumPy, a chunk of rows at a time."""
+    """Expectations of f under one rule, in NumPy, a chunk of rows at a time, which `bar` counts."""
 
-    def __init__(self, field: Field, rule: Rule) -> None:
+    def __init__(self, field: Field, rule: Rule, bar: Any) -> None:
+        self._bar = bar
         self.field = jax.device_put(field)
         self.rule = rule
         self._probes = int(field.probes)
@@ -133,6 +134,7 @@ class Moments:
     ) -> Iterator[np.ndarray]:
         """Apply a method of the field to each chunk of ξ."""
         for chunk in self._chunks:
+            self._bar.update(CHUNK)
             yield np.asarray(function(theta, chunk, error, **options))
 
     def _by_row(

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
 from spsa_jax._algorithm._estimators import Estimator
-from spsa_jax._util import _checks, _flat, _inputs, _random, _tree
+from spsa_jax._util import _checks, _flat, _inputs, _progress, _random, _tree
 from spsa_jax._util._template import in_order
 from spsa_jax._util._types import PyTree
 from spsa_jax.theory import _integration, _root
@@ -107,6 +107,7 @@ def predict(
     *,
     args: tuple = (),
     samples: int = 2**18,
+    progress: bool | None = None,
 ) -> Prediction:
     """Predict where `descent(estimator, optax.sgd(α))` converges, and how its average scatters.
 
@@ -125,6 +126,7 @@ def predict(
       args: Further arguments of `fun`.
       samples: The most values of ξ for one expectation. Quadrature is used if it fits in that and
         proves accurate. Otherwise the error falls as 1/√samples.
+      progress: Whether to show a bar. By default, long calls show one in a terminal or notebook.
 
     Returns:
       A `Prediction`.
@@ -133,7 +135,7 @@ def predict(
       TypeError: If `estimator` is not one of the two above, if JAX cannot trace `fun`, or if the
         call is inside `jit`, `vmap` or `grad`.
       ValueError: If the theory does not cover a part of the estimator, if `samples` is too small
-        for the number of parameters, or if no root is found.
+        or too large for the number of parameters, or if no root is found.
 
     >>> import spsa_jax as sj
     >>> estimator = sj.one_point(sj.iid("rademacher"), 0.5)
@@ -143,40 +145,34 @@ def predict(
     """
     if _checks.is_traced((estimator, x0, noise_std, key, args)):
         raise TypeError("`predict` works in NumPy; call it outside `jit`, `vmap` and `grad`.")
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    bar = _progress.progress_bar(progress, total=None, done=0, unit="probe")
+    with jax.enable_x64(True), np.errstate(all="ignore"), bar:
         params = jax.tree.map(lambda leaf: np.asarray(leaf, float), _inputs.as_params(x0))
         field = Field.of(fun, args, estimator, in_order(params, x0), noise_std)
         estimator.gain.check_start(params)
         exploration = field.estimator.exploration
         size = _tree.size(params)
         key = _random.key_data(key)
-        _check_samples(samples, size)
+        fewest = _ROWS_PER_PARAMETER * size * _integration.REPLICATES
+        samples = _integration.check_samples(samples, size, fewest)
 
         # One small rule is enough to get near the root.
         rows = max(CHUNK, _ROWS_PER_PARAMETER * size)
         rough_rule = _integration.random_rule(exploration, params, rows, key, index=0)
-        start = _locate(Moments(field, rough_rule), _flat.ravel(params))
+        bar.set_description_str("Finding the root", refresh=False)
+        start = _locate(Moments(field, rough_rule, bar), _flat.ravel(params))
 
         scheme = _integration.quadrature(exploration, size, samples)
-        prediction = None if scheme is None else _predict_by(scheme, field, start)
+        prediction = None if scheme is None else _predict_by(scheme, field, start, bar)
         if prediction is None or not _is_accurate(prediction):
             scheme = _integration.sampling(exploration, params, samples, key)
-            prediction = _predict_by(scheme, field, start)
+            prediction = _predict_by(scheme, field, start, bar)
     if prediction is None:
         raise ValueError(
             f"The mean field's root near {start.theta} cannot be resolved. Check that the "
             "objective is finite at every probe there, then raise the gain or `samples`."
         )
     return prediction
-
-
-def _check_samples(samples: int, size: int) -> None:
-    fewest = _ROWS_PER_PARAMETER * size * _integration.REPLICATES
-    if _checks.whole("samples", samples) < fewest:
-        raise ValueError(
-            f"`samples` must be at least {fewest:,} for {size:,} parameters; got {samples:,}. "
-            "The cost grows as their product: raise `samples`, or study a smaller problem."
-        )
 
 
 def _locate(moments: Moments, theta: np.ndarray) -> Root:
@@ -193,15 +189,16 @@ def _locate(moments: Moments, theta: np.ndarray) -> Root:
     )
 
 
-def _predict_by(scheme: Scheme, field: Field, root: Root) -> Prediction | None:
+def _predict_by(scheme: Scheme, field: Field, root: Root, bar: Any) -> Prediction | None:
     """Return the prediction by one scheme, or None if one of its rules finds no root."""
     answers = []
     remainders = []
-    for number, rule in enumerate(scheme.rules):
+    for number, make_rule in enumerate(scheme.rules):
+        bar.set_description_str(f"Estimate {number + 1} of {len(scheme.rules)}", refresh=False)
         # The coarse rule takes coarser differences too, so that the error covers both.
         is_coarse = scheme.name != "sampling" and number == 0
         difference_step = _root.DIFFERENCE_STEP * (2 if is_coarse else 1)
-        moments = Moments(field, rule)
+        moments = Moments(field, make_rule(), bar)
         polished = _root.polish(moments, root, difference_step)
         if polished is None:
             return None
