@@ -218,7 +218,8 @@ def test_proxies_and_objects_without_end_are_no_obstacle(solve):
     for _ in range(2):
         remote = xmlrpc.client.ServerProxy("http://127.0.0.1")  # which is never called
         dead = weakref.proxy(Endless())
-        assert solve(ignoring, remote, dead, Endless(), mock.Mock(name="instrument")).nfev == 5
+        mocks = mock.Mock(name="instrument"), mock.Mock(spec=np.ndarray)
+        assert solve(ignoring, remote, dead, Endless(), *mocks).nfev == 5
 
 
 def test_state_stays_state_through_a_call_that_evaluates_nothing(solve):

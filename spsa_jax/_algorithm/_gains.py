@@ -232,13 +232,20 @@ def _base_gain(name: str, eps: Any) -> Scalar | Schedule:
 
 def _meant_for_parameters(schedule: Schedule) -> str | None:
     """Return what suggests that a function expects θ, if anything does."""
-    # A schedule that cannot be looked at or tried here will say so when it is used.
-    with contextlib.suppress(Exception):
+    with contextlib.suppress(ValueError):  # no signature, or no argument
         first, *_ = inspect.signature(schedule).parameters
         if first in _PARAMETER_NAMES:
             return f"its argument is named `{first}`"
-    with contextlib.suppress(Exception), np.errstate(all="ignore"), jax.ensure_compile_time_eval():
-        late, later = (float(schedule(np.float32(count))) for count in _LATE_COUNTS)
-        if later > _GROWTH * late > 0 or later == np.inf:
-            return "it grows without limit"
+    with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
+        late, later = (_tried(schedule, np.float32(count)) for count in _LATE_COUNTS)
+    if later > _GROWTH * late > 0 or later == np.inf:
+        return "it grows without limit"
     return None
+
+
+def _tried(schedule: Schedule, count: np.float32) -> float:
+    """Return a schedule's value, or NaN if it has none here."""
+    try:
+        return float(schedule(count))
+    except Exception:  # It may raise anything. A real fault shows again when it is used.
+        return math.nan

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -45,9 +44,13 @@ class Objective:
         self._function: Callable[[list[Any]], Any] = self._call_loss
         self.is_read = [True] * len(self._leaves)
         if is_traced or _checks.is_within_trace():
-            # A loss that cannot be traced on its own is called at each point, where faults show.
-            with contextlib.suppress(Exception):
+            try:
                 self._function = Trace(self._call_loss, self._leaves)
+            except Exception as error:
+                # A loss may refuse a trace of its own with any error. It is then called at each
+                # point, where a real fault shows again.
+                if error is not self._shared.failure:
+                    raise
         if isinstance(self._function, Trace):
             self.is_read = _read_by_value(self._function)
             if not any(self.is_read):

@@ -28,10 +28,14 @@ class SharedState:
     """A loss as a pure function, which returns its changes to the variables that it can reach.
 
     Those are the variables around the loss, and then those within its argument.
+
+    Attributes:
+      failure: The latest error that came out of the loss itself.
     """
 
     def __init__(self, loss: Loss, params: PyTree) -> None:
         self._loss = loss
+        self.failure: Exception | None = None
         variable = _nnx.kinds("Variable")
         reached = _reached(loss, variable + _equinox_state())
         self._around: list[Any] = [item for item in reached if isinstance(item, variable)]
@@ -43,9 +47,16 @@ class SharedState:
         variables = self._around + _nnx.variables_in(point)
         before = [variable.get_raw_value() for variable in variables]
         with _nnx.borrowed(self._around), _kept_valid(self._states):
-            output = _detached(self._loss(point))
+            output = _detached(self._call_loss(point))
             after = [variable.get_raw_value() for variable in variables]
         return output, {i: value for i, value in enumerate(after) if value is not before[i]}
+
+    def _call_loss(self, point: PyTree) -> Any:
+        try:
+            return self._loss(point)
+        except Exception as error:
+            self.failure = error
+            raise
 
     def apply(self, changes: dict[int, Any], perturbed: PyTree) -> None:
         """Make the changes that one call returned, but leave no probe behind in the model.

@@ -6,7 +6,6 @@ Such code cannot be traced, and is not called for this. It is known by all that 
 from __future__ import annotations
 
 import collections
-import contextlib
 import re
 import sys
 import types
@@ -158,9 +157,8 @@ def _summary(part: Part) -> str:
 def _outline(collection: Sized) -> str:
     if type(collection) is dict:
         return repr(sorted(repr(key) for key in collection if _reach.is_atom(key)))
-    with contextlib.suppress(Exception):  # A mapping may stand for a file that is closed.
-        return f"{len(collection)} entries"
-    return type(collection).__name__
+    length = _reach.attempt(len, collection)  # A mapping may stand for a file that is closed.
+    return type(collection).__name__ if length is None else f"{length} entries"
 
 
 def _report(saved: Checkpoint, changes: list[Entry]) -> None:

@@ -19,6 +19,7 @@ import hashlib
 import inspect
 import io
 import numbers
+import operator
 import os
 import random
 import sys
@@ -111,11 +112,20 @@ def reach(root: Part, opens: Callable[[Any], bool] = lambda item: True) -> Itera
                     queues[child.standing].append(child)
 
 
-def _can_be_inspected(item: Any) -> bool:
+def attempt(function: Callable[..., Any], *args: Any) -> Any:
+    """Return `function(*args)`, or None if it raises. It must run no code of this package.
+
+    An object of the user's may refuse to be read or pickled with any error that it likes.
+    """
     try:
-        return isinstance(item.__class__, type)
-    except Exception:  # a proxy with nothing behind it
-        return False
+        return function(*args)
+    except Exception:
+        return None
+
+
+def _can_be_inspected(item: Any) -> bool:
+    """Tell whether an item has a class, as a proxy with nothing behind it has not."""
+    return isinstance(attempt(getattr, item, "__class__"), type)
 
 
 def is_atom(item: Any) -> bool:
@@ -179,12 +189,10 @@ def _as_numpy(array: Any) -> np.ndarray:
         array = array[...] if isinstance(array, jax.Ref) else array
         is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
         array = jax.random.key_data(array) if is_key else array
-    try:
-        return np.asarray(array)
-    except Exception:  # A tensor may be on a GPU or need gradients, and an array may be deleted.
-        with contextlib.suppress(Exception):
-            return np.asarray(array.tolist())
-    return np.asarray(type(array).__name__)
+    entries = attempt(np.asarray, array)
+    if entries is None:  # A tensor may be on a GPU or need gradients, and an array may be deleted.
+        entries = attempt(operator.methodcaller("tolist"), array)
+    return np.asarray(type(array).__name__ if entries is None else entries)
 
 
 def is_users(item: Any) -> bool:
@@ -221,10 +229,7 @@ def _parts_of(part: Part) -> Iterable[Part]:
         return _entries(part, item.items())
     if type(item) in _COLLECTIONS:
         return _elements(part, item)
-    try:
-        return list(_columns(part)) or list(_reduced(part))
-    except Exception:  # Objects refuse to be pickled with any error they like.
-        return _state(part, getattr(item, "__dict__", None))
+    return list(_columns(part)) or _reduced(part)
 
 
 def _variables(part: Part) -> Iterator[Part]:
@@ -300,18 +305,20 @@ def _attributes(part: Part, attributes: Mapping[str, Any], standing: Standing) -
 def _columns(part: Part) -> Iterator[Part]:
     """Yield the contents of an array that is more than its bytes, or of a table."""
     item = part.item
-    library = type(item).__module__.partition(".")[0]
-    if np.ma.isMaskedArray(item):
+    kind = type(item)  # A mock or a proxy may claim another class.
+    library = str(kind.__module__).partition(".")[0]
+    if issubclass(kind, np.ma.MaskedArray):
         columns = [item.filled(), np.ma.getmaskarray(item)]
-    elif isinstance(item, np.ndarray) and item.dtype.names:
+    elif issubclass(kind, np.ndarray) and item.dtype.names:
         columns = [item.dtype.names, *(item[field] for field in item.dtype.names)]
-    elif isinstance(item, np.ndarray):
+    elif issubclass(kind, np.ndarray):
         columns = [item.tolist()]
-    elif library == "pandas" and hasattr(item, "axes"):
+    elif library == "pandas" and hasattr(kind, "axes") and hasattr(kind, "values"):
         series = [column for _, column in item.items()] if item.ndim == 2 else [item]
         columns = [np.asarray(x.values) for x in (*item.axes, *series)]
-    elif library == "xarray" and hasattr(item, "variable"):
-        columns = [item.variable.data, *(x.values for x in item.indexes.values())]
+    elif library == "xarray" and hasattr(kind, "variable") and hasattr(kind, "indexes"):
+        data = attempt(getattr, item.variable, "data")  # It may lie in a file that is gone.
+        columns = [data, *(x.values for x in item.indexes.values())]
     else:
         return
     standing = Standing.GIVEN if part.standing == Standing.HELD else part.standing
@@ -324,22 +331,25 @@ def _reduced(part: Part) -> Iterator[Part]:
     item = part.item
     if callable(item) and not is_users(item) and _wraps(item):
         # The rest of a wrapper such as `jax.jit` is machinery.
-        yield part.below("", item.__wrapped__, Standing.HELD)
+        yield part.below("", attempt(getattr, item, "__wrapped__"), Standing.HELD)
         return
     reducer = copyreg.dispatch_table.get(type(item))
-    recipe: Any = reducer(item) if reducer else item.__reduce_ex__(_PICKLE_PROTOCOL)
+    recipe = attempt(reducer or operator.methodcaller("__reduce_ex__", _PICKLE_PROTOCOL), item)
     if isinstance(recipe, str):  # the name of a global
+        return
+    if not isinstance(recipe, tuple):
+        yield from _state(part, attempt(getattr, item, "__dict__"))
         return
     padded: list[Any] = [*recipe, None, None, None]
     _, arguments, state, elements, entries = padded[:5]
     if isinstance(item, tuple):
         elements = item
     else:
-        for index, argument in enumerate(arguments):
+        for index, argument in enumerate(attempt(list, arguments) or ()):
             yield part.below("", argument, Standing.HELD, index)
     yield from _state(part, state)
-    yield from _elements(part, list(elements or ()))
-    yield from _entries(part, entries or ())
+    yield from _elements(part, attempt(list, elements) or ())
+    yield from _entries(part, attempt(list, entries) or ())
 
 
 def _wraps(item: Any) -> bool:

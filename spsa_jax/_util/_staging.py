@@ -56,8 +56,8 @@ class Program:
         if any(e.params.get("vmap_method") in _UNBATCHED for e in self.callbacks()):
             return True
         try:
-            _trace(self.jaxpr, batched=True)
-        except Exception:  # Batching rules raise what they like. Any other fault will show again.
+            _trace(self.jaxpr, batched=True, perform=_bind_for_batch)
+        except _UnbatchableError:
             return True
         return False
 
@@ -76,6 +76,17 @@ class Program:
         return _is_data(constants + list(map(_fingerprint.python_function, callbacks)))
 
 
+class _UnbatchableError(Exception):
+    """An operation cannot be performed under `jax.vmap`."""
+
+
+def _bind_for_batch(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    try:
+        return _jaxpr.bind(equation, inputs)
+    except Exception as error:  # A batching rule may be the user's, and raises what it likes.
+        raise _UnbatchableError from error
+
+
 def _is_data(items: list[Any]) -> bool:
     size = 0
     for count, part in enumerate(_reach.reach(_reach.Part(items, "items"))):
@@ -92,11 +103,13 @@ def _abstract(variables: Any, *batch: int) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct((*batch, *a.shape), a.dtype, weak_type=a.weak_type) for a in avals]
 
 
-def _trace(jaxpr: Any, batched: bool, keep_unused: bool = False) -> Any:
+def _trace(
+    jaxpr: Any, batched: bool, keep_unused: bool = False, perform: _jaxpr.Bind = _jaxpr.bind
+) -> Any:
     """Trace a jaxpr again, with its constants as arguments, for one point or for a batch."""
 
     def program(constants: list[Any], arguments: list[Any]) -> list[Any]:
-        outputs = _jaxpr.interpret(jaxpr, constants + arguments)
+        outputs = _jaxpr.interpret(jaxpr, constants + arguments, perform)
         # Returned, no input is dropped. `keep_unused` does that too, but leaks in JAX 0.12.
         return outputs if keep_unused else outputs + constants + arguments
 

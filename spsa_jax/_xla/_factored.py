@@ -21,7 +21,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from spsa_jax._util import _jaxpr, _sharding, _tree
+from spsa_jax._util import _checks, _jaxpr, _sharding, _tree
 from spsa_jax._util._low_rank import LowRank, covered
 from spsa_jax._util._types import PyTree, node, static
 from spsa_jax._xla._product import Product
@@ -62,6 +62,10 @@ def call(function: Callable[[PyTree], PyTree], point: PyTree) -> PyTree:
             is_refusal = isinstance(error, TypeError | ValueError | NotImplementedError)
             if not is_refusal and type(error).__name__ != "ShardingTypeError":
                 raise
+            _checks.warn(
+                "The probe is made in full, which takes a copy of the parameters, since JAX "
+                f"refuses an operation on its factors: {error}"
+            )
     return function(made(point))
 
 
