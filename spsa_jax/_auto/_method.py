@@ -178,8 +178,9 @@ class Auto(Solver):
 
     def value_estimate(self, state: AutoState) -> jax.Array:
         evidence = state.evidence
-        # So it is just after new bounds have moved the answer.
-        is_at_start = state.prefers_start() | (evidence.observed == np.inf)
+        # New bounds may have moved the start, or made the search begin there anew.
+        is_new = (evidence.observed == np.inf) & (state.search.age == 0)
+        is_at_start = state.prefers_start() | is_new
         is_unobserved = is_at_start & (evidence.at_start.seen == 0)
         return jnp.where(is_unobserved, np.nan, state.value(paired=self.points > 1))
 
