@@ -20,7 +20,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from spsa_jax._util import _fingerprint, _jaxpr, _reach, _tree
+from spsa_jax._util import _fingerprint, _jaxpr, _products, _reach, _tree
 from spsa_jax._util._template import in_order
 from spsa_jax._util._types import PyTree, node, static
 
@@ -67,6 +67,12 @@ class Program:
             e.params.get("vmap_method") not in _UNBATCHED or e.primitive.name == "custom_vmap_call"
             for e in _jaxpr.equations(self.jaxpr)
         )
+
+    @functools.cached_property
+    def for_batches(self) -> Any:
+        """The jaxpr, with products that `jax.vmap` leaves as exact as they are."""
+        equations = _products.marked(self.jaxpr.eqns)
+        return types.SimpleNamespace(**vars(self.jaxpr) | {"eqns": equations})
 
     @functools.cached_property
     def holds_data(self) -> bool:
@@ -155,7 +161,7 @@ class Staged:
     role: str = static(default="")
 
     def __call__(self, *args: Any) -> Any:
-        return self._evaluate(_jaxpr.bind, *args)
+        return self._evaluate(self.program.for_batches, _jaxpr.bind, *args)
 
     def with_data_as_leaves(self) -> Staged:
         """Return an equivalent that has the data of the jitted functions it calls as leaves.
@@ -165,11 +171,12 @@ class Staged:
         if self.literals is not None or not self.program.holds_data:
             return self
         shapes = _abstract(self.program.jaxpr.invars)
-        inlined = functools.partial(self._evaluate, _inline_calls_with_constants)
+        inlined = functools.partial(
+            self._evaluate, self.program.jaxpr, _inline_calls_with_constants
+        )
         return stage(inlined, *self.program.inputs.unflatten(shapes), role=self.role)
 
-    def _evaluate(self, perform: _jaxpr.Bind, *args: Any) -> Any:
-        jaxpr = self.program.jaxpr
+    def _evaluate(self, jaxpr: Any, perform: _jaxpr.Bind, *args: Any) -> Any:
         constants = _tree.with_keys(self.constants, lambda: [v.aval for v in jaxpr.constvars])
         inputs = [*constants, *jax.tree.leaves(args)]
         if self.literals is None:

@@ -13,6 +13,7 @@ import numpy as np
 from spsa_jax._algorithm import _step
 from spsa_jax._algorithm._result import History, Result
 from spsa_jax._util import _checks
+from spsa_jax._util._products import kept_exact
 from spsa_jax._util._template import in_order
 from spsa_jax._util._types import PyTree
 from spsa_jax.plots._drawing import as_text, numbers
@@ -89,7 +90,7 @@ def evaluate(measure: Measure, tree: PyTree, batch: tuple[int, ...]) -> np.ndarr
         return measure(in_order(point, tree))
 
     try:
-        values = jax.lax.map(traced, rows, batch_size=min(size, _POINTS_AT_ONCE))
+        values = jax.lax.map(kept_exact(traced), rows, batch_size=min(size, _POINTS_AT_ONCE))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
         # It is a NumPy function, as `minimize` takes.
         with np.errstate(all="ignore"):

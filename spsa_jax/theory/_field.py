@@ -170,7 +170,7 @@ class Field:
                 weight * self.directions(theta, xi, error, with_level=False)
                 for error, weight in self.center_errors()
             )
-            return weights.astype(theta.dtype) @ rows
+            return jnp.matmul(weights.astype(theta.dtype), rows, precision="highest")
 
         batch_size = min(len(thetas), max(1, _POINTS_AT_ONCE // len(xi)))
         return jax.lax.map(mean_field, thetas, batch_size=batch_size)
