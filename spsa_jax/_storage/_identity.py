@@ -6,7 +6,6 @@ Another version of JAX may trace it differently, so its values at a few points a
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
 import jax
@@ -14,7 +13,7 @@ import numpy as np
 import optax
 
 from spsa_jax._algorithm._custom_method import wraps_a_built_in
-from spsa_jax._storage import _file, _format_2, _format_3, _samples
+from spsa_jax._storage import _file, _format_2, _format_3, _program_text, _samples
 from spsa_jax._storage._file import Checkpoint
 from spsa_jax._util import _checks, _staging
 from spsa_jax._util._fingerprint import digest, hash_of
@@ -78,12 +77,15 @@ class _Function:
         self.staged = staged
         self._x64 = jax.enable_x64.value
         inlined = staged.with_data_as_leaves()
-        text = _without_names(_staging.lowered_text(inlined.program.jaxpr))
+        text = _program_text.text_of(inlined.program.jaxpr)
         data = [array for array in staged.constants if np.size(array) > _DATA_SIZE]
         # A call into Python may be noisy or costly, and `nfev` must count it.
         values = None if staged.program.callbacks() else _samples.values(inlined, near, args)
+        constants = list(map(digest, inlined.constants))
+        # Our own code within it, as `mean_field` in `observe`, once left its products unmarked.
+        self._unmarked_digest = hash_of(text.replace("HIGHEST", "DEFAULT"), constants)
         self.description = {
-            "digest": hash_of(text, list(map(digest, inlined.constants))),
+            "digest": hash_of(text, constants),
             "data": sorted(set(map(digest, data))),
             "values": values,
         }
@@ -95,7 +97,8 @@ class _Function:
             with jax.enable_x64(self._x64):
                 ours = _format_2.digest_of(self.staged)
         upgraded = saved.settings["functions"]["versions"] != _versions()
-        return stored["digest"] == ours or (upgraded and _agree(stored, self.description))
+        is_same = stored["digest"] in (ours, self._unmarked_digest)
+        return is_same or (upgraded and _agree(stored, self.description))
 
 
 def _require_group(saved: Checkpoint, name: str, stored: list[Any], ours: list[_Function]) -> None:
@@ -112,13 +115,6 @@ def _require_group(saved: Checkpoint, name: str, stored: list[Any], ours: list[_
             doubts.append(what)
     for what in dict.fromkeys(doubts):
         _warn_of_doubt(saved, "JAX or optax", what)
-
-
-def _without_names(text: str) -> str:
-    """Number the inner functions of a program, whose names come from Python."""
-    names = re.findall(r'func\.func private (@"[^"]*"|@[^\s(]+)', text)
-    numbers = {name: f"@{number}" for number, name in enumerate(names)}
-    return re.sub(r'@"[^"]*"|@[^\s(]+', lambda name: numbers.get(name[0], name[0]), text)
 
 
 def _warn_of_doubt(saved: Checkpoint, library: str, name: str) -> None:
