@@ -84,6 +84,19 @@ def test_an_exception_leaves_no_process_and_loses_no_result(tmp_path):
     assert 5 < caught.value.result.nfev == sj.Optimizer.load(tmp_path / "run").result.nfev
 
 
+def test_a_bad_value_hides_neither_an_exception_nor_the_values_after_it():
+    class AtOnce:
+        def submit(self, task, x):
+            future = pool.submit(task, x)
+            future.exception()
+            return future
+
+    fun = Recorded(at={1: KeyError("first"), 2: "no number", 3: [1.0, 2.0]})
+    with ThreadPoolExecutor(1) as pool, pytest.raises(KeyError) as caught:
+        sj.minimize(fun, X0, 50, single(), workers=AtOnce(), in_flight=5)
+    assert caught.value.result.nfev == 2
+
+
 @pytest.mark.parametrize("make", EVALUATIONS_PER_STEP)
 @pytest.mark.parametrize("workers", [None, 2])
 def test_ctrl_c_cancels_the_queue_and_any_number_of_workers_resume(make, workers, tmp_path):

@@ -118,7 +118,8 @@ class _Running:
         """After an error, cancel what can be cancelled, and keep the values that are there."""
         begun = [future for future in self._places if not future.cancel()]
         for future in begun:
-            with contextlib.suppress(Exception):
+            # A value that is refused must not hide the first error, nor cost the other values.
+            with contextlib.suppress(TypeError, ValueError):
                 if future.done() and future.exception() is None:
                     self._take(future)
 
