@@ -1,12 +1,13 @@
 """The objective as workers get it: a copy must not repeat its noise, or garble its exceptions.
 
-Workers get this module by value, so it must import neither JAX nor the rest of the package.
+Workers get this module by value, so it must need neither JAX nor the rest of the package.
 """
 
 from __future__ import annotations
 
 import contextlib
 import functools
+import importlib
 import itertools
 import operator
 import os
@@ -27,6 +28,8 @@ Objective = Callable[..., Any]
 # By the name and position of each part: a digest of its content, `_GENERATOR`, or None.
 Sources = dict[tuple[str, int], str | None]
 _GENERATOR = "generator"
+# JAX's settings for where and how exactly an objective is computed. Each thread has its own.
+_SETTINGS = ("enable_x64", "default_matmul_precision", "default_device")
 
 
 class Task:
@@ -39,7 +42,7 @@ class Task:
         self._fun = fun
         self._args = args
         self._run = run
-        self._x64 = sys.modules["jax"].enable_x64.value
+        self._settings = _chosen_settings()
         self._copies = itertools.count()
         self._is_noisy: bool | None = None
         # Until a value is back, copies look for changes that their call makes in the objective.
@@ -55,7 +58,7 @@ class Task:
         return value.changed
 
     def __call__(self, *arguments: Any) -> Any:
-        with _precision(self._x64):
+        with _applied(self._settings):
             return self._fun(*arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -71,7 +74,7 @@ class Task:
             calls=0,
             is_noisy=self._is_noisy,
             watches=self._watches,
-            x64=self._x64,
+            settings=self._settings,
             callers_pid=os.getpid(),
         )
         # Schedulers unpickle a task and pickle it again, so most of the code stays in bytes.
@@ -100,7 +103,7 @@ def _evaluate(copy: types.SimpleNamespace, x: Any, *args: Any) -> Any:
     _reseed(copy, x, args)
     before = _sources(copy.fun, args) if copy.watches else None
     try:
-        with _precision(copy.x64):
+        with _applied(copy.settings):
             value = copy.fun(x, *args)
     except Exception as error:
         if _survives_pickling(error):
@@ -132,10 +135,32 @@ def spread(task: Objective, arguments: tuple[Any, ...]) -> Any:
     return task(*arguments)
 
 
-def _precision(x64: bool) -> contextlib.AbstractContextManager[Any]:
-    """Turn on JAX's float64 if the caller has it on. Each thread has a setting of its own."""
-    jax = sys.modules.get("jax")
-    return jax.enable_x64(True) if x64 and jax else contextlib.nullcontext()
+def _chosen_settings() -> dict[str, Any]:
+    """Return those of `_SETTINGS` that this thread has set, in a form that can be pickled."""
+    jax = sys.modules["jax"]
+    settings = {name: value for name in _SETTINGS if (value := getattr(jax, name).value)}
+    device = settings.get("default_device")
+    if isinstance(device, jax.Device):
+        place = jax.local_devices(backend=device.platform).index(device)
+        # The name of a platform stands for its first device.
+        settings["default_device"] = (device.platform, place) if place else device.platform
+    return settings
+
+
+@contextlib.contextmanager
+def _applied(settings: dict[str, Any]) -> Iterator[None]:
+    """Give this thread the caller's settings, if JAX is in use here."""
+    device = settings.get("default_device")
+    if isinstance(device, tuple):
+        # The environment cannot name this device, so it cannot wait for the objective's import.
+        platform, place = device
+        device = importlib.import_module("jax").local_devices(backend=platform)[place]
+        settings = settings | {"default_device": device}
+    with contextlib.ExitStack() as stack:
+        if jax := sys.modules.get("jax"):
+            for name, value in settings.items():
+                stack.enter_context(getattr(jax, name)(value))
+        yield
 
 
 def _parts(fun: Objective, args: tuple[Any, ...]) -> Iterator[Part]:

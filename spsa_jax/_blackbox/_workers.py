@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import os
 import uuid
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor, Future
@@ -12,6 +13,8 @@ import jax
 
 from spsa_jax._run import _hardware
 from spsa_jax._util import _checks
+
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 
 
 class Processes(Executor):
@@ -43,9 +46,12 @@ class Processes(Executor):
 
 def _jax_settings() -> dict[str, str]:
     """Return the environment in which JAX starts with the settings that it has here and now."""
-    environment = {}
+    # Or else the first worker to use a GPU would reserve three quarters of it.
+    environment = {_PREALLOCATE: os.environ.get(_PREALLOCATE, "false")}
     for name, setting in jax.config.values.items():
-        if not isinstance(setting, enum.Enum):
+        if isinstance(setting, jax.Device):
+            environment[name.upper()] = setting.platform
+        elif not isinstance(setting, enum.Enum):
             if isinstance(setting, int | float | str):
                 environment[name.upper()] = str(setting)
         elif isinstance(setting.value, str):  # JAX cannot read other choices from there
