@@ -20,7 +20,7 @@ from spsa_jax._blackbox._round import IN_TURN, TOLD
 from spsa_jax._run import _problem
 from spsa_jax._run._problem import Problem
 from spsa_jax._storage._identity import TracedFunctions
-from spsa_jax._util import _caches, _tree
+from spsa_jax._util import _caches, _devices, _tree
 from spsa_jax._util._space import Space
 from spsa_jax._util._template import Template
 from spsa_jax._util._types import PyTree
@@ -28,7 +28,10 @@ from spsa_jax._xla import _switch
 
 
 class Engine:
-    """One problem's compiled rounds. Only inside its calls does JAX's x64 flag follow `x0`."""
+    """One problem's compiled rounds.
+
+    Only inside its calls does JAX's x64 flag follow `x0`, and is the CPU the default device.
+    """
 
     def __init__(
         self, method: Solver, space: Space, x0: PyTree, key: Any, template: Template
@@ -116,7 +119,7 @@ class Engine:
 
     def identify(self, problem: Problem | None) -> TracedFunctions:
         """Return the identity of the method's functions, and of a traced objective."""
-        with self.settings() if problem is None else self._objective_precision():
+        with self.settings() if problem is None else self._objective_settings():
             return TracedFunctions(self._method, problem, self._start.x0)
 
     def trace(self, fun: Callable[..., Any], args: tuple[Any, ...], has_seed: bool) -> Problem:
@@ -132,17 +135,17 @@ class Engine:
             common_noise=True,
             remedy="Write it with `jax.numpy`, or drop `jit=True`.",
         )
-        with self._objective_precision():
+        with self._objective_settings():
             return _problem.make_problem(functions, self._start, self._method, self._space)
 
     def prepare(self, problem: Problem) -> Problem:
         """Return a traced problem as `take_steps` needs it."""
-        with self._objective_precision():
+        with self._objective_settings():
             return jax.device_put(problem.for_loops())
 
     def take_steps(self, now: PlannedRound, problem: Problem, steps: int) -> PlannedRound:
         """Return the round after some whole steps, with the objective in compiled code."""
-        with self._objective_precision():
+        with self._objective_settings():
             arguments = now.words, np.int32(now.steps + steps), problem
             words = np.asarray(
                 _caches.call(_programs.take_steps, *arguments, static=(self._programs,))
@@ -153,14 +156,16 @@ class Engine:
         )
 
     @contextlib.contextmanager
-    def settings(self, x64: bool = False) -> Iterator[None]:
-        """Compute in the precision of `x0`, and let arrays move whatever the user forbids."""
-        with jax.enable_x64(self._x64 or x64), jax.transfer_guard("allow"):
+    def settings(self) -> Iterator[None]:
+        """Compute on the CPU, in the precision of `x0`. Arrays move whatever the user forbids."""
+        with jax.enable_x64(self._x64), jax.transfer_guard("allow"), _devices.on_host():
             yield
 
-    def _objective_precision(self) -> Any:
-        """Turn x64 on for a float64 start, and leave it on if the user has it on."""
-        return self.settings(jax.enable_x64.value)
+    @contextlib.contextmanager
+    def _objective_settings(self) -> Iterator[None]:
+        """Compute on the user's device, with x64 on if the start or the user has it."""
+        with jax.enable_x64(self._x64 or jax.enable_x64.value), jax.transfer_guard("allow"):
+            yield
 
     def _words_as(self, now: PlannedRound, kind: int, in_flight: int) -> np.ndarray:
         """Return a copy of a round's words, which the next call takes for this kind of round."""
@@ -189,5 +194,5 @@ class Engine:
     def _call(self, program: Any, words: Any) -> np.ndarray:
         guards = jax.transfer_guard_host_to_device.value or jax.transfer_guard_device_to_host.value
         # The plainer context is several times quicker.
-        with self.settings() if guards else jax.enable_x64(self._x64):
+        with self.settings() if guards else jax.enable_x64(self._x64), _devices.on_host():
             return np.array(program(words))

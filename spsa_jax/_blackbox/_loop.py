@@ -108,15 +108,16 @@ class Loop(Optimizer):
     @contextlib.contextmanager
     def rescuing(self) -> Iterator[None]:
         """Let an exception pass, with the progress so far attached and in the checkpoint."""
-        # Ctrl-C can land inside the engine's own switch of x64 and leave it on. Leaving this
-        # context a second time puts back the setting that it found.
-        setting = jax.enable_x64(False)
-        with setting:
+        # Ctrl-C can land inside the engine's own switch of a setting and leave it on. Leaving these
+        # contexts a second time puts back the settings that they found.
+        precision, device = jax.enable_x64(False), jax.default_device(None)
+        with precision, device:
             pass
         try:
             yield
         except BaseException as error:
-            setting.__exit__(None, None, None)
+            precision.__exit__(None, None, None)
+            device.__exit__(None, None, None)
             rescue(error, self.result, None if self._path is None else self._save)
             raise
 

@@ -18,7 +18,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxpr_as_fun
 
-from spsa_jax._util import _jaxpr
+from spsa_jax._util import _devices, _jaxpr
 from spsa_jax._xla import _store, _switch
 
 # XLA can merge these into one kernel. It cannot merge what it hands to a library: products, sorts,
@@ -44,7 +44,7 @@ def synchronous(function: Function) -> jax.stages.Wrapped:
 
     def call(array: jax.Array) -> jax.Array:
         output = function(array)
-        if jax.default_backend() != "cpu" or not _switch.is_on("calling_thread"):
+        if _devices.default_platform() != "cpu" or not _switch.is_on("calling_thread"):
             return output
         # JAX does so for a program that was traced with a callback. This one is never selected,
         # and the compiler removes it.
@@ -71,7 +71,7 @@ def merged(function: Function) -> Function:
 
 
 def _can_merge(closed: Any) -> bool:
-    is_small = jax.default_backend() == "cpu" and closed.out_avals[0].size <= _LONGEST
+    is_small = _devices.default_platform() == "cpu" and closed.out_avals[0].size <= _LONGEST
     is_wanted = is_small and _switch.is_on("one_kernel")
     return is_wanted and all(map(_is_plain, _jaxpr.equations(closed)))
 
