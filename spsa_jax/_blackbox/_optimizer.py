@@ -26,7 +26,7 @@ from spsa_jax._blackbox._values import read_value
 from spsa_jax._storage import _file, _methods
 from spsa_jax._storage._file import Checkpoint, PathLike
 from spsa_jax._storage._identity import TracedFunctions
-from spsa_jax._util import _bounds, _checks, _flat, _inputs, _random, _tree
+from spsa_jax._util import _bounds, _checks, _devices, _flat, _inputs, _random, _tree
 from spsa_jax._util._types import PyTree
 
 # `save` waits so long for another writer, which may be another `save`.
@@ -61,6 +61,7 @@ class Optimizer:
     """
 
     @jax.transfer_guard("allow")
+    @_devices.on_host()
     def __init__(
         self,
         x0: PyTree,
@@ -382,6 +383,7 @@ class Optimizer:
             raise ValueError(f"`state` has other labels than `x0`, or in another order. {afresh}")
         return state
 
+    @_devices.on_host()
     def _resume(self, saved: Checkpoint) -> None:
         like = self._state()
         self._restore(_checkpoint.restore(saved, self._setup, self._engine, self._functions, like))
