@@ -1,10 +1,16 @@
 """Fixtures that the whole suite shares."""
 
+import os
+
 import jax
 import matplotlib
 import pytest
 
 matplotlib.use("Agg")
+# Thousands of tiny programs are quickest on the CPU. `JAX_PLATFORMS=cuda,cpu` tests a GPU instead,
+# which the workers and their subprocesses then share.
+jax.config.update("jax_platforms", os.environ.setdefault("JAX_PLATFORMS", "cpu"))
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 @pytest.fixture(autouse=True)
@@ -18,6 +24,13 @@ def settings_are_left_alone():
 def x64():
     """Run the test with float64 enabled."""
     with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def cpu():
+    """Run the test on the CPU, since it counts what that compiler makes."""
+    with jax.default_device("cpu"):
         yield
 
 

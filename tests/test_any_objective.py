@@ -316,7 +316,7 @@ def test_a_callback_with_a_derivative_can_be_differentiated():
     assert jax.grad(lambda x0: sj.run(square, x0, method, steps=2).x)(3.0) == 0.25
 
 
-def test_chunks_are_sized_by_the_compilers_count(monkeypatch):
+def test_chunks_are_sized_by_the_compilers_count(monkeypatch, cpu):
     table, scratch, compile_parts = jnp.ones(2**22), [], _chunks.Chunks._compile
 
     def fun(x):

@@ -28,7 +28,7 @@ def test_nothing_is_put_on_the_default_device(make, tmp_path):
         with pytest.raises(RuntimeError):
             jnp.zeros(3)
         for budget in (30, 60):
-            result = sj.minimize(
+            sj.minimize(
                 fun, X0, budget, make(), bounds=BOUNDS, checkpoint=path, record_every=9, tol=1e-9
             )
         optimizer = sj.Optimizer.load(path, make())

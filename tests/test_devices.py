@@ -47,7 +47,7 @@ np.testing.assert_allclose(run(runs=3).x, even.x[:3], atol=1e-5)
 np.testing.assert_allclose(run(state=run().state).x, run(state=even.state).x[0], atol=1e-5)
 show(experiment(7), shards=[shard.data.shape for shard in even.x.addressable_shards])
 """
-    output = finish(start_python(EXPERIMENT + code, JAX_NUM_CPU_DEVICES="4"))
+    output = finish(start_python(EXPERIMENT + code, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu"))
     assert assert_agrees(output, expected)["shards"] == 4 * [[2, 3]]
 
 
@@ -67,6 +67,7 @@ show(result, devices=jax.device_count())
     code = setup + EXPERIMENT + run
     environment = {
         "JAX_NUM_CPU_DEVICES": "2",
+        "JAX_PLATFORMS": "cpu",
         "JAX_COMPILATION_CACHE_DIR": str(cache),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }

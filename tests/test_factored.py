@@ -213,7 +213,7 @@ def test_what_models_do_makes_no_more_than_activations(name, sums, x64):
 
 
 @pytest.mark.optimized
-def test_logits_are_held_once():
+def test_logits_are_held_once(cpu):
     table, _ = perturbed((5000, 64), rank=1, dtype=np.float32)
 
     def loss(w, x):

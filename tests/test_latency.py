@@ -1,6 +1,5 @@
 """The hints that make a small compiled call quick must never change its result."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -22,10 +21,9 @@ pytestmark = pytest.mark.optimized
         (lambda xp, x: x.reshape(30, 30) @ x.reshape(30, 30), 900, False),
     ],
 )
-def test_only_what_xla_can_merge_is_merged(compute, size, merged):
+def test_only_what_xla_can_merge_is_merged(compute, size, merged, cpu):
     x = np.random.default_rng(0).random(size, np.float32)
     function = _latency.synchronous(_latency.merged(lambda x: compute(jnp, x)))
     np.testing.assert_allclose(function(x), compute(np, x), rtol=1e-4)
-    if jax.default_backend() == "cpu":
-        program = function.lower(x).compile().as_text()
-        assert ("xla_cpu_small_call" in program) == merged and "custom-call" not in program
+    program = function.lower(x).compile().as_text()
+    assert ("xla_cpu_small_call" in program) == merged and "custom-call" not in program

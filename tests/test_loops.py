@@ -14,7 +14,7 @@ from spsa_jax._run import _sizes
 from spsa_jax._run._chunks import Chunks
 from spsa_jax._xla import _switch
 
-pytestmark = pytest.mark.optimized
+pytestmark = [pytest.mark.optimized, pytest.mark.usefixtures("cpu")]
 
 ACCELERATOR, UNGUARDED, GUARDED = "cpu_loop", "", "late_guards"
 

@@ -308,7 +308,7 @@ def test_float16_stops_short_of_overflow():
     assert (params, state.status) == (40_000, sj.Status.DIVERGED)
 
 
-def test_probe_is_not_drawn_again_for_each_row_of_a_batch():
+def test_probe_is_not_drawn_again_for_each_row_of_a_batch(cpu):
     """No kernel both draws (shifts bits) and works on the batch."""
     tx, bias = sj.spsa(1e-2), jnp.ones(16)
 

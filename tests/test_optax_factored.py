@@ -128,13 +128,13 @@ def scratch_in_copies(tx, model):
         pytest.param(linen, "calibrated", marks=pytest.mark.slow),
     ],
 )
-def test_no_large_leaf_is_copied(model, name):
+def test_no_large_leaf_is_copied(model, name, cpu):
     # Each of the largest leaves is a fifth of its model or more.
     assert scratch_in_copies(OPTIMIZERS[name], model) < 0.15
 
 
 @pytest.mark.optimized
-def test_bfloat16_leaves_get_no_float32_copy():
+def test_bfloat16_leaves_get_no_float32_copy(cpu):
     params = [jax.ShapeDtypeStruct((4096, 512), jnp.bfloat16)] * 6
 
     # Look-ups, since a processor may have to widen a matrix for each product in any case.
@@ -148,7 +148,7 @@ def test_bfloat16_leaves_get_no_float32_copy():
 
 
 @pytest.mark.optimized
-def test_turned_off_it_holds_a_copy(monkeypatch):
+def test_turned_off_it_holds_a_copy(monkeypatch, cpu):
     monkeypatch.setenv(_switch.VARIABLE, "factored_probe")
     assert scratch_in_copies(OPTIMIZERS["spsa(rate)"], flax_nnx) > 0.7
 
@@ -287,4 +287,4 @@ for tx, half in (sj.spsa(0.1), jnp.float64), (sj.spsa(method=sj.calibrated()), j
 
 @pytest.mark.slow
 def test_sharded_parameters_stay_sharded_and_are_not_copied():
-    finish(start_python(SHARDED, JAX_DISABLE_MOST_OPTIMIZATIONS="0"))
+    finish(start_python(SHARDED, JAX_DISABLE_MOST_OPTIMIZATIONS="0", JAX_PLATFORMS="cpu"))

@@ -93,19 +93,19 @@ def scratch_in_leaves(estimator, layers):
     ],
     ids=["default", "two_point", "rank", "full draws"],
 )
-def test_scratch_is_one_copy_of_the_trained_leaves(estimator, layers):
+def test_scratch_is_one_copy_of_the_trained_leaves(estimator, layers, cpu):
     # The rest is the activations and the factors of the draws, each under 1% of a leaf.
     assert scratch_in_leaves(estimator, layers) < 1.05 * layers
 
 
 @pytest.mark.optimized
 @pytest.mark.parametrize("rank", [None, 1])
-def test_beyond_eight_probes_their_sum_takes_one_more_leaf(rank):
+def test_beyond_eight_probes_their_sum_takes_one_more_leaf(rank, cpu):
     assert scratch_in_leaves(sj.two_point(sj.iid(rank=rank), 0.1, probes=100), 3) < 1.05 * 3 + 1
 
 
 @pytest.mark.parametrize("estimator", [None, sj.two_point(sj.zigzag(bits=16), 0.1, probes=2)])
-def test_more_than_2_to_the_32_parameters_compile(estimator):
+def test_more_than_2_to_the_32_parameters_compile(estimator, cpu):
     params = model({"first": (512, 2**24), "second": (2**24, 512)}, jnp.bfloat16)
     tx = sj.spsa(1e-3, estimator)
     update = jax.jit(functools.partial(step, tx, two_layers), donate_argnums=(0, 1))

@@ -89,7 +89,7 @@ def test_a_square_matrix_beside_a_vector_compiles():
     assert loss(carry[0]) < loss(params)
 
 
-def test_a_long_vector_keeps_no_counters_between_steps():
+def test_a_long_vector_keeps_no_counters_between_steps(cpu):
     params = jnp.ones(100_000)
     run = jax.jit(lambda params: train(sj.spsa(), lambda x: jnp.sum(x**2), params, 5)[0])
     scratch = run.lower(params).compile().memory_analysis().temp_size_in_bytes

@@ -56,4 +56,4 @@ print(before == (dict(jax.config.values), dict(os.environ)), "matplotlib" in sys
 jax.config.update("jax_num_cpu_devices", 3)
 print(jax.device_count())
 """
-    assert finish(start_python(code)).split() == ["True", "False", "3"]
+    assert finish(start_python(code, JAX_PLATFORMS="cpu")).split() == ["True", "False", "3"]

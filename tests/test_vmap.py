@@ -46,7 +46,7 @@ def test_mapping_by_operation_is_vmap(axis):
         np.testing.assert_allclose(found[name], expected[name], rtol=2e-5, atol=2e-6, strict=True)
 
 
-def test_the_objective_is_compiled_once():
+def test_the_objective_is_compiled_once(cpu):
     def solve(x0):
         return sj.run(lambda x: x**2 + jnp.sin(x), x0, paper_method(), steps=99, runs=64)
 
