@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: reproduce test test-slow lint docs notebooks benchmarks
+.PHONY: reproduce test test-slow lint docs notebooks benchmarks gpu
 
 ## The paper's experiments, written to results/. Try ARGS=--quick or ARGS=--help.
 reproduce: $(VENV)/.package
@@ -37,6 +37,16 @@ notebooks: $(VENV)/.extra-notebooks
 NAME ?= speed
 benchmarks: $(VENV)/.extra-benchmarks
 	$(BIN)/python -m benchmarks.$(NAME) $(ARGS)
+
+## What only a GPU can tell, in at most eight minutes, written to results/card.md.
+## JAX's CUDA libraries are installed first, where NVIDIA's driver is.
+CUDA ?= cuda12
+gpu: $(VENV)/.package $(if $(shell command -v nvidia-smi),$(VENV)/.$(CUDA))
+	$(BIN)/python -m benchmarks.card $(ARGS)
+
+$(VENV)/.$(CUDA): $(VENV)/.package
+	$(BIN)/python -m pip install --quiet $(PIP_ARGS) "jax[$(CUDA)]"
+	touch $@
 
 $(VENV)/.package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,6 +1,6 @@
-"""The programs that `run` gives a GPU: `python -m benchmarks.gpu [counts] [tricks] [times]`.
+"""The programs that `run` gives a GPU: `python -m benchmarks.gpu [counts] [tricks]`.
 
-The first two compile for an A100 without one, and need the extra `gpu`. `times` needs a GPU.
+It compiles for an A100 without one, which needs the extra `gpu`. `benchmarks.card` needs a card.
 """
 
 from __future__ import annotations
@@ -12,16 +12,15 @@ from collections.abc import Callable
 from typing import Any
 from unittest import mock
 
-import jax
 import numpy as np
 
 import spsa_jax as sj
 from benchmarks import a100, contenders
 from benchmarks.contenders import Cell
-from benchmarks.report import header, main, row, seconds
+from benchmarks.report import header, main, row
 from spsa_jax._run import _accelerator_loop, _chunks, _launch, _programs
 
-RUNS, STEPS, TIMED_STEPS = 4096, 1024, 20_000
+RUNS, STEPS = 4096, 1024
 CELLS = [
     Cell(dimension, RUNS, "float32", method)
     for method, dimension in (("paper", 1), ("paper", 10), ("ranks", 10), ("auto", 10))
@@ -93,18 +92,5 @@ def tricks() -> None:
         row(name, cell.label, cell.dimension, with_it, without, f"{1 - with_it / without:.0%}")
 
 
-def times() -> None:
-    """Microseconds for each step of those runs on this machine's GPU."""
-    if jax.default_backend() == "cpu":
-        return print("\nThere is no GPU here, so nothing was timed.")
-    header("Method", "d", "Plain", "`run`", "`jit(run)`")
-    for cell in CELLS:
-        function, args, _ = jitted(cell, TIMED_STEPS)
-        loops = [make(cell, TIMED_STEPS) for make in (contenders.plain_loop, contenders.library)]
-        loops.append(functools.partial(jax.jit(function), *args))
-        best = [min(seconds(loop) for _ in range(3)) for loop in loops]
-        row(cell.label, cell.dimension, *(1e6 * x / TIMED_STEPS for x in best))
-
-
 if __name__ == "__main__":
-    main(__doc__, counts, tricks, times)
+    main(__doc__, counts, tricks)

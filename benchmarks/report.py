@@ -24,13 +24,18 @@ def seconds(loop: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def row(*cells: Any) -> None:
-    """Print a table row, with numbers to three digits."""
+def line(*cells: Any) -> str:
+    """Return a table row, with numbers to three digits."""
 
     def show(c):
         return f"{float(f'{c:.3g}'):,g}" if isinstance(c, float) else str(c)
 
-    print("|", " | ".join("–" if c is None else show(c) for c in cells), "|", flush=True)
+    return f"| {' | '.join('–' if c is None else show(c) for c in cells)} |"
+
+
+def row(*cells: Any) -> None:
+    """Print one."""
+    print(line(*cells), flush=True)
 
 
 def header(*names: str) -> None:
