@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -154,14 +155,33 @@ def step_along(
     shared: Shared, hyper: Hyperparameters, run: Run, xi: PyTree, guarded: bool = True
 ) -> tuple[Run, Any]:
     """Return the run after a step with this ξ, and whether the observations moved it."""
+    return update(shared, hyper, run, evaluate(shared, hyper, run, xi), guarded)
+
+
+def evaluate(shared: Shared, hyper: Hyperparameters, run: Run, xi: PyTree) -> _step.Observation:
+    """Do the first half of `step_along`."""
+    problem = shared.problem
+    objective = functools.partial(_value_at, shared, run)
+    center = run.iterate.center(shared.step, problem.space)
+    return _step.evaluate(problem.method_for(hyper), center, xi, objective, problem.over_probes)
+
+
+def update(
+    shared: Shared,
+    hyper: Hyperparameters,
+    run: Run,
+    observation: _step.Observation,
+    guarded: bool = True,
+    is_finite: Callable[[PyTree], jax.Array] = _tree.all_finite,
+) -> tuple[Run, Any]:
+    """Do the second half. `is_finite` judges the new parameters."""
     problem, step, active = shared
     method = problem.method_for(hyper)
     space = problem.space
-    objective = functools.partial(_value_at, shared, run)
-    center = run.iterate.center(step, space)
-    observation = _step.evaluate(method, center, xi, objective, problem.over_probes)
     if guarded:
-        iterate, moved = _step.update(method, run.iterate, observation, step, space, active=active)
+        iterate, moved = _step.update(
+            method, run.iterate, observation, step, space, active=active, is_finite=is_finite
+        )
     else:
         iterate = _step.update_unguarded(method, run.iterate, observation, step, space)
         moved = active
