@@ -55,14 +55,16 @@ def counts() -> None:
     if a100.device() is None:
         return print(a100.MISSING)
     a100.compile(lambda x: x + 1, np.ones(2, np.float32))
-    header("Method", "d", "Program", "Launches", "Waits", "Scratch, MB", "Compiling, s", "÷ plain")
+    header(
+        "Method", "d", "Program", "Launches", "Waits", "Scratch, MB", "Compiling, CPU s", "÷ plain"
+    )
     for cell in CELLS:
         compiling = []
         for name, make in ("plain", plain), ("`run`", direct), ("`jit(run)`", jitted):
-            began = time.perf_counter()
+            began = time.process_time()
             function, args, steps = make(cell, STEPS)
             program = a100.compile(function, *args)
-            compiling.append(time.perf_counter() - began)
+            compiling.append(time.process_time() - began)
             launches, waits = (count / steps for count in a100.cost(program))
             scratch = program.memory_analysis().temp_size_in_bytes / 1e6
             figures = launches, waits, scratch, compiling[-1], compiling[-1] / compiling[0]

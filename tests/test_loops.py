@@ -10,7 +10,7 @@ import pytest
 from cases import X0, assert_identical, bowl, paper_method
 
 import spsa_jax as sj
-from spsa_jax._run import _sizes
+from spsa_jax._run import _accelerator_loop, _sizes
 from spsa_jax._run._chunks import Chunks
 from spsa_jax._xla import _switch
 
@@ -22,6 +22,8 @@ ACCELERATOR, UNGUARDED, GUARDED = "cpu_loop", "", "late_guards"
 @pytest.fixture
 def using(monkeypatch):
     """Call a function with one of the loops. An accelerator's calls are short, and so many."""
+    for module in _accelerator_loop, _sizes:  # A CPU is slow to compile a long turn.
+        monkeypatch.setattr(module, "UNROLL", 6)
     monkeypatch.setattr(_sizes, "_LIGHT_CALL_STEPS", 24)
     monkeypatch.setattr(_sizes, "_HEAVY_CALL_STEPS", 7)
 

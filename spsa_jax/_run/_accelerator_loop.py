@@ -21,7 +21,7 @@ from spsa_jax._util._types import PyTree
 from spsa_jax._xla._bundle import Bundle
 
 # A light step is written out this many times in each turn of the loop, so that kernels span steps.
-UNROLL = 8
+UNROLL = 10
 # Each array that a loop carries takes a kernel. So with a heavy step, the leaves of a run that have
 # at most this many numbers are carried as one vector.
 _BUNDLED_SIZE = 256
@@ -42,21 +42,26 @@ def loop(
     example = _tree.row(runs, 0)
     bundle = Bundle(example, [] if is_light else _small_leaves(example))
 
-    def step_of_one_run(shared: Shared, hyper: Hyperparameters, packed: PyTree) -> PyTree:
-        run = _advance(shared, hyper, bundle.unpack(packed))
-        return bundle.pack(run), None if records is None else _one_run.record(problem, run)
+    def step_of_one_run(shared: Shared, hyper: Hyperparameters, carry: PyTree) -> PyTree:
+        packed, unchecked = carry
+        if unchecked is None:
+            run = _advance(shared, hyper, bundle.unpack(packed))
+        else:
+            run, unchecked = _advance_from(unchecked, shared, hyper, packed)
+        row = None if records is None else _one_run.record(problem, run)
+        return (bundle.pack(run), unchecked), row
 
-    def step(packed: PyTree, taken: jax.Array) -> tuple[PyTree, Record | None]:
+    def step(carry: PyTree, taken: jax.Array) -> tuple[PyTree, Record | None]:
         shared = Shared(problem, span.first + taken, active=taken < span.last - span.first)
-        return problem.over_points(functools.partial(step_of_one_run, shared))(hyper, packed)
+        return problem.over_points(functools.partial(step_of_one_run, shared))(hyper, carry)
 
-    def turn(state: tuple[PyTree, Record | None], number: jax.Array) -> tuple[PyTree, None]:
+    def turn(state: tuple[PyTree, Record | None], taken: jax.Array) -> tuple[PyTree, None]:
         packed, records = state
-        taken = number * unroll + jnp.arange(unroll, dtype=jnp.int32)
-        packed, rows = lax.scan(step, packed, taken, unroll=True)
+        unchecked = packed.iterate.params if unroll > 1 else None
+        (packed, _), rows = lax.scan(step, (packed, unchecked), taken, unroll=True)
         return (packed, _with_rows(records, rows, _places(span, taken))), None
 
-    turns = jnp.arange(-(-length // unroll), dtype=jnp.int32)
+    turns = jnp.arange(-(-length // unroll) * unroll, dtype=jnp.int32).reshape(-1, unroll)
     (packed, records), _ = lax.scan(turn, (jax.vmap(bundle.pack)(runs), records), turns)
     return jax.vmap(bundle.unpack)(packed), records
 
@@ -73,6 +78,31 @@ def _advance(shared: Shared, hyper: Hyperparameters, run: Run) -> Run:
     run = run._replace(iterate=_tree.select(shared.active, iterate, run.iterate))
     run, _ = _one_run.step_along(shared, hyper, run, xi)
     return run
+
+
+def _advance_from(
+    unchecked: PyTree, shared: Shared, hyper: Hyperparameters, run: Run
+) -> tuple[Run, PyTree]:
+    """Take a light step from parameters that may have overflowed. Return the next such too.
+
+    They are the run's own for as long as it goes on, and after that nothing counts. So the test for
+    an overflow need not come between two steps, and can share a kernel with the second.
+    """
+    method = shared.problem.method_for(hyper)
+    ahead = _with_params(run, unchecked)
+    xi, _ = _step.explore(method, ahead.iterate, run.key, shared.step)
+    observation = _one_run.evaluate(shared, hyper, ahead, xi)
+    center = ahead.iterate.center(shared.step, shared.problem.space)
+    params, _ = method.update(center, observation.query, observation.values)
+    usable, _ = _step.check(method, observation)
+    unchecked = _tree.select(usable, params, unchecked)
+    is_finite = _tree.all_finite(center.space.cast(unchecked))
+    ahead, moved = _one_run.update(shared, hyper, ahead, observation, is_finite=lambda _: is_finite)
+    return _with_params(ahead, _tree.select(moved, unchecked, run.iterate.params)), unchecked
+
+
+def _with_params(run: Run, params: PyTree) -> Run:
+    return run._replace(iterate=run.iterate._replace(params=params))
 
 
 def _places(span: Span, taken: jax.Array) -> jax.Array:
