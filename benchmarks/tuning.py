@@ -3,6 +3,7 @@
 The constants are arguments of the compiled run, so a change of them compiles nothing.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -119,11 +120,11 @@ class _Run:
 
     def _of_leader(self, iterate: _step.Iterate, work: Callable[[Auto], Any]) -> Any:
         """Return `work` of the part of the method that leads."""
-        phase = self.method.phase(iterate.state)
-        if phase is None:
+        local = iterate.state.local
+        if local is None:
             return work(self.method)
-        branches = [functools.partial(work, self.method.in_phase(flag)) for flag in (True, False)]
-        return jax.lax.cond(phase, *branches)
+        methods = [dataclasses.replace(self.method, model_leads=flag) for flag in (True, False)]
+        return jax.lax.cond(local.leads, *(functools.partial(work, method) for method in methods))
 
 
 def _scores(method: Auto, constants: Constants, case: Case) -> jax.Array:

@@ -108,7 +108,7 @@ def test_the_state_of_spsa_with_a_rate_is_upgraded():
     tx, old = sj.spsa(0.01), stored("rate")
     state = sj.upgrade(old["state"], like=tx.init(old["params"]))
     kept = serialization.to_state_dict(state)
-    del kept["inner"]["progress"]
+    del kept["inner"]["progress"], kept["trend"]
     jax.tree.map(np.testing.assert_array_equal, kept, old["state"])
     params, state = train(tx, old["params"], state, 300)
     assert state.steps == 450 and tree_bowl(params) < tree_bowl(old["params"])

@@ -6,6 +6,7 @@ but takes other steps.
 """
 
 import contextlib
+import functools
 import json
 import os
 import shutil
@@ -104,6 +105,14 @@ def assert_keeps_calibration(new, old):
         np.testing.assert_array_equal(found, np.squeeze(expected))
 
 
+def added_members(state):
+    """Name the members of a checkpoint that hold what format 4 added to a state."""
+    paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(state)]
+    paths = [path for path in paths if path != ".step"]
+    is_added = [any(f".{part}." in path for part in ("trend", "audit", "vigil")) for path in paths]
+    return [f"state/{place}" for place in np.flatnonzero(is_added)]
+
+
 def assert_holds_the_same(path, original, version, result):
     old, new = np.load(original), np.load(path)
     assert header(original)["version"] == version
@@ -111,8 +120,9 @@ def assert_holds_the_same(path, original, version, result):
     if "calibrated" in original.name:  # whose state follows the key and the parameters
         leaves = [old[f"state/{place}"] for place in range(2, 14)]
         return assert_keeps_calibration(optax.tree.get(result.state, "calibration"), leaves)
-    for member in header(original)["dtypes"]:
-        np.testing.assert_array_equal(new[member], old[member], err_msg=member, strict=True)
+    members = [name for name in header(path)["dtypes"] if name not in added_members(result.state)]
+    for before, now in zip(header(original)["dtypes"], members, strict=True):
+        np.testing.assert_array_equal(new[now], old[before], err_msg=before, strict=True)
 
 
 @pytest.mark.parametrize(("name", "version"), cases(calls.CHECKPOINTED))
@@ -194,10 +204,12 @@ def test_an_optax_state_opens_whole_and_goes_on(name, version):
         del new["state"]["inner"]
     elif "rate" in name:
         del new["state"]["inner"]["progress"]
-    else:
-        assert serialization.to_bytes(stored) == data
-        assert serialization.to_bytes(serialization.from_bytes(start, data)) == data
-    jax.tree.map(np.testing.assert_array_equal, new, old)
+    elif "auto" in name:
+        del new["state"]["inner"]["audit"], new["state"]["inner"]["vigil"]
+    del new["state"]["trend"]
+    jax.tree.map(
+        functools.partial(np.testing.assert_array_equal, strict=True), jax.device_get(new), old
+    )
 
     if "calibrated" not in name:
         rounding = 2.0**-7 if "bfloat16" in name else 1e-4

@@ -3,7 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from black_boxes import X0, single
 
+import spsa_jax as sj
 from spsa_jax._xla import _latency
 
 pytestmark = pytest.mark.optimized
@@ -27,3 +29,11 @@ def test_only_what_xla_can_merge_is_merged(compute, size, merged, cpu):
     np.testing.assert_allclose(function(x), compute(np, x), rtol=1e-4)
     program = function.lower(x).compile().as_text()
     assert ("xla_cpu_small_call" in program) == merged and "custom-call" not in program
+
+
+@pytest.mark.parametrize("make", [single, lambda: sj.auto(model=False)])
+def test_a_round_of_a_built_in_method_can_be_merged(make, cpu):
+    optimizer = sj.Optimizer(X0.astype(np.float32), make())
+    engine, words = optimizer._engine, optimizer._planned.words
+    program = engine._programs.advance(engine._phase(words)).lower(words)
+    assert "xla_cpu_small_call" in program.as_text()

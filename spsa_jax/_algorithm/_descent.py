@@ -39,6 +39,9 @@ class Estimation(Solver):
     def points_per_step(self) -> int:
         return len(self.estimator.stencil) * self.probes
 
+    def level(self, values: jax.Array) -> jax.Array:
+        return jnp.mean(values)
+
     def value_floor(self) -> Scalar | None:
         return self.estimator.gain.value_floor()
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import abc
 import functools
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple, Protocol, Self, runtime_checkable
 
 import jax
@@ -145,12 +146,12 @@ class Solver(Method):
         """Return the state after the costly work that only some steps call for."""
         return state
 
-    def phase(self, state: PyTree) -> jax.Array | None:
-        """Return the state's flag for which of two phases the method is in. None if it has one."""
-        return None
+    def phase(self, state: PyTree) -> tuple[jax.Array, ...]:
+        """Return the state's flags for which parts of the method are in use. All start true."""
+        return ()
 
-    def in_phase(self, phase: bool) -> Solver:
-        """Return a cheaper method that takes the same steps while the flag has this value."""
+    def in_phase(self, phase: Iterable[bool]) -> Solver:
+        """Return a cheaper method that takes the same steps while the flags have these values."""
         return self
 
     def paired(self) -> Solver:
@@ -174,6 +175,10 @@ class Solver(Method):
         That call may have had other bounds. The run goes on from `space.project(params)`.
         """
         return state
+
+    def level(self, values: jax.Array) -> jax.Array:
+        """Return what a step's values show of the loss at θ, however wide some probes are."""
+        return jnp.min(values)
 
     def value_floor(self) -> Scalar | None:
         """Return Γ⁻, if the gain is the objective gain. Then `propose` needs Γ(θ)."""

@@ -84,7 +84,7 @@ class Result:
 
     @property
     def success(self) -> Any:
-        """False for a run that diverged, never saw a finite value, or had to stop."""
+        """False for a run that diverged, got worse, never saw a finite value, or had to stop."""
         ended = (self.status == Status.STOPPED.value) | (self.status == Status.CONVERGED.value)
         return (self.status == Status.OK.value) | ended
 

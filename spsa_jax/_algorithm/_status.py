@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     STOPPED = 7
     STALLED = 8
     CONVERGED = 9
+    WORSE = 10
 
     @property
     def message(self) -> str:
@@ -44,6 +45,12 @@ _MESSAGES = {
         "The objective returned NaN or infinity many times in a row. If it is undefined there, "
         "set `bounds` or move `x0`. If it was only out of order, carry on with `state=` or "
         f"`checkpoint=`. If the run diverged, {_CALM}"
+    ),
+    Status.WORSE: (
+        "The loss at the probes ended higher than it began, by far more than its noise explains. "
+        "Use a smaller step size, and give `one_point` a `baseline` if the loss is far from 0. "
+        "Check that each value belongs to the point it is told for, and that the gain has not "
+        "grown too wide."
     ),
     Status.BAD_GAIN: "The `gain` was not greater than 0. Check its schedule or `state_gain`.",
     Status.BELOW_FLOOR: (

@@ -12,6 +12,7 @@ import numpy as np
 from spsa_jax._algorithm._error_bars import Uncertainty
 from spsa_jax._algorithm._method import Center, Query, Solver
 from spsa_jax._algorithm._status import OK, Status
+from spsa_jax._algorithm._trend import Trend, gap_after
 from spsa_jax._util import _tree
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree
@@ -48,6 +49,7 @@ class Stats(NamedTuple):
       latest: The last step's mean observation.
       smoothed: A running mean of the finite ones.
       gain: The last step's gain.
+      trend: Whether the loss has risen.
     """
 
     steps: jax.Array
@@ -57,6 +59,7 @@ class Stats(NamedTuple):
     latest: jax.Array
     smoothed: jax.Array
     gain: jax.Array
+    trend: Trend
 
     @classmethod
     def empty(cls, dtype: np.dtype) -> Stats:
@@ -71,6 +74,7 @@ class Stats(NamedTuple):
             latest=value,
             smoothed=value,
             gain=value,
+            trend=Trend.empty(dtype),
         )
 
     def add(self, observation: Observation, usable: jax.Array, status: jax.Array) -> Stats:
@@ -89,7 +93,21 @@ class Stats(NamedTuple):
             latest=latest,
             smoothed=jnp.where(usable, smoothed, self.smoothed),
             gain=observation.query.gain.astype(self.gain.dtype),
+            trend=self.trend,
         )
+
+    def seen(self, value: jax.Array) -> Stats:
+        """Tell the trend the value that the last step shows for θ, unless it was skipped."""
+        trend = _tree.select(self.streak == 0, self.trend.see(value), self.trend)
+        return self._replace(trend=trend)
+
+    def looked(self, value: jax.Array, gap: Any = None) -> Stats:
+        """Let the trend judge that value, if the step ends a gap between two looks."""
+        gap = gap_after(self.steps - 1) if gap is None else gap
+        is_due = (self.streak == 0) & (self.steps & (gap - 1) == 0)
+        usable_share = 1 - self.skipped.astype(value.dtype) / jnp.maximum(self.steps, 1)
+        trend = self.trend.look(value, self.latest, gap * usable_share)
+        return self._replace(trend=_tree.select(is_due, trend, self.trend))
 
 
 class Iterate(NamedTuple):
@@ -104,7 +122,7 @@ class Iterate(NamedTuple):
         """Return where the next step starts."""
         return Center(self.params, self.state, step, space)
 
-    def with_stats(self, **changes: jax.Array) -> Iterate:
+    def with_stats(self, **changes: Any) -> Iterate:
         """Return the iterate with some of its stats replaced."""
         return self._replace(stats=self.stats._replace(**changes))
 
@@ -213,6 +231,9 @@ def resume(method: Solver, iterate: Iterate, space: Space) -> Iterate:
     state = _tree.select(revived, method.skip(iterate.state, zero, unknown), iterate.state)
     stats = _tree.select(revived, stats._replace(status=zero, streak=zero), stats)
     state = method.resume(state, iterate.params, space)
+    # A rise that new bounds force is no fault of the run.
+    trend = _tree.select(space.excludes(iterate.params), Trend.empty(stats.gain.dtype), stats.trend)
+    stats = stats._replace(trend=trend)
     return iterate._replace(params=space.project(iterate.params), state=state, stats=stats)
 
 
@@ -259,17 +280,23 @@ def update(
     params = _tree.select(moved, new_params, iterate.params)
     state = _tree.select(moved, new_state, old_state)
     state = method.refreshed(state, params, space) if refresh else state
-    stats = _tree.select(running, stats.add(observation, usable, status), stats)
+    value = method.level(observation.values)
+    new_stats = stats.add(observation, usable, status).seen(value).looked(value)
+    stats = _tree.select(running, new_stats, stats)
     return Iterate(params, state, stats, iterate.exploration), moved
 
 
 def update_unguarded(
     method: Solver, iterate: Iterate, observation: Observation, step: jax.Array, space: Space
 ) -> Iterate:
-    """Finish a step of descent as `update` does when all is well. `is_sound` tells if it was."""
+    """Finish a step of descent as `update` does when all is well. `is_sound` tells if it was.
+
+    The caller must see to `Stats.looked`.
+    """
     center = iterate.center(step, space)
     params, state = method.update(center, observation.query, observation.values)
     stats = iterate.stats.add(observation, jnp.asarray(True), iterate.stats.status)
+    stats = stats.seen(stats.latest)
     usable, _ = check(method, observation)
     return unsound_unless(usable, Iterate(params, state, stats, iterate.exploration))
 
@@ -286,8 +313,8 @@ def is_sound(iterate: Iterate) -> jax.Array:
     return is_finite & (stats.status == OK) & (stats.skipped == 0)
 
 
-def outcome(method: Solver, iterate: Iterate, space: Space) -> Outcome:
-    """Return a run's answer, value and status as they stand."""
+def outcome(method: Solver, iterate: Iterate, space: Space, is_exact: bool = False) -> Outcome:
+    """Return a run's answer, value and status, given whether it is known to have no noise."""
     params, state, stats, _ = iterate
     saw_no_value = stats.steps == stats.skipped
     failing = (saw_no_value & (stats.steps > 0)) | (stats.streak >= FAILING_STREAK)
@@ -295,7 +322,12 @@ def outcome(method: Solver, iterate: Iterate, space: Space) -> Outcome:
     # The objective usually overflows before the iterate does.
     overflowed = ~saw_no_value & (failing | jnp.isinf(stats.latest)) & _is_vast(params)
 
+    # A method that compares its answer with the start gives the start if that is better.
+    improved = method.improved(state)
+    is_worse = improved is None and stats.trend.has_risen(is_exact)
+
     status = status_if(unresolved, Status.UNRESOLVED, OK)
+    status = status_if(is_worse, Status.WORSE, status)
     status = status_if(failing, Status.NOT_FINITE, status)
     status = jnp.where(stats.status == OK, status, stats.status)
     status = status_if(overflowed, Status.DIVERGED, status)
@@ -304,7 +336,6 @@ def outcome(method: Solver, iterate: Iterate, space: Space) -> Outcome:
     # An average may hold the way to a failure. A method that knows its answer's value stands by it.
     trusts_solution = ((stats.status == OK) & ~overflowed) | (fun is not None)
     answer = _tree.select(trusts_solution, method.solution(state, params, space), params)
-    improved = method.improved(state)
     uncertainty = method.uncertainty(state, params, space)
     return Outcome(
         x=space.cast(space.project(answer)),

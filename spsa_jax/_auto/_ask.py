@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.scipy.special import ndtr
 
 from spsa_jax._algorithm._method import Query
@@ -16,10 +17,14 @@ from spsa_jax._auto import _replication
 from spsa_jax._auto._evidence import is_same
 from spsa_jax._auto._geometry import Domain, move
 from spsa_jax._auto._local import Local
+from spsa_jax._auto._mean_search import MeanSearch
 from spsa_jax._auto._model import Model
 from spsa_jax._auto._numerics import product, scaled
 from spsa_jax._auto._proposal import (
     ANSWER,
+    AUDIT_ANSWER,
+    AUDIT_PROBE,
+    NONE,
     PROBE,
     REPEAT,
     SEARCH,
@@ -78,10 +83,30 @@ class Asking(NamedTuple):
         query = self._with_prediction(local, points, jnp.where(is_trial, TRIAL, PROBE), len(xi))
         return query._replace(gain=factor * query.gain)
 
+    def replace_if_audit_due(self, query: Query, xi: PyTree, step: jax.Array) -> Query:
+        """Return the query, or a step of the audit in its place."""
+        evidence = self.state.evidence
+        start = evidence.start
+        search = self.state.audit.search
+        due = self.state.audit.due(step, evidence.noisy)
+        point = start
+        if search is not None:
+            query = _tree.select(due == AUDIT_PROBE, self._mean_query(search, query, xi), query)
+            point = _tree.select((due == AUDIT_ANSWER) | (self.points > 1), search.answer, start)
+        point = _tree.select(due == REPEAT, evidence.point, point)
+        is_replication = (due != NONE) & (due != AUDIT_PROBE)
+        points = _with_first_two(query.points, is_replication, point, start)
+        kind = jnp.where(due != NONE, due, query.direction.kind)
+        return _with_kind(query._replace(points=points), kind)
+
     def replace_if_replication_due(self, query: Query, step: jax.Array) -> Query:
         """Return the query, or a replication in its place."""
         state = self.state
         evidence = state.evidence
+        wants_repeat = state.vigil.wants_repeat(evidence.noisy, state.search.d)
+        wants_repeat |= state.audit.wants_repeat(step, evidence.noisy)
+        # Of the steps in flight together, one is enough to answer a doubt.
+        is_first = step % (1 + self.pending.astype(step.dtype)) == 0
         due = _replication.due(
             evidence,
             step,
@@ -89,12 +114,13 @@ class Asking(NamedTuple):
             measures_noise=state.local is not None and state.local.leads & (self.points == 1),
             has_wide_probes=not state.search.has_matrix,
             is_idle=(state.misses == 0) & (self.pending == 0),
+            wants_repeat=wants_repeat & is_first,
         )
         average = state.average(self.center, self.domain.space)
         point = _tree.select(due == ANSWER, average, evidence.point)
         point = _tree.select(due == START, evidence.start, point)
-        points = _with_first_two(query.points, due != _replication.NONE, point, evidence.start)
-        kind = jnp.where(due != _replication.NONE, due, query.direction.kind)
+        points = _with_first_two(query.points, due != NONE, point, evidence.start)
+        kind = jnp.where(due != NONE, due, query.direction.kind)
         return _with_kind(query._replace(points=points), kind)
 
     def search_query_for(self, point: PyTree) -> Query:
@@ -119,6 +145,19 @@ class Asking(NamedTuple):
             otherwise=query.direction.kind,
         )
         return _with_kind(query, kind)
+
+    def _mean_query(self, search: MeanSearch, query: Query, xi: PyTree) -> Query:
+        """Return a query with the probes of the mean search in place of its own."""
+        factor = self.state.probe_factor()
+
+        def probe(signs: PyTree) -> PyTree:
+            offset = scaled(factor, search.offset(signs, self.domain))
+            return self.domain.space.project(optax.tree.add(search.center, offset))
+
+        signs = jax.tree.map(jnp.sign, xi)
+        directions = query.direction.directions._replace(u=signs)
+        points = self._mirrored(probe, signs, search.center)
+        return Query(points, query.direction._replace(directions=directions), query.gain)
 
     def _search_gain(self) -> jax.Array:
         return self.state.search.gain(self.domain.scale)

@@ -48,9 +48,10 @@ EARLY_PERIOD = 10
 # The start is observed as often, until a gain is significant. After that it is in one period in
 # this many, only to notice a change of the objective.
 START_PERIOD = 16
-# Without noise, repeats come at powers of two from FIRST_CHECK, and then once in CHECK_PERIOD.
-# They serve only to notice noise, at a cost below 1%.
+# Without noise, repeats come at powers of two from FIRST_CHECK, and whenever the best value has
+# stood for STALE + 2 d steps, or for CHECK_PERIOD. They notice noise and change.
 FIRST_CHECK = 16
+STALE = 32
 CHECK_PERIOD = 256
 # Where probes stay wide without noise, their average is observed once in so many steps: 3%.
 AVERAGE_PERIOD = 32
@@ -88,6 +89,61 @@ FEW_REPLICATIONS = 16
 TOLERATED_LOSS = 1.5
 # So many replications of the answer are enough to correct the value that the model gives for it.
 ENOUGH_REPLICATIONS = 6
+
+# ---- A change of the objective ----
+
+# So many values in a row, each SURPRISE spreads above the median, call for a repeat of the answer.
+SURPRISES = 2
+SURPRISE = 8.0
+# So many repeats in a row above the answer's record show a change. Glitches that hit three values
+# in ten do that once in 15,000 replications.
+CONTRADICTIONS = 8
+# A rise by less than this share of the gain since the start is not worth starting again.
+HARMLESS_CHANGE = 1e-3
+
+# ---- The audit of skewed noise ----
+
+# A tally's spread is a mean over so many values, each of which counts as SPREAD_LIMIT spreads at
+# most. Its median moves by the spread over MEDIAN_STEPS at most.
+MEDIAN_MEMORY = 16
+SPREAD_LIMIT = 3.0
+MEDIAN_STEPS = 8
+# · n, the steps of an epoch. The searches are at rest if it changed their median by less than its
+# spread, or by less than NEGLIGIBLE of both the skew and the gain since the start.
+EPOCH = 12
+NEGLIGIBLE = 1e-6
+# A skew, or a difference of two, counts from so many standard errors. Rare costs of one size give
+# that once seven have come.
+SIGNIFICANT_SKEW = 2.5
+# A skew below this share of the spread moves no minimum far. Exponential noise has 0.45.
+LEAST_SKEW = 0.15
+# The probes of a quadratic have a skew of at most about this share of their spread.
+PROBES_SKEW = 1.0
+# So many rare costs show their size. One point in twenty that should have met them has met none.
+FEW_RARE_COSTS = 3.0
+# Where the skew is so many spreads, the probes count as values at the answer.
+RARE_SKEW = 3.0
+# Before any noise has shown, a skew of ISOLATED spreads calls for repeats. They end once they have
+# missed MISSED_COSTS rare costs, which chance does once in 150.
+ISOLATED = 100.0
+MISSED_COSTS = 5.0
+# The audit has every period for the time that RARE_COSTS rare costs take, and then every other one
+# up to MANY_RARE_COSTS, which fix the skew to about a sixth. Then it has one in AUDIT_PERIOD.
+RARE_COSTS = 12.0
+MANY_RARE_COSTS = 200.0
+AUDIT_PERIOD = 8
+# The mean search's answer is given if it beats the start by so many standard errors.
+MEAN_GAIN = 1.5
+# / √d, the mean search's step, as a share of its probe. Tuned.
+MEAN_STEP = 1.0
+# How fast it forgets the size of the noise, which may fall a hundredfold on its way. Tuned.
+MEAN_FORGETTING = 6.0
+# Its first steps are as short as if it had seen the square of so many values.
+FIRST_VALUES = 3.0
+# Its probes rise by this share of the skew, to which end their log gain changes by MEAN_RESIZING.
+# Tuned.
+RISE = 0.5
+MEAN_RESIZING = 0.05
 
 # ---- The average that is the answer under noise ----
 

@@ -17,6 +17,7 @@ from spsa_jax._auto._numerics import epsilon, hypot, tiny
 from spsa_jax._auto._proposal import ANSWER, REPEAT, START, Step
 from spsa_jax._auto._ranks import Recent
 from spsa_jax._util import _tree
+from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree
 
 
@@ -144,11 +145,36 @@ class Evidence(NamedTuple):
         keeps = jnp.where(self.noisy, (step.kind == ANSWER) | repeated, value < self.observed)
         return _tree.select(keeps, self._replace(point=point, observed=value), self)
 
+    def after_change(self, step: Step) -> Evidence:
+        """Return a record of nothing but a replication. One point has given two values by then."""
+        empty = Evidence.empty(self.start)
+        return empty._replace(
+            point=step.point,
+            observed=step.value,
+            noisy=jnp.ones_like(self.noisy),
+            at_answer=empty.at_answer._replace(mean=step.value, seen=jnp.ones_like(step.value)),
+        )
+
+    def with_noise_of(self, other: Evidence) -> Evidence:
+        """Take over what is known of the noise, for which a run looks mostly in its first steps."""
+        return self._replace(noisy=other.noisy, spread=other.spread, ties=other.ties)
+
+    def moved_inside(self, space: Space) -> Evidence:
+        """Return the record within new bounds. A point that has moved must be observed again."""
+        starts_seen = jnp.where(space.excludes(self.start), 0, self.at_start.seen)
+        return self._replace(
+            start=space.project(self.start),
+            at_start=self.at_start._replace(seen=starts_seen),
+            point=space.project(self.point),
+            observed=jnp.where(space.excludes(self.point), np.inf, self.observed),
+        )
+
     def without_ranks(self) -> Evidence:
         """Return the record without what it says of an answer that has been given up."""
         return self._replace(
             ranks=jax.tree.map(jnp.zeros_like, self.ranks),
             starts=jax.tree.map(jnp.zeros_like, self.starts),
+            at_answer=jax.tree.map(jnp.zeros_like, self.at_answer),
         )
 
     def noise(self) -> jax.Array:

@@ -135,6 +135,12 @@ def pass_to_search(
     return local, _tree.select(continues, continued.past_warmup(), search)
 
 
+def unless(is_unfit: jax.Array, local: Local) -> Local:
+    """Return a new model that leads, unless it is known to be unfit."""
+    spent = jnp.where(is_unfit, _full_credit(local), local.spent_credit)
+    return local._replace(stalled=spent, leads=~is_unfit)
+
+
 def after_waiting(local: Local) -> Local:
     """Return the state after one more step of the rank search."""
     return local._replace(stalled=local.spent_credit - 1)

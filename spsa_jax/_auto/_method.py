@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -16,11 +16,9 @@ from spsa_jax._algorithm._method import Center, Method, Query, Solver
 from spsa_jax._auto import _constants as c
 from spsa_jax._auto import _lead, _minimum
 from spsa_jax._auto._ask import Asking
-from spsa_jax._auto._evidence import Evidence
 from spsa_jax._auto._geometry import Domain, first_scale
 from spsa_jax._auto._local import Local
 from spsa_jax._auto._proposal import Step
-from spsa_jax._auto._search import Search
 from spsa_jax._auto._state import AutoState
 from spsa_jax._auto._tell import Telling
 from spsa_jax._util import _checks, _tree
@@ -59,6 +57,7 @@ class Auto(Solver):
       points: The points in a step, which `auto` calls `probes`.
       common_noise: Whether those points share their random numbers.
       model_leads: If not None, only the model search (True) or the rank search (False) is traced.
+      may_audit, may_change: Whether the audit's steps are traced, and a start after a change.
     """
 
     full_matrix: bool | None = static()
@@ -66,6 +65,8 @@ class Auto(Solver):
     model: bool | None = static(default=None)
     common_noise: bool = static(default=False)
     model_leads: bool | None = static(default=None)
+    may_audit: bool = static(default=True)
+    may_change: bool = static(default=True)
 
     @property
     def exploration(self) -> Exploration:
@@ -92,11 +93,18 @@ class Auto(Solver):
     def paired(self) -> Auto:
         return dataclasses.replace(self, points=max(self.points, 2), common_noise=True)
 
-    def phase(self, state: AutoState) -> jax.Array | None:
-        return None if state.local is None else state.local.leads
+    def phase(self, state: AutoState) -> tuple[jax.Array, ...]:
+        leads = () if state.local is None else (state.local.leads,)
+        return state.audit.is_dormant, state.vigil.is_calm, *leads
 
-    def in_phase(self, phase: bool) -> Auto:
-        return dataclasses.replace(self, model_leads=phase)
+    def in_phase(self, phase: Iterable[bool]) -> Auto:
+        flags = iter(phase)
+        return dataclasses.replace(
+            self,
+            may_audit=not next(flags),
+            may_change=not next(flags),
+            model_leads=next(flags, None),
+        )
 
     def is_stale(self, state: AutoState) -> jax.Array | None:
         return None if state.local is None else state.local.stale
@@ -105,16 +113,11 @@ class Auto(Solver):
         d = _tree.size(params)
         self._check_size(d)
         view = self._view(params, space)
-        center = view.inward(params)
-        scale = view.inward(first_scale(params, space))
-        return AutoState(
-            search=Search.start(center, Domain(view.space, scale), self._has_matrix(d)),
-            local=Local.start(center, scale, self.points > 1) if self._has_model(d) else None,
-            evidence=Evidence.empty(center),
-            scale=scale,
-            lag=jax.tree.map(jnp.zeros_like, params),
-            misses=jnp.zeros((), _tree.working_dtype(center)),
+        domain = Domain(view.space, view.inward(first_scale(params, space)))
+        state = AutoState.start(
+            view.inward(params), domain, self._has_matrix(d), self._has_model(d), self.points > 1
         )
+        return state._replace(lag=jax.tree.map(jnp.zeros_like, params))
 
     def resume(self, state: AutoState, params: PyTree, space: Space) -> AutoState:
         if space.lower is None:
@@ -123,10 +126,10 @@ class Auto(Solver):
         center = space.project(params)
         # The average stays where it is.
         lag = jax.tree.map(lambda lag, old, new: lag + (old - new), state.lag, params, center)
-        kept = _moved_inside(state._replace(lag=lag), view.space)
+        kept = state._replace(lag=lag).moved_inside(view.space)
         is_shut_out = space.excludes(params) & view.space.excludes(state.evidence.point)
         fresh = self.start(center, space)
-        fresh = fresh._replace(evidence=_with_noise_of(state.evidence, fresh.evidence))
+        fresh = fresh._replace(evidence=fresh.evidence.with_noise_of(state.evidence))
         return _tree.select(is_shut_out, fresh, kept)
 
     def propose(self, center: Center, xi: PyTree) -> Query:
@@ -138,6 +141,8 @@ class Auto(Solver):
             lambda local: asking.model_query(local, xi),
             lambda: asking.search_query(xi),
         )
+        if self.may_audit:
+            query = asking.replace_if_audit_due(query, xi, center.step)
         query = asking.replace_if_replication_due(query, center.step)
         return query._replace(points=jax.vmap(view.outward)(query.points))
 
@@ -162,8 +167,8 @@ class Auto(Solver):
             lambda local: telling.model_move(local, evidence),
             lambda: telling.search_move(evidence),
         )
-        state = telling.state_after(move)
-        return view.outward(move.center), state._replace(lag=view.outward(state.lag))
+        params, state = telling.finish(move, self.may_audit, self.may_change)
+        return view.outward(params), state._replace(lag=view.outward(state.lag))
 
     def refresh(self, state: Any, params: PyTree, space: Space) -> AutoState:
         view = self._view(params, space)
@@ -178,14 +183,13 @@ class Auto(Solver):
 
     def value_estimate(self, state: AutoState) -> jax.Array:
         evidence = state.evidence
-        # New bounds may have moved the start, or made the search begin there anew.
+        # New bounds may have made the search begin anew.
         is_new = (evidence.observed == np.inf) & (state.search.age == 0)
-        is_at_start = state.prefers_start() | is_new
-        is_unobserved = is_at_start & (evidence.at_start.seen == 0)
+        is_unobserved = is_new & (evidence.at_start.seen == 0)
         return jnp.where(is_unobserved, np.nan, state.value(paired=self.points > 1))
 
     def improved(self, state: AutoState) -> jax.Array:
-        return state.evidence.improved()
+        return state.improved()
 
     def doubt(self, state: AutoState) -> jax.Array | None:
         if state.local is None:
@@ -201,7 +205,7 @@ class Auto(Solver):
         if state.local is None:
             errors = jax.tree.map(lambda x: jnp.full_like(x, np.nan), params)
         else:
-            usable = state.evidence.noisy & ~state.prefers_start()
+            usable = state.evidence.noisy & ~jnp.logical_or(*state.choice())
             errors = jnp.where(usable, state.local.errors(), np.nan)
             errors = self._view(params, space).outward(errors)
         return Uncertainty(jax.lax.stop_gradient(errors), "normal", reason)
@@ -261,25 +265,6 @@ class Auto(Solver):
             step=Step(query.direction, query.gain, points, values, self.common_noise),
             steps=center.step.astype(center.state.misses.dtype),
         )
-
-
-def _moved_inside(state: AutoState, space: Space) -> AutoState:
-    """Return a state with its points within the bounds. Those that moved must be observed again."""
-    evidence = state.evidence
-    starts_seen = jnp.where(space.excludes(evidence.start), 0, evidence.at_start.seen)
-    evidence = evidence._replace(
-        start=space.project(evidence.start),
-        at_start=evidence.at_start._replace(seen=starts_seen),
-        point=space.project(evidence.point),
-        observed=jnp.where(space.excludes(evidence.point), np.inf, evidence.observed),
-    )
-    local = state.local and state.local._replace(scout=space.project(state.local.search_mean))
-    return state._replace(evidence=evidence, local=local)
-
-
-def _with_noise_of(old: Evidence, new: Evidence) -> Evidence:
-    """Pass on what is known of the noise, for which a run looks mostly in its first steps."""
-    return new._replace(noisy=old.noisy, spread=old.spread, ties=old.ties)
 
 
 def auto(*, full_matrix: bool | None = None, probes: int = 1, model: bool | None = None) -> Method:

@@ -12,10 +12,16 @@ from spsa_jax._util._types import PyTree
 SEARCH = 0  # a sample of the rank search
 PROBE = 1  # a point that improves the model's fit
 TRIAL = 2  # the minimum of the model within its trust region
-# The rest are replications, which observe a point that is already known.
+# The next three are replications, which observe a point that is already known.
 REPEAT = 3  # `Evidence.point`
 ANSWER = 4  # the average of the iterates
 START = 5  # x0
+# The rest are the audit's, and the other searches never see them.
+AUDIT_PROBE = 6  # a probe of the mean search
+AUDIT_ANSWER = 7  # its average
+AUDIT_START = 8  # x0
+# In place of a kind: no such step is due.
+NONE = -1
 
 
 class Directions(NamedTuple):
@@ -79,7 +85,7 @@ class Step(NamedTuple):
     @property
     def is_replication(self) -> jax.Array:
         """Whether it observed a point that was already known."""
-        return self.kind >= REPEAT
+        return (self.kind >= REPEAT) & (self.kind <= START)
 
     @property
     def is_paired(self) -> bool:

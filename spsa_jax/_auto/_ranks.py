@@ -47,6 +47,14 @@ class Recent(NamedTuple):
         known = jnp.where(self.weights > 0, self.observations, self.observations[0])
         return jnp.min(known), jnp.max(known)
 
+    def upper_mean(self) -> jax.Array:
+        """Return the mean of the newer half plus three of its standard errors, or ∞ if unknown."""
+        newer = self.observations[: c.RECENT // 2]
+        mean = jnp.mean(newer)
+        return jnp.where(
+            self.weights[len(newer) - 1] > 0, mean + jnp.mean(abs(newer - mean)), np.inf
+        )
+
     def add(self, values: jax.Array, fade: float = 1.0) -> Recent:
         """Take in some values. Each multiplies the earlier weights by `fade`."""
         observations = jnp.concatenate([values, self.observations])

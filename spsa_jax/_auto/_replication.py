@@ -8,11 +8,8 @@ import numpy as np
 
 from spsa_jax._auto import _constants as c
 from spsa_jax._auto._evidence import Evidence
-from spsa_jax._auto._proposal import ANSWER, REPEAT, START
+from spsa_jax._auto._proposal import ANSWER, NONE, REPEAT, START
 from spsa_jax._util import _tree
-
-# In place of a kind of step: no replication is due.
-NONE = -1
 
 # A run begins by observing the start so many times, which is the first test for noise.
 _FIRST_STARTS = 2
@@ -30,6 +27,7 @@ def due(
     measures_noise: bool | jax.Array,
     has_wide_probes: bool,
     is_idle: jax.Array,
+    wants_repeat: jax.Array,
 ) -> jax.Array:
     """Return the kind of replication that a step is, or `NONE`.
 
@@ -37,6 +35,7 @@ def due(
       measures_noise: Whether to keep measuring the size of the noise.
       has_wide_probes: Whether the probes stay far worse than their average.
       is_idle: Whether nothing is pending or failing, so that gaps in the record can be made up.
+      wants_repeat: Whether there is a reason to observe `Evidence.point` again now.
     """
     length = jnp.where(step < c.EARLY_STEPS, c.EARLY_PERIOD, c.REPLICATION_PERIOD)
     period, place = jnp.divmod(step, length)
@@ -45,10 +44,11 @@ def due(
         _due_with_noise(evidence, period, place, measures_noise),
         _due_without_noise(evidence, step, has_wide_probes),
     )
+    scheduled = jnp.where(wants_repeat & (evidence.observed < np.inf), REPEAT, scheduled)
     missing_or_scheduled = _tree.first_of(
         (evidence.observed == np.inf, ANSWER),
         (evidence.ties.seen == 0, REPEAT),
-        ((evidence.at_start.seen == 0) & (place == _MISSING_START_PLACE), START),
+        ((evidence.at_start.seen == 0) & (evidence.noisy | (place == _MISSING_START_PLACE)), START),
         otherwise=scheduled,
     )
     return _tree.first_of(
@@ -70,7 +70,7 @@ def _due_with_noise(
 
 def _due_without_noise(evidence: Evidence, step: jax.Array, has_wide_probes: bool) -> jax.Array:
     is_power_of_two = step & (step - 1) == 0
-    checks_noise = (is_power_of_two & (step >= c.FIRST_CHECK)) | (step % c.CHECK_PERIOD == 0)
+    checks_noise = is_power_of_two & (step >= c.FIRST_CHECK)
     # Noisy counts often repeat by chance, so they are checked more.
     checks_noise |= evidence.discrete & (step < c.EARLY_STEPS) & (step % 2 == 1)
     # On flat levels too, the probes are far worse than their average.

@@ -10,12 +10,22 @@ import numpy as np
 import optax
 
 from spsa_jax._auto import _constants as c
+from spsa_jax._auto._audit import AT_ANSWER, AT_START, Audit
+from spsa_jax._auto._change import Vigil
 from spsa_jax._auto._evidence import Evidence
+from spsa_jax._auto._geometry import Domain
 from spsa_jax._auto._local import Local
 from spsa_jax._auto._search import Search
 from spsa_jax._util import _tree
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree
+
+
+class Choice(NamedTuple):
+    """Whether the answer is the audit's, and whether it is `x0`."""
+
+    is_overruled: jax.Array
+    is_start: jax.Array
 
 
 class AutoState(NamedTuple):
@@ -27,6 +37,7 @@ class AutoState(NamedTuple):
       lag: The average minus the centre. Unlike the average, it is small enough for float32 to
         register every update. It is stored as a tree like the parameters.
       misses: How many of the latest steps in a row failed.
+      audit, vigil: The tests for skewed noise that misleads, and for a change of the objective.
     """
 
     search: Search
@@ -35,6 +46,25 @@ class AutoState(NamedTuple):
     scale: PyTree
     lag: PyTree
     misses: jax.Array
+    audit: Audit
+    vigil: Vigil
+
+    @classmethod
+    def start(
+        cls, center: PyTree, domain: Domain, has_matrix: bool, has_model: bool, paired: bool
+    ) -> AutoState:
+        """Return the state before the first step, as the searches see it."""
+        dtype = _tree.working_dtype(center)
+        return cls(
+            search=Search.start(center, domain, has_matrix),
+            local=Local.start(center, domain.scale, paired) if has_model else None,
+            evidence=Evidence.empty(center),
+            scale=domain.scale,
+            lag=jax.tree.map(jnp.zeros_like, center),
+            misses=jnp.zeros((), dtype),
+            audit=Audit.start(center),
+            vigil=Vigil.start(dtype),
+        )
 
     def after_failure(self, streak: jax.Array, values: jax.Array) -> AutoState:
         """Return the state after the `streak`-th failed step in a row."""
@@ -43,6 +73,16 @@ class AutoState(NamedTuple):
             local=None if self.local is None else self.local.after_failure(),
             misses=streak.astype(self.misses.dtype),
         )
+
+    def moved_inside(self, space: Space) -> AutoState:
+        """Return the state within new bounds. An audit of points outside them starts again."""
+        evidence = self.evidence.moved_inside(space)
+        local = self.local and self.local._replace(scout=space.project(self.local.search_mean))
+        is_void = space.excludes(self.evidence.start)
+        if (search := self.audit.search) is not None:
+            is_void |= space.excludes(search.center) | space.excludes(search.answer)
+        audit = _tree.select(is_void, Audit.start(evidence.start), self.audit)
+        return self._replace(evidence=evidence, local=local, audit=audit)
 
     def probe_factor(self) -> jax.Array:
         """Return the factor on the next probe, which is 1 unless many in a row have failed.
@@ -69,35 +109,71 @@ class AutoState(NamedTuple):
         """Return the average of the centres."""
         return space.project(optax.tree.add(center, self.lag))
 
-    def prefers_start(self) -> jax.Array:
-        """Tell whether the answer is `x0`, for want of evidence that the average is better."""
+    def choice(self) -> Choice:
+        """Return which point is the answer. It is `x0` without evidence that another is better."""
+        findings = self.audit.findings
+        is_unproven = self._is_unproven() | findings.doubts
+        is_only_gain = is_unproven & (findings.gain > c.SIGNIFICANT_GAIN)
+        is_overruled = findings.objects | is_only_gain
+        return Choice(
+            is_overruled, jnp.where(is_overruled, findings.gain <= c.MEAN_GAIN, is_unproven)
+        )
+
+    def improved(self) -> jax.Array:
+        """Tell whether the evidence says that the answer is better than the start."""
+        findings = self.audit.findings
+        by_searches = self.evidence.improved() & ~(findings.objects | findings.doubts)
+        by_audit = self.choice().is_overruled & (findings.gain > c.SIGNIFICANT_GAIN)
+        return (by_searches | by_audit) & ~self.vigil.suspects_change()
+
+    def answer(self, center: PyTree, space: Space) -> PyTree:
+        """Return the best point, or under noise an average or the start."""
+        evidence = self.evidence
+        choice = self.choice()
+        answer = _tree.select(evidence.has_best(), evidence.point, self.average(center, space))
+        if self.audit.search is not None:
+            answer = _tree.select(choice.is_overruled, self.audit.search.answer, answer)
+        return _tree.select(choice.is_start, evidence.start, answer)
+
+    def value(self, paired: bool) -> jax.Array:
+        """Return an estimate of the objective at the answer."""
+        evidence = self.evidence
+        audit = self.audit
+        is_overruled, is_start = self.choice()
+        # The searches' estimates cut outliers back.
+        is_skewed = audit.findings.is_skewed | is_overruled
+        return _tree.first_of(
+            (evidence.has_best(), evidence.observed),
+            (is_start & is_skewed, audit.at(AT_START).mean),
+            (is_start, evidence.at_start.mean),
+            (is_overruled, audit.at(AT_ANSWER).mean),
+            (self.vigil.suspects_change(), evidence.observed),
+            (is_skewed, audit.findings.mean),
+            # After a change, the objective may well have no noise.
+            ((evidence.ties.mean == 1) & ~evidence.discrete, evidence.observed),
+            otherwise=self._value_of_average(paired),
+        )
+
+    def _value_of_average(self, paired: bool) -> jax.Array:
+        evidence = self.evidence
+        has_only_start = (evidence.at_answer.seen == 0) & (evidence.at_start.seen > 0)
+        value = jnp.where(has_only_start, evidence.at_start.mean, evidence.at_answer.mean)
+        if paired:
+            return value
+        # While the run gains quickly the replications lag behind it, and probes lie above it.
+        value = jnp.minimum(value, self.search.recent.upper_mean())
+        if self.local is None:
+            return value
+        return jnp.where(self.local.leads & evidence.noisy, self._fitted_value(self.local), value)
+
+    def _is_unproven(self) -> jax.Array:
+        """Tell whether the ranks give too little reason to prefer the average to `x0`."""
         evidence = self.evidence
         search_has_led = self.search.age > 0
         is_doubtful = jnp.where(
             search_has_led, ~evidence.suggests_gain(), evidence.z_score() > c.TOLERATED_LOSS
         )
-        return evidence.noisy & is_doubtful & ~evidence.improved()
-
-    def answer(self, center: PyTree, space: Space) -> PyTree:
-        """Return the best point, or under noise the average or the start."""
-        evidence = self.evidence
-        answer = _tree.select(evidence.has_best(), evidence.point, self.average(center, space))
-        return _tree.select(self.prefers_start(), evidence.start, answer)
-
-    def value(self, paired: bool) -> jax.Array:
-        """Return an estimate of the objective at the answer."""
-        evidence = self.evidence
-        has_only_start = (evidence.at_answer.seen == 0) & (evidence.at_start.seen > 0)
-        value = jnp.where(has_only_start, evidence.at_start.mean, evidence.at_answer.mean)
-        if not paired:
-            # While the run gains quickly the replications lag behind it, and probes lie above it.
-            _, highest = self.search.recent.extremes()
-            value = jnp.where(self.search.recent.is_full(), jnp.minimum(value, highest), value)
-        if not paired and self.local is not None:
-            is_fitted = self.local.leads & evidence.noisy
-            value = jnp.where(is_fitted, self._fitted_value(self.local), value)
-        value = jnp.where(self.prefers_start(), evidence.at_start.mean, value)
-        return jnp.where(evidence.has_best(), evidence.observed, value)
+        return evidence.noisy & (evidence.at_start.seen > 0) & is_doubtful & ~evidence.improved()
 
     def _fitted_value(self, local: Local) -> jax.Array:
         """Return the model's value, which is steady, but which wide probes can bias.

@@ -10,22 +10,30 @@ import numpy as np
 
 from spsa_jax._auto import _constants as c
 from spsa_jax._auto import _lead
+from spsa_jax._auto._audit import AROUND
+from spsa_jax._auto._change import Vigil
 from spsa_jax._auto._evidence import Evidence
 from spsa_jax._auto._geometry import Domain
 from spsa_jax._auto._local import Local
 from spsa_jax._auto._numerics import scaled
-from spsa_jax._auto._proposal import SEARCH, Step
+from spsa_jax._auto._proposal import AUDIT_PROBE, SEARCH, Step
 from spsa_jax._auto._state import AutoState
 from spsa_jax._util import _tree
 from spsa_jax._util._types import PyTree
 
 
 class Move(NamedTuple):
-    """The next centre and state, and whether θ has jumped, so that the average must start anew."""
+    """The next centre and state.
+
+    Attributes:
+      jumped: Whether θ has jumped, so that the average must start anew.
+      is_upheaval: Whether a search starts or starts again, so that the next probes lie elsewhere.
+    """
 
     center: PyTree
     state: AutoState
     jumped: jax.Array
+    is_upheaval: bool | jax.Array = False
 
 
 class Telling(NamedTuple):
@@ -59,13 +67,49 @@ class Telling(NamedTuple):
         move = Move(center, state, jumped=local.rest == 0)
         return _tree.select(_lead.is_spent(local), self._with_search_leading(move, local), move)
 
-    def state_after(self, move: Move) -> AutoState:
-        """Return the next state, with the next centre in its average and no failures counted."""
+    def finish(self, move: Move, may_audit: bool, may_change: bool) -> tuple[PyTree, AutoState]:
+        """Return the next centre and state, given the move of the search that leads."""
+        old = self.state
+        step = self.step
+        latest = old.audit.at(AROUND)
+        vigil = old.vigil.update(step, self.steps, old.evidence, move.state.evidence, latest)
+        center = move.center
+        state = move.state._replace(lag=self._lag_after(move), vigil=vigil)
+        if may_audit:
+            # The other searches never see a step of the audit.
+            center, state = _tree.select(
+                step.kind >= AUDIT_PROBE, (self.center, old), (center, state)
+            )
+        audit = old.audit.disturbed(move.is_upheaval & (step.kind < AUDIT_PROBE))
+        audit = audit.update(step, center, state.evidence, self.domain, may_audit)
+        state = state._replace(audit=audit, misses=jnp.zeros_like(old.misses))
+        if not may_change:
+            return center, state
+        return _tree.select(vigil.shows_change(), self._afresh(vigil), (center, state))
+
+    def _lag_after(self, move: Move) -> PyTree:
+        """Return the average less the next centre, with that centre in it."""
         kept = jnp.where(move.jumped, 0, 1 - 1 / self.state.average_span(self.steps))
         lag = jax.tree.map(
             lambda lag, old, new: lag + (old - new), self.state.lag, self.center, move.center
         )
-        return move.state._replace(lag=scaled(kept, lag), misses=jnp.zeros_like(self.state.misses))
+        return scaled(kept, lag)
+
+    def _afresh(self, vigil: Vigil) -> tuple[PyTree, AutoState]:
+        """Start again from the step's point, and forget every value but the step's."""
+        old = self.state
+        point = self.step.point
+        state = AutoState.start(
+            point, self.domain, old.search.has_matrix, old.local is not None, self.step.is_paired
+        )
+        if state.local is not None:
+            # A fit to values of different times cannot follow a drift.
+            state = state._replace(local=_lead.unless(vigil.is_gradual, state.local))
+        return point, state._replace(
+            search=state.search.past_warmup(),
+            evidence=old.evidence.after_change(self.step),
+            vigil=vigil.after_change(self.step.value),
+        )
 
     def _move_of_mean(self, evidence: Evidence) -> Move:
         """Return the rank search's step, with its mean as the centre."""
@@ -93,7 +137,7 @@ class Telling(NamedTuple):
         jumped = is_worse | is_first_value
         restart_point = _tree.select(evidence.noisy, evidence.start, evidence.point)
         mean = _tree.select(jumped, restart_point, move.center)
-        return Move(mean, _tree.select(is_worse, restarted, move.state), jumped)
+        return Move(mean, _tree.select(is_worse, restarted, move.state), jumped, is_worse)
 
     def _with_model_waiting(self, move: Move, local: Local) -> Move:
         """Store the rank search's mean, and pass the lead back if the model's turn has come."""
@@ -108,7 +152,9 @@ class Telling(NamedTuple):
         returns = _lead.model_may_return(local, evidence)
         center = jnp.where(returns, evidence.point, _center_while_search_leads(local, evidence))
         local = _tree.select(returns, _lead.pass_to_model(local, move.state.search), local)
-        return Move(center, move.state._replace(local=local), move.jumped)
+        return Move(
+            center, move.state._replace(local=local), move.jumped, move.is_upheaval | returns
+        )
 
     def _with_search_leading(self, move: Move, local: Local) -> Move:
         """Return the model's move with the lead passed to the rank search."""
@@ -120,7 +166,7 @@ class Telling(NamedTuple):
         starts_over = (search.age == 0) & jnp.all(center == evidence.start)
         evidence = _tree.select(starts_over, evidence.without_ranks(), evidence)
         state = move.state._replace(local=local, search=search, evidence=evidence)
-        return Move(center, state, move.jumped | starts_over)
+        return Move(center, state, move.jumped | starts_over, is_upheaval=True)
 
 
 def _center_while_search_leads(local: Local, evidence: Evidence) -> jax.Array:

@@ -19,7 +19,7 @@ from spsa_jax._algorithm._step import Observation
 from spsa_jax._blackbox import _position
 from spsa_jax._blackbox._engine import Engine
 from spsa_jax._blackbox._pending import PendingRound
-from spsa_jax._storage import _file, _format_3, _methods, _migrations
+from spsa_jax._storage import _additions, _file, _format_3, _methods, _migrations
 from spsa_jax._storage._file import Checkpoint, PathLike
 from spsa_jax._storage._identity import TracedFunctions
 from spsa_jax._util import _flat, _inputs, _template, _tree, _user_code
@@ -162,6 +162,19 @@ def restore(
     else:
         _require_same_rehearsal(saved, setup, engine)
     like = dataclasses.replace(like, tickets=[])
+    if saved.version >= _additions.FIRST_VERSION:
+        return _read(saved, setup, engine, like)
+    return _completed(engine, _read_older(saved, setup, engine, _additions.without(like)))
+
+
+def _completed(engine: Engine, stored: PyTree) -> PyTree:
+    with engine.settings():
+        return jax.device_get(_additions.restored(stored))
+
+
+def _read_older(
+    saved: Checkpoint, setup: Setup, engine: Engine, like: OptimizerState
+) -> OptimizerState:
     if saved.version < 3 and isinstance(like.position.observation.query.direction, Wrapped):
         return _read_without_inner_queries(saved, setup, engine, like)
     if saved.version == 3 and _format_3.differs(like):
@@ -210,12 +223,13 @@ def _read_without_inner_queries(
         return dataclasses.replace(state, position=state.position._replace(observation=observation))
 
     def completed(observation: Observation) -> Observation:
-        query = engine.propose(state.position.iterate, observation.query.direction)
+        query = engine.propose(iterate, observation.query.direction)
         return with_direction(observation, query.direction)
 
     planned = like.position.observation
     old_like = with_observation(like, with_direction(planned, planned.query.direction.xi))
     state = _read(saved, setup, engine, old_like)
+    iterate = _completed(engine, state.position.iterate)
     for pending in state.tickets:
         pending.observation = completed(pending.observation)
     return with_observation(state, completed(state.position.observation))

@@ -49,7 +49,7 @@ class Engine:
             unplanned = self._programs.begin(*jax.device_put((self._method, space, x0, key)))
         self._where = self._programs.position_slots
         self._slots = Slots(self._where, space, method.points_per_step)
-        self._phase_slot: Any = self._method.phase(self._where.iterate.state)
+        self._phase_slots: Any = self._method.phase(self._where.iterate.state)
         self._first_words = self._advance(unplanned)
 
     def start(self) -> PlannedRound:
@@ -104,8 +104,9 @@ class Engine:
         return outcome._replace(x=restored(outcome.x), last=restored(outcome.last))
 
     def stats(self, now: PlannedRound) -> _step.Stats:
-        """Return the stats, in Python numbers."""
-        return _step.Stats(*[slot.view(now.words).item() for slot in self._where.iterate.stats])
+        """Return the stats but for their trend, in Python numbers."""
+        *slots, _ = self._where.iterate.stats
+        return _step.Stats._make([*(slot.view(now.words).item() for slot in slots), None])
 
     def position(self, now: PlannedRound) -> Position:
         """Return the position, in NumPy arrays."""
@@ -177,19 +178,19 @@ class Engine:
     def _round_after(self, words: np.ndarray, spent: int) -> PlannedRound:
         return PlannedRound(self._slots, self._advance(words), spent)
 
-    def _phase(self, words: np.ndarray) -> bool | None:
-        return None if self._phase_slot is None else bool(self._phase_slot.item(words))
+    def _phase(self, words: np.ndarray) -> _position.Phase:
+        return tuple([bool(slot.item(words)) for slot in self._phase_slots])
 
     def _advance(self, words: np.ndarray) -> np.ndarray:
         """Take in a round and plan the next. It is planned again if the plan is out of date."""
         phase = self._phase(words)
-        words = self._call(self._programs.advance[phase], words)
+        words = self._call(self._programs.advance(phase), words)
         if self._where.signals.stale.item(words):
             words = self._call(self._programs.refresh, words)
         elif self._phase(words) == phase:
             return words
         self._where.kind.set_item(words, _position.UNPLANNED)
-        return self._call(self._programs.advance[self._phase(words)], words)
+        return self._call(self._programs.advance(self._phase(words)), words)
 
     def _call(self, program: Any, words: Any) -> np.ndarray:
         guards = jax.transfer_guard_host_to_device.value or jax.transfer_guard_device_to_host.value

@@ -31,8 +31,7 @@ UNPLANNED = 4
 HANDED_OUT = 5  # Its values will come later, so the next round takes the next draw.
 LATE = 6  # These are the probes and values of such a round, or of a point that was not asked for.
 
-# The phase in which a method that has two of them starts.
-FIRST_PHASE = True
+Phase = tuple[bool, ...]
 
 
 class Signals(NamedTuple):
@@ -92,6 +91,11 @@ def _plan(method: Solver, space: Space, position: Position, center_value: Any) -
     return Position(key, iterate, kind.astype(jnp.int32), observation, signals)
 
 
+def first_phase(method: Solver, state: PyTree) -> Phase:
+    """Return the phase in which a method with a state like this starts."""
+    return (True,) * len(method.phase(state))
+
+
 def begin(method: Solver, space: Space, x0: PyTree, key: jax.Array) -> Position:
     """Return the position before the first round is planned."""
     key = _random.run_key(key)
@@ -102,14 +106,15 @@ def begin(method: Solver, space: Space, x0: PyTree, key: jax.Array) -> Position:
     position = Position(key, iterate, jnp.int32(UNPLANNED), unobserved, signals)
     center_value = None if method.value_floor() is None else iterate.stats.latest
     # `advance` plans the first round, so that the draws are compiled only once.
-    planned = jax.eval_shape(_plan, method.in_phase(FIRST_PHASE), space, position, center_value)
+    method = method.in_phase(first_phase(method, iterate.state))
+    planned = jax.eval_shape(_plan, method, space, position, center_value)
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), planned.observation)
     return position._replace(observation=zeros)
 
 
-def advance(method: Solver, space: Space, position: Position, phase: bool | None) -> Position:
+def advance(method: Solver, space: Space, position: Position, phase: Phase) -> Position:
     """Take in a round's values, and plan the next round, in one phase of the method."""
-    method = method if phase is None else method.in_phase(phase)
+    method = method.in_phase(phase)
     key, iterate, finished, observation, signals = position
     steps = iterate.stats.steps
     in_turn = (finished == PROBES) | (finished == FUTILE)

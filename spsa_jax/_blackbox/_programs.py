@@ -34,10 +34,9 @@ class Programs:
         self._begin = jax.jit(self._packed_start)
         self._has_begun = False
         # A phase that never comes is never compiled.
-        self.advance = {
-            phase: self._on_words(functools.partial(_position.advance, phase=phase))
-            for phase in (None, False, True)
-        }
+        self.advance = functools.cache(
+            lambda phase: self._on_words(functools.partial(_position.advance, phase=phase))
+        )
         self.adopt = self._on_words(_position.adopt)
         self.resume = self._on_words(_position.resume)
         self.refresh = self._on_words(_position.refresh)
@@ -68,7 +67,7 @@ class Programs:
     def _first_needed(self, method: Solver) -> list[jax.stages.Wrapped]:
         """Return the programs that every run calls, the slowest to compile first."""
         state = self.position_slots.iterate.state
-        advance = self.advance[None if method.phase(state) is None else _position.FIRST_PHASE]
+        advance = self.advance(_position.first_phase(method, state))
         refresh = [] if method.is_stale(state) is None else [self.refresh]
         return [advance, *refresh, self.outcome]
 

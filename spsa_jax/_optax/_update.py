@@ -12,6 +12,7 @@ from spsa_jax._algorithm import _step
 from spsa_jax._algorithm._calibrated import Calibrated
 from spsa_jax._algorithm._method import Center, Solver
 from spsa_jax._algorithm._status import OK, Status
+from spsa_jax._algorithm._trend import Trend
 from spsa_jax._optax import _moves, _params, _rounding
 from spsa_jax._optax._calibrated import CalibratedGradient, CalibratedStep, FactoredState
 from spsa_jax._optax._defaults import only_estimates
@@ -24,6 +25,7 @@ from spsa_jax._optax._untrained import View
 from spsa_jax._util import _checks, _random, _staging, _tree
 from spsa_jax._util._space import Space
 from spsa_jax._util._types import PyTree
+from spsa_jax._xla._store import decided
 
 
 class SPSAState(NamedTuple):
@@ -37,7 +39,8 @@ class SPSAState(NamedTuple):
       steps: Steps taken, skipped ones included.
       skipped: Steps skipped, as for an observation that was NaN or infinite.
       streak: How many of the latest steps in a row were skipped.
-      status: The `Status` code of the latest step.
+      status: The `Status` code of the latest step. It is `WORSE` while the loss lies plainly above
+        where it began.
     """
 
     loss: jax.Array
@@ -49,6 +52,7 @@ class SPSAState(NamedTuple):
     seed: jax.Array  # the key, as two uint32 words
     inner: PyTree  # the method's or the estimator's own state
     rounding: PyTree  # for half-precision leaves: the remainder of the updates, or a `Watch`
+    trend: Trend
 
 
 class Step(NamedTuple):
@@ -120,6 +124,7 @@ def first_state(solver: Solver, trained: PyTree, key: Any) -> SPSAState:
         seed=seed,
         inner=inner,
         rounding=rounding,
+        trend=stats.trend,
     )
     # Donation needs every leaf to have a buffer of its own.
     return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf), copy=True), state)
@@ -171,6 +176,8 @@ def take_step(
     else:
         unresolved = bool(move.peaks) and solver.unresolved(move.peaks, gain, center.space)
         status = _step.status_if(move.taken & unresolved, Status.UNRESOLVED, move.status)
+    trend, has_risen = decided(_trend_after, stats, solver.level(observation.values))
+    status = _step.status_if((status == OK) & has_risen, Status.WORSE, status)
     failing = (move.status == OK) & (stats.streak >= _step.FAILING_STREAK)
     state = SPSAState(
         loss=jnp.where(move.taken, stats.latest, state.loss),
@@ -182,6 +189,7 @@ def take_step(
         seed=state.seed,
         inner=_join(move.state, chain),
         rounding=rounding,
+        trend=trend,
     )
     return Step(stats.latest, aux, _params.as_updates(params, updates), state)
 
@@ -196,7 +204,15 @@ def _exact_center(solver: Solver, state: SPSAState, trained: PyTree) -> PyTree:
 def _stats_so_far(state: SPSAState) -> _step.Stats:
     """Return the stats of a run that is still going, whatever its last status was."""
     empty = _step.Stats.empty(state.loss.dtype)
-    return empty._replace(steps=state.steps, skipped=state.skipped, streak=state.streak)
+    return empty._replace(
+        steps=state.steps, skipped=state.skipped, streak=state.streak, trend=state.trend
+    )
+
+
+def _trend_after(stats: _step.Stats, value: jax.Array) -> tuple[Trend, jax.Array]:
+    """Return the trend after a step that shows this value for θ, and whether the loss has risen."""
+    trend = stats.seen(value).looked(value, gap=1).trend
+    return trend, trend.has_risen()
 
 
 def _updates_towards(

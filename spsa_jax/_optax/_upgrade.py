@@ -13,10 +13,11 @@ import numpy as np
 
 from spsa_jax._algorithm._calibrated import CalibratedState
 from spsa_jax._algorithm._descent import DescentState
+from spsa_jax._algorithm._trend import Trend
 from spsa_jax._optax._calibrated import FactoredState
 from spsa_jax._optax._limit import LimitedState
 from spsa_jax._optax._update import SPSAState
-from spsa_jax._storage import _format_3, _migrations
+from spsa_jax._storage import _additions, _format_3, _migrations
 from spsa_jax._storage._format_3 import Calibration3
 from spsa_jax._util import _tree
 from spsa_jax._util._types import PyTree
@@ -48,7 +49,7 @@ def upgrade(stored: Any, *, like: PyTree) -> PyTree:
         return _fill(like, stored)
     except _OtherLayoutError as error:
         mismatch = error
-    format_3 = _tree.map_parts(_as_format_3, like, _NEW_IN_FORMAT_4)
+    format_3 = _tree.map_parts(_as_format_3, _additions.without(like), _NEW_IN_FORMAT_4)
     with contextlib.suppress(_OtherLayoutError):
         return _from_format_3(_fill(format_3, stored), like)
     with contextlib.suppress(_OtherLayoutError):
@@ -93,9 +94,12 @@ def _state_from_format_3(stored: SPSAState, like: SPSAState) -> SPSAState:
         return old
 
     inner = jax.tree.map(
-        of_part, like.inner, stored.inner, is_leaf=lambda x: isinstance(x, _NEW_IN_FORMAT_4)
+        of_part,
+        _additions.without(like.inner),
+        stored.inner,
+        is_leaf=lambda x: isinstance(x, _NEW_IN_FORMAT_4),
     )
-    return stored._replace(inner=inner)
+    return stored._replace(inner=_additions.restored(inner), trend=Trend.empty(stored.loss.dtype))
 
 
 def _fill(like: PyTree, stored: Any) -> PyTree:

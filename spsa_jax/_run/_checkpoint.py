@@ -19,7 +19,7 @@ from spsa_jax._run._chunks import Chunks
 from spsa_jax._run._hardware import Placement
 from spsa_jax._run._one_run import Record, Run
 from spsa_jax._run._problem import Problem
-from spsa_jax._storage import _file, _format_3, _methods, _migrations
+from spsa_jax._storage import _additions, _file, _format_3, _methods, _migrations
 from spsa_jax._storage._file import Checkpoint
 from spsa_jax._storage._identity import TracedFunctions
 from spsa_jax._storage._python_code import PythonCode
@@ -98,22 +98,13 @@ class RunCheckpoint:
             taken = reached - step
             raise _file.refuse(self._path, f"holds {taken} steps, more than `steps` asks for")
 
-        shapes = _tree.stacked_shapes(batch.run_shapes, batch.size)
-        if saved.version == 1:
-            shapes = _migrations.as_format_1(shapes)
-        has_old_calibration = saved.version == 3 and _format_3.differs(shapes)
-        if has_old_calibration:
-            shapes = _format_3.as_stored(shapes, self._method.probes)
-        stored = saved.restore("state", shapes)
-        if has_old_calibration:
-            stored = jax.device_get(jax.vmap(_format_3.upgraded)(stored, stored.iterate.params))
+        stored = self._read_runs(saved, chunks, runs)
         rows = len(batch.recorded_steps(step, reached))
         records = saved.restore(
             "history", _tree.stacked_shapes(batch.record_shapes, batch.size, rows)
         )
         if saved.version == 1:
             _format_1.require_same_opening(saved, batch, chunks, placement, step, runs[0])
-            stored = jax.device_get(jax.vmap(_migrations.from_format_1)(stored, chunks.join(runs)))
 
         # Once every run had stopped, the steps that followed were never taken.
         stats = stored.iterate.stats
@@ -123,6 +114,23 @@ class RunCheckpoint:
             records = jax.tree.map(lambda x: x[:, :rows], records)
         self._step_when_read = reached
         return reached, chunks.resume(stored), records
+
+    def _read_runs(self, saved: Checkpoint, chunks: Chunks, fresh: list[Run]) -> Run:
+        """Return the stored runs, whatever their format."""
+        shapes = _tree.stacked_shapes(self._batch.run_shapes, self._batch.size)
+        if saved.version >= _additions.FIRST_VERSION:
+            return saved.restore("state", shapes)
+        shapes = _additions.without(shapes)
+        if saved.version == 1:
+            stored = saved.restore("state", _migrations.as_format_1(shapes))
+            starts = _additions.without(chunks.join(fresh))
+            stored = jax.vmap(_migrations.from_format_1)(stored, starts)
+        elif _format_3.differs(shapes):
+            stored = saved.restore("state", _format_3.as_stored(shapes, self._method.probes))
+            stored = jax.vmap(_format_3.upgraded)(stored, stored.iterate.params)
+        else:
+            stored = saved.restore("state", shapes)
+        return jax.device_get(jax.vmap(_additions.restored)(stored))
 
     def _load(self) -> Checkpoint:
         """Read the file, unless it belongs to another call."""

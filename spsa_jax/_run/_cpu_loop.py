@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from spsa_jax._algorithm import _step
+from spsa_jax._algorithm._trend import gap_after
 from spsa_jax._run import _one_run
 from spsa_jax._run._one_run import Carry, Hyperparameters, Record, Run, Shared, Span
 from spsa_jax._run._problem import Problem
@@ -20,6 +22,9 @@ from spsa_jax._xla._vmap import uniform_leaves, vmap_by_operation
 
 # With more coordinates than this, they fill a vector register better than the runs do.
 _MOST_COORDINATES = 64
+
+# (the steps taken, the carry and the records) -> both after one more step
+_Body = Callable[[jax.Array, PyTree], PyTree]
 
 
 def axis_of_runs(problem: Problem, runs: Run) -> int:
@@ -59,9 +64,8 @@ def loop(
         steps = _Unguarded(problem, hyper, axis, carry)
     record = jax.vmap(functools.partial(_one_run.record, problem), axis, axis)
 
-    def body(taken: jax.Array, state: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+    def body(n: jax.Array, state: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         packed, records = state
-        n = span.first + jnp.asarray(taken, jnp.int32)
         packed = steps.take(n, packed)
         if records is not None:
             # Every step writes the row that is under way, so the last write is the one that stays.
@@ -74,7 +78,7 @@ def loop(
     axis_in_records = 1 if axis == 0 else axis
     records = _tree.move_axis(records, 0, axis_in_records)
     count = span.last - span.first if length is None else length
-    packed, records = lax.fori_loop(0, count, body, (steps.pack(carry), records))
+    packed, records = steps.repeat(body, span.first, count, (steps.pack(carry), records))
     runs = _tree.move_axis(_one_run.leave_loop(steps.unpack(packed)), axis, 0)
     return runs, _tree.move_axis(records, axis_in_records, 0)
 
@@ -92,6 +96,9 @@ class _Guarded(NamedTuple):
 
     def unpack(self, carry: Carry) -> Carry:
         return carry
+
+    def repeat(self, body: _Body, first: jax.Array, count: Any, state: PyTree) -> PyTree:
+        return lax.fori_loop(0, count, lambda i, x: body(first + jnp.int32(i), x), state)
 
     def take(self, n: jax.Array, carry: Carry) -> Carry:
         shared = Shared(self.problem, n)
@@ -135,6 +142,27 @@ class _Unguarded:
         run, memory = self._joined(counts, split.own)
         iterate = _step.unsound_unless(self._has_common_counts, run.iterate)
         return Carry(run._replace(iterate=iterate), memory)
+
+    def repeat(self, body: _Body, first: jax.Array, count: Any, state: PyTree) -> PyTree:
+        """Take the steps in stretches, of which only the last step pays for a look at the trend."""
+        last = jnp.int32(first + count)
+
+        def stretch(position: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
+            n, state = position
+            gap = gap_after(n)
+            end = n + jnp.minimum(gap - (n & (gap - 1)), last - n)
+            split, records = lax.fori_loop(n, end, body, state)
+            return end, (self._looked(split), records)
+
+        _, state = lax.while_loop(lambda x: x[0] < last, stretch, (jnp.int32(first), state))
+        return state
+
+    def _looked(self, split: _Split) -> _Split:
+        run, memory = self._joined(*split)
+        stats = run.iterate.stats
+        iterate = run.iterate._replace(stats=stats.looked(stats.latest))
+        leaves = jax.tree.leaves(Carry(run._replace(iterate=iterate), memory))
+        return _Split(*_tree.partition(self._is_common, leaves))
 
     def take(self, n: jax.Array, split: _Split) -> _Split:
         def advance(unmapped: Any, hyper: Hyperparameters, own: list[Any]) -> Carry:

@@ -216,7 +216,8 @@ def record(problem: Problem, run: Run) -> Record:
 
 def finish(problem: Problem, hyper: Hyperparameters, run: Run) -> tuple[_step.Outcome, PyTree]:
     """Return a run's outcome, and the mean of `observe`."""
-    outcome = _step.outcome(problem.method_for(hyper), run.iterate, problem.space)
+    is_exact = not (problem.has_key or problem.objective.program.callbacks())
+    outcome = _step.outcome(problem.method_for(hyper), run.iterate, problem.space, is_exact)
     if problem.observe is None or run.observed is None:
         return outcome, None
     return outcome, run.observed.mean_or(problem.observe(outcome.last))

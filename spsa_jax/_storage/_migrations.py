@@ -123,7 +123,9 @@ def _auto_state(old: AutoState1, new: AutoState) -> AutoState:
         radii = abs(widths) * len(widths) ** 0.5
         local = Local.start(new.local.search_mean, radii, paired=False)
     evidence = new.evidence._replace(at_answer=at_answer)
-    return AutoState(search, local, evidence, new.scale, old.lag, old.misses)
+    return new._replace(
+        search=search, local=local, evidence=evidence, lag=old.lag, misses=old.misses
+    )
 
 
 def opening_value(

@@ -25,7 +25,7 @@ from spsa_jax._xla import _store, _switch
 # factorizations, and sums of `_LIBRARY_SIZE` terms or more.
 _PLAIN = frozenset(
     """abs add and argmax erf erfc polynomial
-    bitcast_convert_type broadcast_in_dim clamp concatenate convert_element_type copy
+    bitcast_convert_type broadcast_in_dim clamp clz concatenate convert_element_type copy
     cos custom_jvp_call div dynamic_slice dynamic_update_slice eq erf_inv exp expm1 floor ge gt
     integer_pow iota is_finite jit le log log1p lt max min mul ne neg not or pad pow reduce_and
     reduce_max reduce_min reduce_or reduce_sum rem reshape rsqrt select_n shift_left
