@@ -52,6 +52,7 @@ NOISY = {
     "Student's t, 2 degrees": partial(with_noise, student),
     "Cauchy": partial(with_noise, jax.random.cauchy),
     "Lognormal, σ = 1.5": partial(with_noise, partial(jax.random.lognormal, sigma=1.5)),
+    "0 or 1, with a chance of 0.9": partial(with_noise, partial(jax.random.bernoulli, p=0.9)),
     "Glitches, 1%": partial(with_noise, glitch),
     "Regression, batch of 1": partial(regression, 1),
     "Regression, batch of 8": partial(regression, 8),

@@ -66,6 +66,19 @@ def test_after_the_target_has_moved_no_old_value_is_reported(noise):
     assert later.improved and mean(later.x, 5.0) < 1.1
 
 
+@pytest.mark.parametrize("noise", [0.0, 0.1])
+def test_after_a_fall_that_makes_the_start_the_best_point_no_gain_is_claimed(noise):
+    def is_right(key):
+        rng = np.random.default_rng(key)
+        first = sj.minimize(lambda x: bowl(x) + noise * rng.normal(), np.zeros(3), 1000, key=key)
+        later = sj.minimize(
+            lambda x: x @ x - 10 + noise * rng.normal(), np.zeros(3), 300, state=first.state
+        )
+        return later.x @ later.x < 0.1 and abs(later.fun + 10) < 0.2 and not later.improved
+
+    assert mostly(map(is_right, SEEDS))
+
+
 def test_a_drifting_optimum_is_followed():
     def lag(key):
         optimizer = sj.Optimizer(np.zeros(3), key=key)

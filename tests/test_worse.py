@@ -68,7 +68,8 @@ def test_a_run_that_rests_on_a_bound_far_above_its_start_has_not_converged():
     "options", [{"learning_rate": 0.01}, {}, {"method": sj.auto(model=False)}], ids=str
 )
 def test_an_optax_state_is_worse_while_the_loss_is_up(options):
-    rise = jnp.zeros(100).at[30:60].set(1000.0)
+    # The early spike must not hide the rise.
+    rise = jnp.zeros(100).at[30:60].set(1000.0).at[3].set(1e4)
     _, states = trace(sj.spsa(**options), lambda x, up: bowl(x) + up, jnp.zeros(3), rise)
     is_worse = np.asarray(states.status == WORSE)
     assert not is_worse[:30].any() and is_worse[50:60].all() and not is_worse[63:].any()

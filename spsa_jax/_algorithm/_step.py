@@ -105,8 +105,10 @@ class Stats(NamedTuple):
         """Let the trend judge that value, if the step ends a gap between two looks."""
         gap = gap_after(self.steps - 1) if gap is None else gap
         is_due = (self.streak == 0) & (self.steps & (gap - 1) == 0)
-        usable_share = 1 - self.skipped.astype(value.dtype) / jnp.maximum(self.steps, 1)
-        trend = self.trend.look(value, self.latest, gap * usable_share)
+        length, skipped, steps = (
+            jnp.asarray(n, value.dtype) for n in (gap, self.skipped, self.steps)
+        )
+        trend = self.trend.look(value, self.latest, length * (1 - skipped / steps))
         return self._replace(trend=_tree.select(is_due, trend, self.trend))
 
 

@@ -18,10 +18,14 @@ from jax import lax
 
 from spsa_jax._util import _tree
 
-# So many values make the opening. The ceiling lies above their highest by their range.
-_OPENING = 8
+# So many values make the opening. The ceiling lies above the second highest, since one may be a
+# spike, by the range up to that.
+_OPENING = 12
+# The opening may have missed one level of a noise that has two. So its range counts as no less than
+# the mean deviation of all values, unless that is so many times as large, as after a real rise.
+_MOST_WIDENING = 30.0
 # A value above the ceiling adds 1 to a count, and any other takes off `_SETBACK`. So the count
-# grows only if three in four are above, which even without the range chance allows once in 4⁸.
+# grows only if three in four are above, which even without the range is rare: 1 run in 400,000.
 _SETBACK = 3
 _PLAIN_COUNT = 16
 _HIGHEST_COUNT = 24
@@ -59,10 +63,12 @@ class Trend(NamedTuple):
 
     Attributes:
       looks: The looks in the opening so far.
-      first, low, high: The opening's first value, and the lowest and highest of the others.
+      first, low: The opening's first value, and the lowest of the others.
+      top, high: Its highest and second highest value.
       climb: The evidence of a climb.
       span: The steps since the first value.
       level, deviation: Running means of the values since then, and of their distance from that.
+      usual_deviation: The mean of all those distances.
       floor: Their lowest up to the last look. It forgets at the rate 1/`span`.
       lowest: The lowest value since the last look.
     """
@@ -70,11 +76,13 @@ class Trend(NamedTuple):
     looks: jax.Array
     first: jax.Array
     low: jax.Array
+    top: jax.Array
     high: jax.Array
     climb: jax.Array
     span: jax.Array
     level: jax.Array
     deviation: jax.Array
+    usual_deviation: jax.Array
     floor: jax.Array
     lowest: jax.Array
 
@@ -105,21 +113,24 @@ class Trend(NamedTuple):
         share = steps / span
         rate = jnp.clip(_FORGETTING * share, 1 / _MOST_LOOKS, 1)
         level = self.level + rate * (value - self.level)
+        distance = abs(value - level)
         unseen = jnp.full_like(lowest, jnp.finfo(lowest.dtype).max)
         later = Trend(
             looks=jnp.minimum(self.looks + 1, _OPENING),
             first=self.first,
             low=jnp.where(is_opening, jnp.minimum(self.low, mean), self.low),
-            high=jnp.where(is_opening, jnp.maximum(self.high, mean), self.high),
+            top=jnp.where(is_opening, jnp.maximum(self.top, mean), self.top),
+            high=jnp.where(is_opening, jnp.clip(mean, self.high, self.top), self.high),
             climb=jnp.where(is_opening, 0, jnp.clip(self.climb + evidence, 0, _HIGHEST_COUNT)),
             span=span,
             level=level,
-            deviation=self.deviation + rate * (abs(value - level) - self.deviation),
+            deviation=self.deviation + rate * (distance - self.deviation),
+            usual_deviation=self.usual_deviation + share * (distance - self.usual_deviation),
             floor=jnp.minimum(self.floor + share * (lowest - self.floor), lowest),
             lowest=unseen,
         )
         opened = Trend.empty(mean.dtype)._replace(
-            looks=jnp.ones_like(mean), first=mean, low=unseen, high=-unseen, lowest=unseen
+            looks=jnp.ones_like(mean), first=mean, low=unseen, top=mean, high=-unseen, lowest=unseen
         )
         return _tree.select(is_first, opened, later)
 
@@ -139,8 +150,9 @@ class Trend(NamedTuple):
         return has_leapt | (self.climb >= _PLAIN_COUNT)
 
     def _ceiling(self) -> jax.Array:
-        high = jnp.maximum(self.first, self.high)
-        return high + (high - jnp.minimum(self.first, self.low)) + _rounding(high)
+        extent = jnp.maximum(self.high - jnp.minimum(self.first, self.low), 0)
+        margin = jnp.clip(self.usual_deviation, extent, _MOST_WIDENING * extent)
+        return self.high + margin + _rounding(self.high)
 
 
 def gap_after(steps: jax.Array) -> jax.Array:

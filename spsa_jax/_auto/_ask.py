@@ -103,8 +103,8 @@ class Asking(NamedTuple):
         """Return the query, or a replication in its place."""
         state = self.state
         evidence = state.evidence
-        wants_repeat = state.vigil.wants_repeat(evidence.noisy, state.search.d)
-        wants_repeat |= state.audit.wants_repeat(step, evidence.noisy)
+        wanted = state.vigil.due(step, evidence.noisy, state.search.d)
+        wanted = jnp.where(state.audit.wants_repeat(step, evidence.noisy), REPEAT, wanted)
         # Of the steps in flight together, one is enough to answer a doubt.
         is_first = step % (1 + self.pending.astype(step.dtype)) == 0
         due = _replication.due(
@@ -114,7 +114,7 @@ class Asking(NamedTuple):
             measures_noise=state.local is not None and state.local.leads & (self.points == 1),
             has_wide_probes=not state.search.has_matrix,
             is_idle=(state.misses == 0) & (self.pending == 0),
-            wants_repeat=wants_repeat & is_first,
+            wanted=jnp.where(is_first, wanted, NONE),
         )
         average = state.average(self.center, self.domain.space)
         point = _tree.select(due == ANSWER, average, evidence.point)

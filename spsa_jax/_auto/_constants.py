@@ -49,7 +49,8 @@ EARLY_PERIOD = 10
 # this many, only to notice a change of the objective.
 START_PERIOD = 16
 # Without noise, repeats come at powers of two from FIRST_CHECK, and whenever the best value has
-# stood for STALE + 2 d steps, or for CHECK_PERIOD. They notice noise and change.
+# stood for STALE + 2 d steps, or for CHECK_PERIOD. They notice noise and change. So does
+# the start, which is observed once in CHECK_PERIOD.
 FIRST_CHECK = 16
 STALE = 32
 CHECK_PERIOD = 256
@@ -92,10 +93,10 @@ ENOUGH_REPLICATIONS = 6
 
 # ---- A change of the objective ----
 
-# So many values in a row, each SURPRISE spreads above the median, call for a repeat of the answer.
+# So many values in a row, each SURPRISE spreads to one side of the median, call for a replication.
 SURPRISES = 2
 SURPRISE = 8.0
-# So many repeats in a row above the answer's record show a change. Glitches that hit three values
+# So many repeats in a row that contradict a record show a change. Glitches that hit three values
 # in ten do that once in 15,000 replications.
 CONTRADICTIONS = 8
 # A rise by less than this share of the gain since the start is not worth starting again.

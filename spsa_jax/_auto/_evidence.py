@@ -146,14 +146,11 @@ class Evidence(NamedTuple):
         return _tree.select(keeps, self._replace(point=point, observed=value), self)
 
     def after_change(self, step: Step) -> Evidence:
-        """Return a record of nothing but a replication. One point has given two values by then."""
-        empty = Evidence.empty(self.start)
-        return empty._replace(
-            point=step.point,
-            observed=step.value,
-            noisy=jnp.ones_like(self.noisy),
-            at_answer=empty.at_answer._replace(mean=step.value, seen=jnp.ones_like(step.value)),
-        )
+        """Forget all but a step's value at the answer. One point has given two values by now."""
+        empty = Evidence.empty(self.start)._replace(noisy=jnp.ones_like(self.noisy))
+        value = empty.at_answer._replace(mean=step.value, seen=jnp.ones_like(step.value))
+        of_answer = empty._replace(point=step.point, observed=step.value, at_answer=value)
+        return _tree.select(step.kind == START, empty, of_answer)
 
     def with_noise_of(self, other: Evidence) -> Evidence:
         """Take over what is known of the noise, for which a run looks mostly in its first steps."""

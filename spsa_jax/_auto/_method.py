@@ -183,7 +183,7 @@ class Auto(Solver):
 
     def value_estimate(self, state: AutoState) -> jax.Array:
         evidence = state.evidence
-        # New bounds may have made the search begin anew.
+        # New bounds or a change may have made the search begin anew.
         is_new = (evidence.observed == np.inf) & (state.search.age == 0)
         is_unobserved = is_new & (evidence.at_start.seen == 0)
         return jnp.where(is_unobserved, np.nan, state.value(paired=self.points > 1))

@@ -27,7 +27,7 @@ def due(
     measures_noise: bool | jax.Array,
     has_wide_probes: bool,
     is_idle: jax.Array,
-    wants_repeat: jax.Array,
+    wanted: jax.Array,
 ) -> jax.Array:
     """Return the kind of replication that a step is, or `NONE`.
 
@@ -35,7 +35,7 @@ def due(
       measures_noise: Whether to keep measuring the size of the noise.
       has_wide_probes: Whether the probes stay far worse than their average.
       is_idle: Whether nothing is pending or failing, so that gaps in the record can be made up.
-      wants_repeat: Whether there is a reason to observe `Evidence.point` again now.
+      wanted: A replication that comes before those of the schedule, or `NONE`.
     """
     length = jnp.where(step < c.EARLY_STEPS, c.EARLY_PERIOD, c.REPLICATION_PERIOD)
     period, place = jnp.divmod(step, length)
@@ -44,7 +44,7 @@ def due(
         _due_with_noise(evidence, period, place, measures_noise),
         _due_without_noise(evidence, step, has_wide_probes),
     )
-    scheduled = jnp.where(wants_repeat & (evidence.observed < np.inf), REPEAT, scheduled)
+    scheduled = jnp.where((wanted != NONE) & (evidence.observed < np.inf), wanted, scheduled)
     missing_or_scheduled = _tree.first_of(
         (evidence.observed == np.inf, ANSWER),
         (evidence.ties.seen == 0, REPEAT),

@@ -164,7 +164,8 @@ class AutoState(NamedTuple):
         value = jnp.minimum(value, self.search.recent.upper_mean())
         if self.local is None:
             return value
-        return jnp.where(self.local.leads & evidence.noisy, self._fitted_value(self.local), value)
+        is_fitted = self.local.leads & self.local.model.has_slope() & evidence.noisy
+        return jnp.where(is_fitted, self._fitted_value(self.local), value)
 
     def _is_unproven(self) -> jax.Array:
         """Tell whether the ranks give too little reason to prefer the average to `x0`."""

@@ -96,9 +96,9 @@ class Telling(NamedTuple):
         return scaled(kept, lag)
 
     def _afresh(self, vigil: Vigil) -> tuple[PyTree, AutoState]:
-        """Start again from the step's point, and forget every value but the step's."""
+        """Start again from the answer, and forget every value but the step's."""
         old = self.state
-        point = self.step.point
+        point = _tree.select(vigil.is_of_start, old.evidence.point, self.step.point)
         state = AutoState.start(
             point, self.domain, old.search.has_matrix, old.local is not None, self.step.is_paired
         )
