@@ -47,6 +47,19 @@ def test_the_trend_does_not_depend_on_how_a_run_is_cut_or_which_loop_takes_it(mo
     np.testing.assert_allclose(trend(guarded), trend(whole), rtol=1e-4, atol=1e-5)
 
 
+def test_a_first_probe_that_hits_the_minimum_is_no_start():
+    """Every later probe lies ε from the minimum, and so above the first."""
+    method = sj.descent(sj.one_point(sj.iid("rademacher"), 1.0, baseline=0.1), optax.sgd(0.02))
+    result = sj.run(bowl, jnp.full(2, 1.5), method, steps=3000, runs=256)
+    assert np.abs(result.x - 1).max() < 0.01 and result.success.all()
+
+
+def test_a_leap_to_a_bound_in_a_short_run_is_reported():
+    method = sj.descent(sj.two_point(sj.iid("rademacher"), 0.01), optax.sgd(50.0))
+    result = sj.run(jnp.square, 1.0, method, steps=100, bounds=sj.Box(-10.0, 10.0))
+    assert abs(result.x) == 10 and result.status == WORSE
+
+
 def test_values_that_are_told_a_step_late_are_reported():
     optimizer = sj.Optimizer(X0, single(), bounds=sj.Box(-10.0, 10.0))
     earlier = bowl(X0)

@@ -108,7 +108,7 @@ class Stats(NamedTuple):
         length, skipped, steps = (
             jnp.asarray(n, value.dtype) for n in (gap, self.skipped, self.steps)
         )
-        trend = self.trend.look(value, self.latest, length * (1 - skipped / steps))
+        trend = self.trend.look(value, self.latest, self.gain, length * (1 - skipped / steps))
         return self._replace(trend=_tree.select(is_due, trend, self.trend))
 
 
@@ -326,7 +326,7 @@ def outcome(method: Solver, iterate: Iterate, space: Space, is_exact: bool = Fal
 
     # A method that compares its answer with the start gives the start if that is better.
     improved = method.improved(state)
-    is_worse = improved is None and stats.trend.has_risen(is_exact)
+    is_worse = improved is None and stats.trend.has_risen(stats.gain, is_exact)
 
     status = status_if(unresolved, Status.UNRESOLVED, OK)
     status = status_if(is_worse, Status.WORSE, status)

@@ -9,7 +9,7 @@ Nothing is assumed of the noise but that it is new in each step. Two tests cover
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +41,10 @@ _LEAST_DEPTH = 1.25
 # first step flings θ away, that is a second rare event. Then a smaller r is enough.
 _SOARING = 1.5
 _DEPTH_AFTER_SOARING = 1.05
+# The first probe may itself have hit a low spot. That is ruled out if the rest of the opening lies
+# above it by so many times its own range, or if θ has gone so far that the gain has doubled.
+_CLEARANCE = 3.0
+_GAIN_GROWTH = 2.0
 # A glitch that hit the first value would have come again within so many steps.
 _GLITCH_FREE_STEPS = 900
 # An objective with no noise has neither glitches nor long tails, and so needs less of both.
@@ -64,6 +68,7 @@ class Trend(NamedTuple):
     Attributes:
       looks: The looks in the opening so far.
       first, low: The opening's first value, and the lowest of the others.
+      first_gain: The gain at the first value.
       top, high: Its highest and second highest value.
       climb: The evidence of a climb.
       span: The steps since the first value.
@@ -76,6 +81,7 @@ class Trend(NamedTuple):
     looks: jax.Array
     first: jax.Array
     low: jax.Array
+    first_gain: jax.Array
     top: jax.Array
     high: jax.Array
     climb: jax.Array
@@ -95,9 +101,9 @@ class Trend(NamedTuple):
         """Take in the value that a step shows for θ."""
         return self._replace(lowest=jnp.minimum(self.lowest, lax.stop_gradient(value)))
 
-    def look(self, value: jax.Array, mean: jax.Array, steps: Any) -> Trend:
-        """Judge a step that has been seen, given its mean observation and the steps it ends."""
-        value, mean = lax.stop_gradient((value, mean))
+    def look(self, value: jax.Array, mean: jax.Array, gain: jax.Array, steps: jax.Array) -> Trend:
+        """Judge a step that has been seen, given its mean value, its gain and the steps it ends."""
+        value, mean, gain = lax.stop_gradient((value, mean, gain))
         lowest = self.lowest
         # Empty batches give a loss of 0, which says nothing of the start.
         is_first = (self.looks == 0) | ((self.first == 0) & (mean > 0))
@@ -118,6 +124,7 @@ class Trend(NamedTuple):
         later = Trend(
             looks=jnp.minimum(self.looks + 1, _OPENING),
             first=self.first,
+            first_gain=self.first_gain,
             low=jnp.where(is_opening, jnp.minimum(self.low, mean), self.low),
             top=jnp.where(is_opening, jnp.maximum(self.top, mean), self.top),
             high=jnp.where(is_opening, jnp.clip(mean, self.high, self.top), self.high),
@@ -130,11 +137,17 @@ class Trend(NamedTuple):
             lowest=unseen,
         )
         opened = Trend.empty(mean.dtype)._replace(
-            looks=jnp.ones_like(mean), first=mean, low=unseen, top=mean, high=-unseen, lowest=unseen
+            looks=jnp.ones_like(mean),
+            first=mean,
+            low=unseen,
+            first_gain=gain,
+            top=mean,
+            high=-unseen,
+            lowest=unseen,
         )
         return _tree.select(is_first, opened, later)
 
-    def has_risen(self, is_exact: bool = False) -> jax.Array:
+    def has_risen(self, gain: jax.Array, is_exact: bool = False) -> jax.Array:
         """Tell whether the loss has plainly risen. An exact objective is known to have no noise."""
         odds, steps = (_EXACT_ODDS, _EXACT_STEPS) if is_exact else (_LEAP_ODDS, _GLITCH_FREE_STEPS)
         depth = abs(self.level - jnp.minimum(self.floor, self.lowest))
@@ -147,6 +160,8 @@ class Trend(NamedTuple):
         has_leapt = (self.span >= steps) & (
             self.level - self.first > needed + _rounding(self.first)
         )
+        is_clear = self.low - self.first > _CLEARANCE * (self.top - self.low)
+        has_leapt &= is_clear | (gain > _GAIN_GROWTH * self.first_gain)
         return has_leapt | (self.climb >= _PLAIN_COUNT)
 
     def _ceiling(self) -> jax.Array:

@@ -54,6 +54,7 @@ class Findings(NamedTuple):
       is_skewed: Whether the other searches rest where the mean of the noise is not its median.
       mean: That mean.
       objects: Whether their answer has been shown not to minimize the mean.
+      spares_start: Whether `x0` seems to have less skew than that answer.
       doubts: Whether, seed for seed, its mean has not been shown to be below that of `x0`.
       gain: By how many standard errors the mean search's answer is better than `x0`.
       periods: The audit has one period in so many.
@@ -62,6 +63,7 @@ class Findings(NamedTuple):
     is_skewed: jax.Array
     mean: jax.Array
     objects: jax.Array
+    spares_start: jax.Array
     doubts: jax.Array
     gain: jax.Array
     periods: jax.Array
@@ -98,7 +100,13 @@ class Audit(NamedTuple):
         return cls(
             tallies=Tally.empty(zero.dtype, _PLACES.shape),
             findings=Findings(
-                no, mean=zero, objects=no, doubts=no, gain=zero, periods=jnp.int32(1)
+                no,
+                mean=zero,
+                objects=no,
+                spares_start=no,
+                doubts=no,
+                gain=zero,
+                periods=jnp.int32(1),
             ),
             earlier=jnp.full(2, np.inf, zero.dtype),
             is_resting=no,
@@ -220,8 +228,9 @@ class Audit(NamedTuple):
         cases = jnp.where(
             has_values, jnp.maximum(by_difference, rivals.has_smaller_costs(reference)), 0
         )
-        is_better = (rivals.mean < reference.mean) & (cases > c.SIGNIFICANT_SKEW)
-        objects = self.is_resting & jnp.any(is_better)
+        needed_cases = np.array([c.CASE_FOR_START, c.SIGNIFICANT_SKEW], cases.dtype)
+        is_better = (rivals.mean < reference.mean) & (cases > needed_cases)
+        objects = self.is_resting & (reference.skew_in_errors() > c.PLAIN_SKEW) & jnp.any(is_better)
 
         # The more it suspects, the longer it has every period.
         needed = c.RARE_COSTS * (1 + jnp.max(cases, initial=0) ** 2)
@@ -239,6 +248,7 @@ class Audit(NamedTuple):
         return findings._replace(
             is_skewed=findings.is_skewed | objects,
             objects=objects,
+            spares_start=cases[0] > c.MEAN_GAIN,
             doubts=(changes.seen > c.ENOUGH_REPLICATIONS) & ~is_lower,
             gain=jnp.where(answer.seen > c.ENOUGH_REPLICATIONS, gain, 0),
             periods=periods.astype(jnp.int32),

@@ -116,6 +116,10 @@ NEGLIGIBLE = 1e-6
 # A skew, or a difference of two, counts from so many standard errors. Rare costs of one size give
 # that once seven have come.
 SIGNIFICANT_SKEW = 2.5
+# The audit overrules only a plain skew. Outliers to both sides often seem skewed at first.
+PLAIN_SKEW = 3.5
+# To give `x0` by mistake loses all that was gained, so its skew must be lower by so many errors.
+CASE_FOR_START = 3.0
 # A skew below this share of the spread moves no minimum far. Exponential noise has 0.45.
 LEAST_SKEW = 0.15
 # The probes of a quadratic have a skew of at most about this share of their spread.
@@ -133,7 +137,7 @@ MISSED_COSTS = 5.0
 RARE_COSTS = 12.0
 MANY_RARE_COSTS = 200.0
 AUDIT_PERIOD = 8
-# The mean search's answer is given if it beats the start by so many standard errors.
+# If the start has less skew by so many standard errors, the mean search must beat it by as many.
 MEAN_GAIN = 1.5
 # / √d, the mean search's step, as a share of its probe. Tuned.
 MEAN_STEP = 1.0

@@ -115,9 +115,8 @@ class AutoState(NamedTuple):
         is_unproven = self._is_unproven() | findings.doubts
         is_only_gain = is_unproven & (findings.gain > c.SIGNIFICANT_GAIN)
         is_overruled = findings.objects | is_only_gain
-        return Choice(
-            is_overruled, jnp.where(is_overruled, findings.gain <= c.MEAN_GAIN, is_unproven)
-        )
+        is_start = findings.spares_start & (findings.gain <= c.MEAN_GAIN)
+        return Choice(is_overruled, jnp.where(is_overruled, is_start, is_unproven))
 
     def improved(self) -> jax.Array:
         """Tell whether the evidence says that the answer is better than the start."""

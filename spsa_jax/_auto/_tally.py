@@ -69,9 +69,13 @@ class Tally(NamedTuple):
         """Return the skew over the deviation. For rare costs, its square is how often they come."""
         return self.skew / jnp.maximum(self.deviation, tiny(self.deviation))
 
+    def skew_in_errors(self) -> jax.Array:
+        """Return the size of the skew in standard errors."""
+        return abs(self.relative_skew()) * _root(self.seen)
+
     def is_skewed(self, least: np.ndarray) -> jax.Array:
         """Tell whether the skew is beyond chance, and at least this share of the spread."""
-        is_significant = abs(self.relative_skew()) * _root(self.seen) > c.SIGNIFICANT_SKEW
+        is_significant = self.skew_in_errors() > c.SIGNIFICANT_SKEW
         return is_significant & (abs(self.skew) > least * self.spread)
 
     def in_errors(self, difference: jax.Array, other: Tally) -> jax.Array:

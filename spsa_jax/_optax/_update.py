@@ -212,7 +212,7 @@ def _stats_so_far(state: SPSAState) -> _step.Stats:
 def _trend_after(stats: _step.Stats, value: jax.Array) -> tuple[Trend, jax.Array]:
     """Return the trend after a step that shows this value for θ, and whether the loss has risen."""
     trend = stats.seen(value).looked(value, gap=1).trend
-    return trend, trend.has_risen()
+    return trend, trend.has_risen(stats.gain)
 
 
 def _updates_towards(
