@@ -14,7 +14,7 @@ from benchmarks.report import header, row
 
 D = 3
 SEEDS = range(100, 116)
-BUDGETS = (3000, 10_000)
+BUDGET = 3000
 
 
 class Problem(NamedTuple):
@@ -74,17 +74,15 @@ def answer(problem, x0, budget, seed, has_seed=False):
     return sj.minimize(fun, x0, budget, key=seed, has_seed=has_seed, progress=False)
 
 
-def cell(problem, x0, budget, has_seed):
-    gaps = [problem.gap(answer(problem, x0, budget, seed, has_seed).x) for seed in SEEDS]
+def cell(problem, x0, has_seed):
+    gaps = [problem.gap(answer(problem, x0, BUDGET, seed, has_seed).x) for seed in SEEDS]
     allowed = problem.gap(problem.by_median) / 10
     closed = f", {np.sum(np.less(gaps, allowed))} of {len(SEEDS)}" if allowed else ""
     return f"{np.median(gaps):.2g}{closed}"
 
 
 def main():
-    columns = [(budget, False) for budget in BUDGETS] + [(BUDGETS[0], True)]
-    names = [f"{budget:,}{', `has_seed`' * has_seed}" for budget, has_seed in columns]
-    header("Problem", "Start", "Gap at the median's minimum", *names)
+    header("Problem", "Start", "Gap at the median's minimum", "`minimize`", "With `has_seed`")
     problems = {
         "A cost in 5% of the calls": rare_cost(0.05),
         "A cost in 2% of the calls": rare_cost(0.02),
@@ -94,7 +92,7 @@ def main():
     for name, problem in problems.items():
         starts = {"Optimum": problem.best, "Far": np.full(D, 5.0)}
         for start, x0 in list(starts.items())[not problem.gap(problem.by_median) :]:
-            cells = [cell(problem, x0, *column) for column in columns]
+            cells = [cell(problem, x0, has_seed) for has_seed in (False, True)]
             row(name, start, f"{problem.gap(problem.by_median):.2g}", *cells)
 
 

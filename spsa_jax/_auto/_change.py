@@ -75,7 +75,8 @@ class Vigil(NamedTuple):
         doubts = jnp.where(counts, doubts, self.doubts)
 
         error = step.value - latest.median
-        side = jnp.where(abs(error) > c.SURPRISE * latest.spread, jnp.sign(error), 0)
+        can_tell = (steps >= c.LATE_NOISE) & (latest.spread > 0)
+        side = jnp.where(can_tell & (abs(error) > c.SURPRISE * latest.spread), jnp.sign(error), 0)
         is_renewed = is_answer | (after.observed != before.observed)
         return held._replace(
             age=jnp.where(is_renewed, 0, self.age + 1),
