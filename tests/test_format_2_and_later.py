@@ -206,7 +206,7 @@ def test_an_optax_state_opens_whole_and_goes_on(name, version):
         del new["state"]["inner"]["progress"]
     elif "auto" in name:
         del new["state"]["inner"]["audit"], new["state"]["inner"]["vigil"]
-    del new["state"]["trend"]
+    del (new["state"]["0"] if "0" in new["state"] else new["state"])["trend"]
     jax.tree.map(
         functools.partial(np.testing.assert_array_equal, strict=True), jax.device_get(new), old
     )

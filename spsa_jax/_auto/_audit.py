@@ -56,7 +56,7 @@ class Findings(NamedTuple):
       objects: Whether their answer has been shown not to minimize the mean.
       spares_start: Whether `x0` seems to have less skew than that answer.
       doubts: Whether, seed for seed, its mean has not been shown to be below that of `x0`.
-      gain: By how many standard errors the mean search's answer is better than `x0`.
+      advantage: By how many standard errors the mean search's answer is better than `x0`.
       periods: The audit has one period in so many.
     """
 
@@ -65,19 +65,19 @@ class Findings(NamedTuple):
     objects: jax.Array
     spares_start: jax.Array
     doubts: jax.Array
-    gain: jax.Array
+    advantage: jax.Array
     periods: jax.Array
 
 
 class Audit(NamedTuple):
-    """The record of the audit.
+    """The record of the audit. `optax.tree.get` must find no field of an `SPSAState` in here.
 
     Attributes:
       tallies, findings: The values at each of the places above, and what they show.
       earlier: The median and the spread around the other searches at the end of the last epoch.
       is_resting: Whether that epoch changed neither.
       search: The mean search. A large problem has none.
-      steps: The steps of the audit so far.
+      taken: The steps of the audit so far.
       levels: The lowest and the highest value, or (−∞, ∞) once there has been a third. Ranks of
         two values follow their mean, so there is nothing to audit.
       is_dormant: Whether it has had no step yet, and wants none.
@@ -88,7 +88,7 @@ class Audit(NamedTuple):
     earlier: jax.Array
     is_resting: jax.Array
     search: MeanSearch | None
-    steps: jax.Array
+    taken: jax.Array
     levels: jax.Array
     is_dormant: jax.Array
 
@@ -105,13 +105,13 @@ class Audit(NamedTuple):
                 objects=no,
                 spares_start=no,
                 doubts=no,
-                gain=zero,
+                advantage=zero,
                 periods=jnp.int32(1),
             ),
             earlier=jnp.full(2, np.inf, zero.dtype),
             is_resting=no,
             search=MeanSearch.start(params) if _tree.size(params) <= c.MATRIX_LIMIT else None,
-            steps=zero,
+            taken=zero,
             levels=jnp.array([np.inf, -np.inf], zero.dtype),
             is_dormant=~no,
         )
@@ -152,14 +152,14 @@ class Audit(NamedTuple):
         is_skewed = audit._is_skewed(evidence.noisy)
         findings = self.findings._replace(is_skewed=is_skewed, mean=reference.mean)
         if may_be_awake:
-            audit = audit._replace(steps=self.steps + is_own.astype(self.steps.dtype))
-            findings = _tree.select(audit.steps > 0, audit._judged(findings, reference), findings)
+            audit = audit._replace(taken=self.taken + is_own.astype(self.taken.dtype))
+            findings = _tree.select(audit.taken > 0, audit._judged(findings, reference), findings)
         if may_be_awake and self.search is not None:
             probes = self.at(PROBES), audit.at(PROBES)
             stepped = self.search.update(step, *probes, self.at(AT_ANSWER), self.at(AROUND), domain)
             search = _tree.select(probes[0].seen > 0, self.search, search)
             search = _tree.select(step.kind == AUDIT_PROBE, stepped, search)
-        is_dormant = (audit.steps == 0) & ~(is_skewed & evidence.noisy)
+        is_dormant = (audit.taken == 0) & ~(is_skewed & evidence.noisy)
         return audit._replace(search=search, findings=findings, is_dormant=is_dormant)
 
     def disturbed(self, has_moved: jax.Array) -> Audit:
@@ -202,7 +202,7 @@ class Audit(NamedTuple):
         change = abs(median - around.median)
         gained = abs(evidence.at_start.mean - around.median)
         is_negligible = change < c.NEGLIGIBLE * jnp.minimum(gained, abs(around.skew))
-        leeway = jnp.where(self.steps > 0, c.SPREAD_LIMIT * around.spread, around.spread)
+        leeway = jnp.where(self.taken > 0, c.SPREAD_LIMIT * around.spread, around.spread)
         narrower = jnp.minimum(spread, around.spread)
         is_as_wide = abs(spread - around.spread) < c.SPREAD_LIMIT * narrower
         rests = is_negligible | ((change < leeway) & is_as_wide)
@@ -211,7 +211,7 @@ class Audit(NamedTuple):
         return audit.disturbed(ends_epoch & ~rests)
 
     def _is_skewed(self, noisy: jax.Array) -> jax.Array:
-        least = np.where(_PLACES == AROUND, c.PROBES_SKEW, c.LEAST_SKEW).astype(self.steps.dtype)
+        least = np.where(_PLACES == AROUND, c.PROBES_SKEW, c.LEAST_SKEW).astype(self.taken.dtype)
         is_skewed = jnp.any(self.tallies.is_skewed(least) & (_PLACES <= AT_REST))
         around = self.at(AROUND)
         missed = self.at(AT_REST).seen * around.relative_skew() ** 2
@@ -234,7 +234,7 @@ class Audit(NamedTuple):
 
         # The more it suspects, the longer it has every period.
         needed = c.RARE_COSTS * (1 + jnp.max(cases, initial=0) ** 2)
-        rare_costs = self.steps * reference.relative_skew() ** 2
+        rare_costs = self.taken * reference.relative_skew() ** 2
         periods = _tree.first_of(
             (objects | (rare_costs < needed), 1),
             (rare_costs < c.MANY_RARE_COSTS, 2),
@@ -250,7 +250,7 @@ class Audit(NamedTuple):
             objects=objects,
             spares_start=cases[0] > c.MEAN_GAIN,
             doubts=(changes.seen > c.ENOUGH_REPLICATIONS) & ~is_lower,
-            gain=jnp.where(answer.seen > c.ENOUGH_REPLICATIONS, gain, 0),
+            advantage=jnp.where(answer.seen > c.ENOUGH_REPLICATIONS, gain, 0),
             periods=periods.astype(jnp.int32),
         )
 

@@ -113,16 +113,19 @@ class AutoState(NamedTuple):
         """Return which point is the answer. It is `x0` without evidence that another is better."""
         findings = self.audit.findings
         is_unproven = self._is_unproven() | findings.doubts
-        is_only_gain = is_unproven & (findings.gain > c.SIGNIFICANT_GAIN)
+        is_only_gain = is_unproven & (findings.advantage > c.SIGNIFICANT_GAIN)
         is_overruled = findings.objects | is_only_gain
-        is_start = findings.spares_start & (findings.gain <= c.MEAN_GAIN)
+        is_start = findings.spares_start & (findings.advantage <= c.MEAN_GAIN)
+        # Under a very long tail, a point far out can have the lower mean by chance.
+        is_further_out = self.audit.at(AT_ANSWER).median > self.audit.at(AT_START).median
+        is_start |= is_further_out & (findings.advantage <= c.SIGNIFICANT_GAIN)
         return Choice(is_overruled, jnp.where(is_overruled, is_start, is_unproven))
 
     def improved(self) -> jax.Array:
         """Tell whether the evidence says that the answer is better than the start."""
         findings = self.audit.findings
         by_searches = self.evidence.improved() & ~(findings.objects | findings.doubts)
-        by_audit = self.choice().is_overruled & (findings.gain > c.SIGNIFICANT_GAIN)
+        by_audit = self.choice().is_overruled & (findings.advantage > c.SIGNIFICANT_GAIN)
         return (by_searches | by_audit) & ~self.vigil.suspects_change()
 
     def answer(self, center: PyTree, space: Space) -> PyTree:
@@ -169,9 +172,10 @@ class AutoState(NamedTuple):
     def _is_unproven(self) -> jax.Array:
         """Tell whether the ranks give too little reason to prefer the average to `x0`."""
         evidence = self.evidence
-        search_has_led = self.search.age > 0
+        # The model's prior keeps it from following chance, but not from following a long tail.
+        needs_proof = (self.search.age > 0) | (self.audit.taken > 0)
         is_doubtful = jnp.where(
-            search_has_led, ~evidence.suggests_gain(), evidence.z_score() > c.TOLERATED_LOSS
+            needs_proof, ~evidence.suggests_gain(), evidence.z_score() > c.TOLERATED_LOSS
         )
         return evidence.noisy & (evidence.at_start.seen > 0) & is_doubtful & ~evidence.improved()
 
