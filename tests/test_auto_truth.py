@@ -104,6 +104,8 @@ def test_each_coordinate_finds_its_own_scale():
     def fun(p):
         return np.sum((curve(p) - curve([239, 5.5e-4])) ** 2) + (p[2] - 1) ** 2
 
+    result = sj.minimize(fun, [500, 1e-4, 1e-3], 1200)
+    np.testing.assert_allclose(result.x, [239, 5.5e-4, 1], rtol=1e-3)
     answers = (sj.minimize(fun, [500, 1e-4, 1e-3], 1200, key=key).x for key in range(128))
     assert mostly(np.allclose(x, [239, 5.5e-4, 1], rtol=1e-3, atol=0) for x in answers)
 

@@ -242,7 +242,8 @@ def test_the_state_is_a_few_numbers_a_leaf_and_a_mask_holds(strict):
 
     after, state = train(tx, loss, params, 3)
     larger = tx.init(params | {"half": jnp.ones((700, 700), jnp.bfloat16)})
-    assert optax.tree.size(state) == optax.tree.size(larger) < 135
+    assert optax.tree.size(state) == optax.tree.size(larger)
+    assert optax.tree.size(state._replace(trend=None)) < 120
     assert optax.tree.get(state, "gain") > 0 and optax.tree.get(state, "step_size") > 0
     np.testing.assert_array_equal(after["frozen"], 1)
     assert after["half"].dtype == jnp.bfloat16 and loss(after) < loss(params)

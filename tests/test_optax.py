@@ -143,7 +143,8 @@ def test_default_gain_does_not_grow_with_the_dimension(size, level, gain):
     tx, params = sj.spsa(1e-2), jnp.full(size, float(level))
     _, state = jax.jit(functools.partial(step, tx, jnp.mean))(params, tx.init(params))
     assert state.gain == pytest.approx(gain, rel=0.01)
-    assert sum(leaf.nbytes for leaf in jax.tree.leaves(state)) < 128
+    assert sum(leaf.nbytes for leaf in jax.tree.leaves(state._replace(trend=None))) < 64
+    assert optax.tree.size(state.trend) == 13
 
 
 def test_default_trains_whatever_the_scale_of_the_loss():
