@@ -22,6 +22,10 @@ def test_a_rare_cost_does_not_lure_it_from_the_optimum(has_seed):
     assert mostly(is_right(skewed.answer(RARE, RARE.best, 3000, s, has_seed)) for s in SEEDS)
 
 
+def test_a_run_too_short_to_weigh_a_rare_cost_claims_no_gain():
+    assert mostly(not skewed.answer(RARE, RARE.best, 700, seed).improved for seed in SEEDS)
+
+
 def test_a_newsvendor_keeps_its_optimum():
     shop = skewed.newsvendor()
     answers = (skewed.answer(shop, shop.best, 3000, seed).x for seed in SEEDS)
@@ -37,7 +41,16 @@ def test_it_finds_the_minimum_of_the_mean_from_afar():
 def test_spikes_that_do_not_depend_on_x_are_harmless_and_count_in_fun():
     results = (skewed.answer(skewed.spikes(), np.zeros(3), 3000, seed) for seed in SEEDS)
     # The spikes have a mean of 5, which 500 calls measure with a standard error of 1.
-    assert mostly(bowl(result.x) < 0.01 and abs(result.fun - 5) < 3 for result in results)
+    assert mostly(bowl(r.x) < 0.01 and abs(r.fun - 5) < 3 and r.improved for r in results)
+
+
+def test_the_audit_leaves_a_descent_under_fading_noise_its_steps():
+    def audited_share(seed):
+        rng = np.random.default_rng(seed)
+        result = sj.minimize(lambda x: bowl(x) * rng.lognormal(), np.zeros(3), 1500, key=seed)
+        return result.state.position.iterate.state.audit.taken / 1500
+
+    assert mostly(audited_share(seed) < 0.05 for seed in SEEDS)
 
 
 def test_the_audit_keeps_within_narrower_bounds():

@@ -69,6 +69,30 @@ class Findings(NamedTuple):
     periods: jax.Array
 
 
+class Descent(NamedTuple):
+    """The slow fall of the median around the other searches, which no single epoch shows.
+
+    Attributes:
+      lowest: The median after its last plain fall.
+      wait: The epochs for which the audit still waits for the next one.
+      epochs: All epochs so far.
+    """
+
+    lowest: jax.Array
+    wait: jax.Array
+    epochs: jax.Array
+
+    def after_epoch(self, around: Tally) -> Descent:
+        """Wait after a fall for a share of the time that the descent has taken."""
+        plain = jnp.maximum(c.FALL_OF_SPREAD * around.spread, c.FALL_OF_SKEW * abs(around.skew))
+        has_fallen = around.median < self.lowest - plain
+        return Descent(
+            lowest=jnp.where(has_fallen, around.median, self.lowest),
+            wait=jnp.where(has_fallen, c.DESCENT_WAIT * self.epochs, self.wait - 1),
+            epochs=self.epochs + 1,
+        )
+
+
 class Audit(NamedTuple):
     """The record of the audit. `optax.tree.get` must find no field of an `SPSAState` in here.
 
@@ -76,6 +100,7 @@ class Audit(NamedTuple):
       tallies, findings: The values at each of the places above, and what they show.
       earlier: The median and the spread around the other searches at the end of the last epoch.
       is_resting: Whether that epoch changed neither.
+      descent: Whether they still gain over many epochs. The audit would only slow them.
       search: The mean search. A large problem has none.
       taken: The steps of the audit so far.
       levels: The lowest and the highest value, or (−∞, ∞) once there has been a third. Ranks of
@@ -87,6 +112,7 @@ class Audit(NamedTuple):
     findings: Findings
     earlier: jax.Array
     is_resting: jax.Array
+    descent: Descent
     search: MeanSearch | None
     taken: jax.Array
     levels: jax.Array
@@ -110,6 +136,7 @@ class Audit(NamedTuple):
             ),
             earlier=jnp.full(2, np.inf, zero.dtype),
             is_resting=no,
+            descent=Descent(lowest=zero + np.inf, wait=zero, epochs=zero),
             search=MeanSearch.start(params) if _tree.size(params) <= c.MATRIX_LIMIT else None,
             taken=zero,
             levels=jnp.array([np.inf, -np.inf], zero.dtype),
@@ -131,7 +158,7 @@ class Audit(NamedTuple):
         if self.search is None:
             kind = jnp.where(is_for_search, NONE, kind)
         has_turn = jax.lax.rem(period, self.findings.periods.astype(period.dtype)) == 0
-        return jnp.where(noisy & self.findings.is_skewed & has_turn, kind, NONE)
+        return jnp.where(self._wants_steps(noisy) & has_turn, kind, NONE)
 
     def wants_repeat(self, step: jax.Array, noisy: jax.Array) -> jax.Array:
         """Tell whether to look for noise. Without any, the skew is that of a cliff nearby."""
@@ -159,8 +186,8 @@ class Audit(NamedTuple):
             stepped = self.search.update(step, *probes, self.at(AT_ANSWER), self.at(AROUND), domain)
             search = _tree.select(probes[0].seen > 0, self.search, search)
             search = _tree.select(step.kind == AUDIT_PROBE, stepped, search)
-        is_dormant = (audit.taken == 0) & ~(is_skewed & evidence.noisy)
-        return audit._replace(search=search, findings=findings, is_dormant=is_dormant)
+        audit = audit._replace(search=search, findings=findings)
+        return audit._replace(is_dormant=(audit.taken == 0) & ~audit._wants_steps(evidence.noisy))
 
     def disturbed(self, has_moved: jax.Array) -> Audit:
         """Forget the other searches' values if they have moved, unless it objects to them."""
@@ -169,6 +196,10 @@ class Audit(NamedTuple):
             means=forgets & (_PLACES <= CHANGES), medians=forgets & (_PLACES == AT_REST)
         )
         return self._replace(tallies=tallies, is_resting=self.is_resting & ~forgets)
+
+    def _wants_steps(self, noisy: jax.Array) -> jax.Array:
+        findings = self.findings
+        return noisy & findings.is_skewed & (findings.objects | (self.descent.wait <= 0))
 
     def _levels_after(self, step: Step) -> jax.Array:
         low, high = self.levels
@@ -207,7 +238,11 @@ class Audit(NamedTuple):
         is_as_wide = abs(spread - around.spread) < c.SPREAD_LIMIT * narrower
         rests = is_negligible | ((change < leeway) & is_as_wide)
         earlier = jnp.where(ends_epoch, jnp.stack([around.median, around.spread]), self.earlier)
-        audit = self._replace(earlier=earlier, is_resting=self.is_resting | ends_epoch)
+        audit = self._replace(
+            earlier=earlier,
+            is_resting=self.is_resting | ends_epoch,
+            descent=_tree.select(ends_epoch, self.descent.after_epoch(around), self.descent),
+        )
         return audit.disturbed(ends_epoch & ~rests)
 
     def _is_skewed(self, noisy: jax.Array) -> jax.Array:

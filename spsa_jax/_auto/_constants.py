@@ -112,7 +112,12 @@ MEDIAN_STEPS = 8
 # · n, the steps of an epoch. The searches are at rest if it changed their median by less than its
 # spread, or by less than NEGLIGIBLE of both the skew and the gain since the start.
 EPOCH = 12
-NEGLIGIBLE = 1e-6
+NEGLIGIBLE = 0.01
+# A fall of the median is plain if it is beyond these shares of the spread and of the skew. The
+# audit then waits for DESCENT_WAIT times the epochs so far. Tuned.
+FALL_OF_SPREAD = 0.5
+FALL_OF_SKEW = 0.1
+DESCENT_WAIT = 2.0
 # A skew, or a difference of two, counts from so many standard errors. Rare costs of one size give
 # that once seven have come.
 SIGNIFICANT_SKEW = 2.5
@@ -120,6 +125,9 @@ SIGNIFICANT_SKEW = 2.5
 PLAIN_SKEW = 3.5
 # To give `x0` by mistake loses all that was gained, so its skew must be lower by so many errors.
 CASE_FOR_START = 3.0
+# `x0` has had no rare cost if its deviation is below this share of that around the answer. One
+# cost where ten were due gives 0.3.
+SPARED = 0.2
 # A skew below this share of the spread moves no minimum far. Exponential noise has 0.45.
 LEAST_SKEW = 0.15
 # The probes of a quadratic have a skew of at most about this share of their spread.

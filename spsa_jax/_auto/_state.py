@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 from spsa_jax._auto import _constants as c
-from spsa_jax._auto._audit import AT_ANSWER, AT_START, Audit
+from spsa_jax._auto._audit import AROUND, AT_ANSWER, AT_START, Audit
 from spsa_jax._auto._change import Vigil
 from spsa_jax._auto._evidence import Evidence
 from spsa_jax._auto._geometry import Domain
@@ -124,7 +124,8 @@ class AutoState(NamedTuple):
     def improved(self) -> jax.Array:
         """Tell whether the evidence says that the answer is better than the start."""
         findings = self.audit.findings
-        by_searches = self.evidence.improved() & ~(findings.objects | findings.doubts)
+        is_in_doubt = findings.objects | findings.doubts | self._may_cost_more()
+        by_searches = self.evidence.improved() & ~is_in_doubt
         by_audit = self.choice().is_overruled & (findings.advantage > c.SIGNIFICANT_GAIN)
         return (by_searches | by_audit) & ~self.vigil.suspects_change()
 
@@ -169,14 +170,25 @@ class AutoState(NamedTuple):
         is_fitted = self.local.leads & self.local.model.has_slope() & evidence.noisy
         return jnp.where(is_fitted, self._fitted_value(self.local), value)
 
+    def _may_cost_more(self) -> jax.Array:
+        """Tell whether rare costs outweigh the gain of the ranks, and `x0` seems to be spared."""
+        findings = self.audit.findings
+        start = self.audit.at(AT_START)
+        is_spared = start.deviation < c.SPARED * self.audit.at(AROUND).deviation
+        is_spared |= findings.spares_start
+        return self.evidence.noisy & findings.is_skewed & is_spared & (findings.mean > start.mean)
+
     def _is_unproven(self) -> jax.Array:
         """Tell whether the ranks give too little reason to prefer the average to `x0`."""
         evidence = self.evidence
+        audit = self.audit
         # The model's prior keeps it from following chance, but not from following a long tail.
-        needs_proof = (self.search.age > 0) | (self.audit.taken > 0)
+        needs_proof = (self.search.age > 0) | (audit.taken > 0)
         is_doubtful = jnp.where(
             needs_proof, ~evidence.suggests_gain(), evidence.z_score() > c.TOLERATED_LOSS
         )
+        # A hint in the ranks is not enough where the means point the other way.
+        is_doubtful |= (audit.taken > 0) & (audit.at(AROUND).mean > audit.at(AT_START).mean)
         return evidence.noisy & (evidence.at_start.seen > 0) & is_doubtful & ~evidence.improved()
 
     def _fitted_value(self, local: Local) -> jax.Array:
