@@ -104,7 +104,7 @@ class Asking(NamedTuple):
         state = self.state
         evidence = state.evidence
         wanted = state.vigil.due(step, evidence.noisy, state.search.d)
-        wanted = jnp.where(state.audit.wants_repeat(step, evidence.noisy), REPEAT, wanted)
+        wanted = jnp.where(state.audit.wants_repeat(step), REPEAT, wanted)
         # Of the steps in flight together, one is enough to answer a doubt.
         is_first = step % (1 + self.pending.astype(step.dtype)) == 0
         due = _replication.due(

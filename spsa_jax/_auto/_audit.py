@@ -51,7 +51,8 @@ class Findings(NamedTuple):
     """What follows from the tallies.
 
     Attributes:
-      is_skewed: Whether the other searches rest where the mean of the noise is not its median.
+      is_suspect, is_skewed: Whether the other searches may rest where the mean of the noise is not
+        its median, and whether they do.
       mean: That mean.
       objects: Whether their answer has been shown not to minimize the mean.
       spares_start: Whether `x0` seems to have less skew than that answer.
@@ -60,6 +61,7 @@ class Findings(NamedTuple):
       periods: The audit has one period in so many.
     """
 
+    is_suspect: jax.Array
     is_skewed: jax.Array
     mean: jax.Array
     objects: jax.Array
@@ -126,7 +128,8 @@ class Audit(NamedTuple):
         return cls(
             tallies=Tally.empty(zero.dtype, _PLACES.shape),
             findings=Findings(
-                no,
+                is_suspect=no,
+                is_skewed=no,
                 mean=zero,
                 objects=no,
                 spares_start=no,
@@ -160,9 +163,10 @@ class Audit(NamedTuple):
         has_turn = jax.lax.rem(period, self.findings.periods.astype(period.dtype)) == 0
         return jnp.where(self._wants_steps(noisy) & has_turn, kind, NONE)
 
-    def wants_repeat(self, step: jax.Array, noisy: jax.Array) -> jax.Array:
-        """Tell whether to look for noise. Without any, the skew is that of a cliff nearby."""
-        return self.findings.is_skewed & ~noisy & (step % 2 == 1)
+    def wants_repeat(self, step: jax.Array) -> jax.Array:
+        """Tell whether to look at the answer for the costs that the probes have met."""
+        is_open = self.findings.is_suspect & ~self.findings.is_skewed
+        return is_open & (self.descent.wait <= 0) & (step % 2 == 1)
 
     def update(
         self, step: Step, center: PyTree, evidence: Evidence, domain: Domain, may_be_awake: bool
@@ -176,8 +180,10 @@ class Audit(NamedTuple):
 
         search = self.search and MeanSearch.start(center)
         reference = audit._reference()
-        is_skewed = audit._is_skewed(evidence.noisy)
-        findings = self.findings._replace(is_skewed=is_skewed, mean=reference.mean)
+        is_suspect, is_skewed = audit._skew(evidence.noisy)
+        findings = self.findings._replace(
+            is_suspect=is_suspect, is_skewed=is_skewed, mean=reference.mean
+        )
         if may_be_awake:
             audit = audit._replace(taken=self.taken + is_own.astype(self.taken.dtype))
             findings = _tree.select(audit.taken > 0, audit._judged(findings, reference), findings)
@@ -245,15 +251,26 @@ class Audit(NamedTuple):
         )
         return audit.disturbed(ends_epoch & ~rests)
 
-    def _is_skewed(self, noisy: jax.Array) -> jax.Array:
+    def _skew(self, noisy: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Tell whether the noise may be skewed, and whether it is.
+
+        A cliff or a steep wall skews the probes too. It takes a cost at the answer to rule that out.
+        """
         least = np.where(_PLACES == AROUND, c.PROBES_SKEW, c.LEAST_SKEW).astype(self.taken.dtype)
-        is_skewed = jnp.any(self.tallies.is_skewed(least) & (_PLACES <= AT_REST))
+        is_skewed = self.tallies.is_skewed(least) & self.is_resting & (self.levels[1] == np.inf)
         around = self.at(AROUND)
-        missed = self.at(AT_REST).seen * around.relative_skew() ** 2
-        may_be_noise = noisy | (
-            (abs(around.skew) > c.ISOLATED * around.spread) & (missed < c.MISSED_COSTS)
-        )
-        return self.is_resting & is_skewed & may_be_noise & (self.levels[1] == np.inf)
+        may_be_noise = noisy | (abs(around.skew) > c.ISOLATED * around.spread)
+        by_probes = is_skewed[AROUND] & may_be_noise & ~self._is_skew_of_probes()
+        has_met_cost = self.at(AT_REST).deviation > c.SPARED * around.deviation
+        is_shown = noisy & (is_skewed[AT_REST] | (by_probes & has_met_cost))
+        return by_probes | is_shown, is_shown
+
+    def _is_skew_of_probes(self) -> jax.Array:
+        """Tell whether the answer has missed too many of the rare costs around it for chance."""
+        around, at_rest = self.at(AROUND), self.at(AT_REST)
+        lacking = around._replace(skew=around.skew - at_rest.skew).relative_skew()
+        missed = at_rest.seen * lacking**2
+        return (lacking * around.skew > 0) & (missed >= c.MISSED_COSTS)
 
     def _judged(self, findings: Findings, reference: Tally) -> Findings:
         """Compare the rivals with the answer of the other searches."""
@@ -297,6 +314,5 @@ class Audit(NamedTuple):
         around = self.at(AROUND)
         added = c.PROBES_SKEW * around.spread
         corrected = around._replace(mean=around.mean - added, skew=around.skew - added)
-        return _tree.select(
-            abs(around.skew) > c.RARE_SKEW * around.spread, corrected, self.at(AT_REST)
-        )
+        serves = (abs(around.skew) > c.RARE_SKEW * around.spread) & ~self._is_skew_of_probes()
+        return _tree.select(serves, corrected, self.at(AT_REST))

@@ -125,7 +125,7 @@ SIGNIFICANT_SKEW = 2.5
 PLAIN_SKEW = 3.5
 # To give `x0` by mistake loses all that was gained, so its skew must be lower by so many errors.
 CASE_FOR_START = 3.0
-# `x0` has had no rare cost if its deviation is below this share of that around the answer. One
+# A point has had no rare cost if its deviation is below this share of that around the answer. One
 # cost where ten were due gives 0.3.
 SPARED = 0.2
 # A skew below this share of the spread moves no minimum far. Exponential noise has 0.45.
@@ -136,8 +136,8 @@ PROBES_SKEW = 1.0
 FEW_RARE_COSTS = 3.0
 # Where the skew is so many spreads, the probes count as values at the answer.
 RARE_SKEW = 3.0
-# Before any noise has shown, a skew of ISOLATED spreads calls for repeats. They end once they have
-# missed MISSED_COSTS rare costs, which chance does once in 150.
+# A skew of the probes calls for repeats, but before any noise has shown only one of ISOLATED
+# spreads. They end once they have missed MISSED_COSTS rare costs, which chance does once in 150.
 ISOLATED = 100.0
 MISSED_COSTS = 5.0
 # The audit has every period for the time that RARE_COSTS rare costs take, and then every other one

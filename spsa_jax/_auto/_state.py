@@ -176,7 +176,7 @@ class AutoState(NamedTuple):
         start = self.audit.at(AT_START)
         is_spared = start.deviation < c.SPARED * self.audit.at(AROUND).deviation
         is_spared |= findings.spares_start
-        return self.evidence.noisy & findings.is_skewed & is_spared & (findings.mean > start.mean)
+        return self.evidence.noisy & findings.is_suspect & is_spared & (findings.mean > start.mean)
 
     def _is_unproven(self) -> jax.Array:
         """Tell whether the ranks give too little reason to prefer the average to `x0`."""
