@@ -33,9 +33,9 @@ _HIGHEST_COUNT = 24
 _ROUNDINGS = 64
 
 # The first of n values is the lowest with chance 1/n. If it lies r times as far below their level
-# as any other does, the chance is about 1/(n r) even under Cauchy noise. That must be below
-# 1/_LEAP_ODDS, and r above `_LEAST_DEPTH`.
-_LEAP_ODDS = 25_000
+# as the later ones do, the chance is about 3/(n r) even under Cauchy noise. So n r must be above
+# `_LEAP_ODDS`, and r above `_LEAST_DEPTH`.
+_LEAP_ODDS = 75_000
 _LEAST_DEPTH = 1.25
 # If the rest of the opening all soared so many times as far above that level, as it does when the
 # first step flings θ away, that is a second rare event. Then a smaller r is enough.

@@ -254,7 +254,7 @@ class Audit(NamedTuple):
     def _skew(self, noisy: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Tell whether the noise may be skewed, and whether it is.
 
-        A cliff or a steep wall skews the probes too. It takes a cost at the answer to rule that out.
+        A cliff or a steep wall skews the probes too. Only a cost at the answer rules that out.
         """
         least = np.where(_PLACES == AROUND, c.PROBES_SKEW, c.LEAST_SKEW).astype(self.taken.dtype)
         is_skewed = self.tallies.is_skewed(least) & self.is_resting & (self.levels[1] == np.inf)
