@@ -56,7 +56,9 @@ _MESSAGES = {
     Status.BELOW_FLOOR: (
         "The objective returned a value below the `floor` of `objective_gain`. Lower `floor`."
     ),
-    Status.BAD_START: "`x0` is not finite or lies outside `bounds`. Start inside them.",
+    Status.BAD_START: (
+        "`x0` is not finite or lies outside `bounds`, or `scale` is not finite and above 0."
+    ),
     Status.UNRESOLVED: (
         "The gain is too small to change the parameters at their precision. "
         "Use a larger gain, float64, or parameters of smaller magnitude."

@@ -154,6 +154,7 @@ def _settings(batch: Batch) -> dict[str, Any]:
         "grid": [[name, _file.digest(values)] for name, values in batch.grid.items()],
         "key": np.asarray(batch.key).tolist(),
         "bounds": _methods.describe((space.lower, space.upper)),
+        "scale": None if space.scale is None else _methods.describe([space.scale]),
         "record_every": batch.record_every,
         "state": 0 if batch.state is None else int(batch.state.step),
     }

@@ -22,6 +22,7 @@ from spsa_jax._run._traced import run_traced
 from spsa_jax._storage import _file
 from spsa_jax._storage._file import PathLike
 from spsa_jax._util import _bounds, _checks, _random, _staging, _tree
+from spsa_jax._util._space import Space
 from spsa_jax._util._staging import Staged
 
 # While a result is put together it exists in the parts, on the host and in its final arrays.
@@ -37,6 +38,7 @@ class Options:
     runs: int | None
     key: Any
     bounds: Any
+    scale: Any
     record_every: int | None
     state: RunState | None
     checkpoint: PathLike | None
@@ -63,9 +65,10 @@ def launch(
         return solver.paired() if functions.common_noise else solver
 
     solver = solver_for(_tree.row(grid, 0))
-    written, staged = _trace(functions, start, solver, solver_for, grid, options.bounds)
+    space = _bounds.make_space(start.shapes, start.template, options.bounds, options.scale)
+    written, staged = _trace(functions, start, solver, solver_for, grid, space)
     if start.x0 is not None and not isinstance(start.x0, Staged):
-        _bounds.check_start(written.space, start.x0)
+        _bounds.check_start(space, start.x0)
         solver.check_start(start.template.ordered(start.x0))
     batch = _make_batch(written, staged, start, grid, options)
 
@@ -102,10 +105,9 @@ def _trace(
     solver: Solver,
     solver_for: Callable[[Hyperparameters], Solver],
     grid: dict[str, Any],
-    bounds: Any,
+    space: Space,
 ) -> tuple[Problem, Solver]:
     """Return the problem as it is written, and `solver`, that of the grid's first point, staged."""
-    space = _bounds.make_space(start.shapes, start.template, bounds)
     params = start.working_shapes()
     staged = stage_method(solver, params, space)
     method: Solver | Staged = staged

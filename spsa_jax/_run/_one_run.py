@@ -82,6 +82,7 @@ def start(
         x0 = x0(_random.start_words(key))
     iterate = _step.init(method, x0, space, key)
     valid = _tree.all_finite(x0) & _bounds.contains(space, _tree.widen(_tree.cast_like(x0, x0)))
+    valid &= _bounds.has_valid_scale(space)
     iterate = iterate.with_stats(status=_step.status_if(~valid, Status.BAD_START, OK))
     observed = None
     if problem.observe is not None:

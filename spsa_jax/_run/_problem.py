@@ -33,7 +33,7 @@ class Problem:
       has_key: Whether the objective takes key words; if not, it takes None.
       common_noise: Whether the evaluations of a step share them.
       method: The method, or for a sweep a function from a run's hyperparameters to it.
-      space: The precision and bounds of the parameters.
+      space: The precision, bounds and scale of the parameters.
       observe: x -> pytree, or None.
       sequential: Whether the user's functions take one point at a time, as a callback does.
       merges_axes: Whether the objective must see the runs and their probes as one batch axis.

@@ -34,6 +34,7 @@ def run(
     has_key: bool = False,
     common_noise: bool = False,
     bounds: Any = None,
+    scale: Any = None,
     observe: Callable[[PyTree], PyTree] | None = None,
     record_every: int | None = None,
     state: RunState | None = None,
@@ -60,6 +61,8 @@ def run(
         them. `auto()` then takes two points in a step.
       bounds: (low, high) pairs with None for no bound, a `scipy.optimize.Bounds`, or a `Box`.
         The objective is never evaluated outside them.
+      scale: The rough size of a sensible change: one number, or one for each coordinate. The method
+        works in these units, so its gain and its steps are multiples of them.
       observe: A function of the iterate, whose mean over the averaging window becomes
         `Result.observed`. With no window, that is the mean over θ[1] … θ[N].
       record_every: Keep a history of every so many steps. Without it memory does not grow.
@@ -81,6 +84,7 @@ def run(
         runs=runs,
         key=key,
         bounds=bounds,
+        scale=scale,
         record_every=record_every,
         state=state,
         checkpoint=checkpoint,
@@ -103,6 +107,7 @@ def sweep(
     has_key: bool = False,
     common_noise: bool = False,
     bounds: Any = None,
+    scale: Any = None,
     observe: Callable[[PyTree], PyTree] | None = None,
     record_every: int | None = None,
     state: RunState | None = None,
@@ -136,6 +141,7 @@ def sweep(
         runs=runs,
         key=key,
         bounds=bounds,
+        scale=scale,
         record_every=record_every,
         state=state,
         checkpoint=checkpoint,

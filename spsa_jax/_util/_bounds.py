@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+import operator
 from typing import Any
 
 import jax
@@ -185,10 +187,21 @@ def _smallest_normal(like: Any) -> float:
     return float(jnp.finfo(_tree.working_dtype(like)).tiny)
 
 
+def has_valid_scale(space: Space) -> Any:
+    """Tell whether the scale, which may be traced, is finite and above 0."""
+    return functools.reduce(operator.and_, map(_is_a_size, jax.tree.leaves(space.scale)), True)
+
+
+def _is_a_size(entry: Any) -> Any:
+    return ((entry > 0) & (entry < np.inf)).all()
+
+
 def _read_scale(scale: Any, params: PyTree) -> PyTree:
-    def read(leaf: Any, entry: Any) -> np.ndarray:
+    def read(leaf: Any, entry: Any) -> Any:
+        if _checks.is_traced(entry):
+            return jnp.asarray(entry, _tree.working_dtype(leaf))
         entry = np.asarray(entry, _tree.working_dtype(leaf))
-        if not np.all((entry > 0) & (entry < np.inf)):
+        if not _is_a_size(entry):
             raise ValueError(f"`scale` must be finite and greater than 0; got {scale!r}.")
         return entry
 
