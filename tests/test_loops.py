@@ -199,9 +199,9 @@ def test_no_workaround_reaches_a_gpu(make, using):
     assert using("", program, "cpu") > using("", program, "cuda") == using("all", program, "cuda")
 
 
-def test_the_switch_takes_the_names_of_deleted_workarounds_but_no_others(monkeypatch):
-    monkeypatch.setenv(_switch.VARIABLE, "small_blocks,copy_regions,late_guards")
+def test_the_switch_takes_the_names_of_workarounds_and_no_others(monkeypatch):
+    monkeypatch.setenv(_switch.VARIABLE, "lanes_last,late_guards")
     assert _switch.is_on("cpu_loop") and not _switch.is_on("late_guards")
-    monkeypatch.setenv(_switch.VARIABLE, "smal_blocks")
-    with pytest.raises(ValueError, match="smal_blocks"):
+    monkeypatch.setenv(_switch.VARIABLE, "late_gards")
+    with pytest.raises(ValueError, match="late_gards"):
         _switch.turned_off()

@@ -21,14 +21,12 @@ WORKAROUNDS = (
     "store_probe",
     "share_kernels",
 )
-# These are gone, and so always off. An environment that names them is still right.
-_RETIRED = ("copy_regions", "small_blocks")
 
 
 def turned_off() -> frozenset[str]:
     """Return the workarounds that are off. A cache of programs must have this in its key."""
     names = frozenset(os.environ.get(VARIABLE, "").replace(",", " ").split())
-    if unknown := names - {"all", *WORKAROUNDS, *_RETIRED}:
+    if unknown := names - {"all", *WORKAROUNDS}:
         raise ValueError(f"{VARIABLE} must be `all` or some of {WORKAROUNDS}; got {set(unknown)}.")
     return frozenset(WORKAROUNDS) if "all" in names else names
 
