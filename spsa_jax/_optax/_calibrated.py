@@ -25,9 +25,10 @@ from spsa_jax._algorithm._status import OK, Status
 from spsa_jax._algorithm._step import Observation
 from spsa_jax._algorithm._trials import FAR_OUT, is_along_new_draw, sides
 from spsa_jax._optax import _witnesses
+from spsa_jax._optax._evaluators import Series
 from spsa_jax._optax._links import Links
 from spsa_jax._optax._moves import LARGEST_DRAW, Move
-from spsa_jax._optax._observe import after, loop
+from spsa_jax._optax._observe import after
 from spsa_jax._optax._probes import Probes
 from spsa_jax._util import _low_rank, _random, _sharding, _tree
 from spsa_jax._util._low_rank import LowRank
@@ -117,10 +118,10 @@ class CalibratedStep:
         self._index = center.step + 1
         self._plan = decided(self._planned, center.state, _witnesses.of(center.params))
 
-    def take(self, loss: Probes, has_extras: bool) -> tuple[Observation, Move]:
-        """Observe and move. Extras of the loss need the centre to be a call of its own."""
+    def take(self, loss: Probes) -> tuple[Observation, Move]:
+        """Observe and move."""
         plan = self._plan
-        values = self._observe(loss, has_extras)
+        values = self._observe(loss)
         gain = _calibration.typical(plan.state.calibration.gains, plan.sizes)
         # The pair of a trial may lie far out, and must not show in the loss that is logged.
         near = jnp.where(plan.pair == FAR_OUT, values.at[1:3].set(values[0]), values)
@@ -159,23 +160,21 @@ class CalibratedStep:
         rows = _sharding.like(self._params, draws, self._params, self._seed, index, only)
         return _low_rank.weighted_sum(UNIT_VARIANCE * weights, rows)
 
-    def _observe(self, loss: Probes, has_extras: bool) -> jax.Array:
+    def _observe(self, loss: Probes) -> jax.Array:
         plan = self._plan
         line = self._sum(plan.line_weights, plan.line_index, None)
 
-        def along_line(place: Any, _: jax.Array) -> jax.Array:
-            return loss.at_offset(by_leaf(plan.multiples[place], line))
+        def along_line(place: Any, _: jax.Array | None) -> PyTree:
+            if isinstance(place, int) and place == 0:
+                return loss.center()
+            return loss.of_offset(by_leaf(plan.multiples[place], line))
 
-        def along_draw(number: Any, earlier: jax.Array) -> jax.Array:
+        def along_draw(number: Any, earlier: jax.Array | None) -> PyTree:
             draw = self._sum(jnp.ones(1, plan.gains.dtype), self._index, earlier, number)
-            return loss.at_offset(by_leaf(plan.gains, draw))
+            return loss.of_offset(by_leaf(plan.gains, draw))
 
-        # Each call site is compiled, so the centre joins the pair's loop if it can.
-        own_calls = [loss.at_center()[None]] if has_extras else []
-        places = np.arange(len(own_calls), CENTER_AND_PAIR, dtype=np.int32)
-        on_line = loop(along_line, places, own_calls[0][0] if own_calls else plan.gains[0])
-        numbers = np.arange(self._solver.probes, dtype=np.int32)
-        return jnp.concatenate([*own_calls, on_line, loop(along_draw, numbers, on_line[-1])])
+        on_line = Series(along_line, range(CENTER_AND_PAIR))
+        return loss.values(on_line, Series(along_draw, range(self._solver.probes)))
 
     def _move(self, values: jax.Array) -> Move:
         weights, lengths, state, taken, status = decided(self._decision, values)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from spsa_jax._algorithm import _step
 from spsa_jax._optax import _params, _reads
@@ -58,6 +59,16 @@ class Objective:
                 self.is_read = _read_by_value(self._function, stops=[False] * len(self._leaves))
             if not _tree.size(_params.only(trained, self.is_read)):
                 raise ValueError(_READS_NOTHING)
+
+    @property
+    def jaxpr(self) -> Any:
+        """The loss as a function of the trained leaves, or None if it was not traced."""
+        return self._function.closed.jaxpr if isinstance(self._function, Trace) else None
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of its values."""
+        return _tree.working_dtype(self._leaves)
 
     @property
     def has_extras(self) -> bool:

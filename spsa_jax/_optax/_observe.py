@@ -1,4 +1,4 @@
-"""Observe the loss at one point after another, so that no two probes are held at once."""
+"""Make the points of a step, each only when it is needed, and observe the loss at them."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import lax
 
@@ -18,13 +17,12 @@ from spsa_jax._algorithm._estimators import Redrawn, gain_at, probe
 from spsa_jax._algorithm._method import Center, Query, Solver
 from spsa_jax._algorithm._step import Observation
 from spsa_jax._auto._method import Auto
+from spsa_jax._optax._evaluators import Series
 from spsa_jax._optax._probes import Probes
 from spsa_jax._util import _checks, _low_rank, _sharding, _tree
 from spsa_jax._util._types import PyTree
 from spsa_jax._xla._store import sharing, stored
 
-# Up to this many points, each is a call of the loss. More would make the program too long.
-_SEPARATE_CALLS = 2
 # Up to this many probes, their sum is written out, and takes no memory beside the new parameters.
 # More would compile slowly, so a loop sums them, at the cost of one more leaf.
 _SEPARATE_DRAWS = 8
@@ -34,7 +32,7 @@ def observe(
     solver: Solver, center: Center, seed: jax.Array, chain: PyTree, loss: Probes
 ) -> tuple[Observation, PyTree]:
     """Return a step's observation, and the next state of its exploration."""
-    center = _step.with_value(solver, center, lambda point, _: loss.at(point))
+    center = _step.with_value(solver, center, lambda point, _: loss.value(point))
     if isinstance(solver, Estimation) and chain is None:
         return _EstimatorStep(solver, center, seed).observe(loss), None
     return _of_any_method(solver, center, seed, chain, loss)
@@ -43,7 +41,7 @@ def observe(
 def _of_any_method(
     solver: Solver, center: Center, seed: jax.Array, chain: PyTree, loss: Probes
 ) -> tuple[Observation, PyTree]:
-    """Make all the points at once, and evaluate them in turn."""
+    """Make all the points at once."""
 
     def draw(like: PyTree, exploration: Any, seed: jax.Array, step: jax.Array) -> PyTree:
         xi, _ = exploration.sample(None, seed, step, like, solver.probes)
@@ -55,9 +53,11 @@ def _of_any_method(
     else:
         xi, chain = solver.exploration.sample(chain, seed, center.step, params, solver.probes)
     query = for_many_leaves(solver, xi, lambda: solver.propose(center, stored(xi)))
-    values = _in_turn(
-        lambda place, _: loss.at(_tree.row(query.points, place)), solver.points_per_step
-    )
+
+    def point(place: Any, _: jax.Array | None) -> PyTree:
+        return loss.rounded(_tree.row(query.points, place))
+
+    values = loss.values(Series(point, range(solver.points_per_step)))
     return Observation(query, values, center.value), chain
 
 
@@ -74,7 +74,8 @@ class _EstimatorStep:
         self._gain = gain_at(solver.estimator, center)
 
     def observe(self, loss: Probes) -> Observation:
-        values = _in_turn(functools.partial(self._value, loss), self._solver.points_per_step)
+        places = range(self._solver.points_per_step)
+        values = loss.values(Series(functools.partial(self._point, loss), places))
         directions = Redrawn(
             weighted_mean=lambda delta: self._weighted_mean(delta, values[-1]),
             first=lambda: self._draw(0, values[-1]),
@@ -97,8 +98,8 @@ class _EstimatorStep:
         row = _tree.as_row(_sharding.like(params, _low_rank.dense, xi))
         return probe(self._center._replace(params=params), self._gain, row, (multiple,))
 
-    def _value(self, loss: Probes, place: Any, earlier: jax.Array | None) -> jax.Array:
-        """Return the loss at the point with this place in the step."""
+    def _point(self, loss: Probes, place: Any, earlier: jax.Array | None) -> PyTree:
+        """Return the point with this place in the step."""
         row, number = divmod(place, self._solver.probes)
         stencil: Any = self._solver.estimator.stencil
         if not isinstance(row, int):
@@ -106,7 +107,7 @@ class _EstimatorStep:
         multiple = stencil[row]
         xi = self._draw(number, earlier)
         point = _tree.row(self._query(xi, number, earlier, multiple).points, 0)
-        return loss.at_probe(point, xi, multiple * self._gain)
+        return loss.of_probe(point, xi, multiple * self._gain)
 
     def _weighted_mean(self, delta: jax.Array, last_value: jax.Array) -> PyTree:
         """Return the mean over the probes of Δ ξ/ε."""
@@ -142,35 +143,3 @@ def after(value: jax.Array | None, tree: PyTree) -> PyTree:
     if value is None:
         return tree
     return jax.tree.map(lambda x: jnp.where(jnp.isnan(value), 0, x), tree)
-
-
-def _in_turn(value: Callable[[Any, Any], jax.Array], count: int) -> jax.Array:
-    """Return `value(place, the one before)` at each place.
-
-    The first always is a call of its own, so that its auxiliary output can be kept.
-    """
-    first = value(0, None)
-    if count > _SEPARATE_CALLS:
-        return jnp.append(first, loop(value, np.arange(1, count, dtype=np.int32), first))
-    return jnp.stack([first, *(value(place, first) for place in range(1, count))])
-
-
-def loop(
-    value: Callable[[Any, jax.Array], jax.Array], items: np.ndarray, earlier: jax.Array
-) -> jax.Array:
-    """Return `value(item, the one before)` for each item.
-
-    Outside a trace these are real calls, since the loss may be plain NumPy.
-    """
-    if _checks.is_traced(earlier):
-
-        def step(earlier: jax.Array, item: Any) -> tuple[jax.Array, jax.Array]:
-            latest = value(item, earlier)
-            return latest, latest
-
-        _, stacked = lax.scan(step, earlier, items)
-        return stacked
-    values = [earlier]
-    for item in items.tolist():
-        values.append(value(item, values[-1]))
-    return jnp.stack(values[1:])

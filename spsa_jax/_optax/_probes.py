@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 
+from spsa_jax._optax._evaluators import Evaluator, Loss, Series
 from spsa_jax._util import _checks, _low_rank, _sharding, _tree
 from spsa_jax._util._types import PyTree
 from spsa_jax._xla import _switch
@@ -18,37 +18,43 @@ _LARGE_LEAF = 2**12
 
 
 class Probes:
-    """Evaluates `loss(point) -> (value, extras)` near `params`, one point at a time.
-
-    `loss` must take points of which leaves are `Perturbed`.
+    """Makes points near `params`, of which leaves may be `Perturbed`, and evaluates them.
 
     Attributes:
-      extras: Those of the first point.
-      are_factored: Whether `at_probe` has left a probe as its factors.
+      extras: Those of the loss at the first point.
+      are_factored: Whether `of_probe` has left a probe as its factors.
     """
 
-    def __init__(self, loss: Callable[[PyTree], tuple[jax.Array, PyTree]], params: PyTree) -> None:
+    def __init__(self, loss: Loss, params: PyTree, evaluator: Evaluator) -> None:
         self._loss = loss
         self._params = params
+        self._evaluator = evaluator
         self.extras: PyTree = None
         self.are_factored = False
 
-    def at(self, point: PyTree) -> jax.Array:
-        """Return the loss at a point in working precision, of which leaves may be `Perturbed`."""
+    def values(self, *series: Series) -> jax.Array:
+        """Return the loss at each point of some series."""
+        return self._kept(*self._evaluator(self._loss, series))
+
+    def value(self, point: PyTree) -> jax.Array:
+        """Return the loss at a point in working precision, on which the others depend."""
+        return self._kept(*self._loss(self.rounded(point)))
+
+    def center(self) -> PyTree:
+        """Return θ."""
+        return self._params
+
+    def rounded(self, point: PyTree) -> PyTree:
+        """Return a point in working precision as the loss takes it."""
 
         def rounded(p: jax.Array, x: Any) -> jax.Array | None:
             return None if isinstance(x, Perturbed) else x.astype(p.dtype)
 
         made = stored(jax.tree.map(rounded, self._params, point))
-        point = jax.tree.map(lambda _, x, a: x if a is None else a, self._params, point, made)
-        return self._value(point)
+        return jax.tree.map(lambda _, x, a: x if a is None else a, self._params, point, made)
 
-    def at_center(self) -> jax.Array:
-        """Return the loss at θ."""
-        return self._value(self._params)
-
-    def at_probe(self, point: PyTree, xi: PyTree, distance: Any) -> jax.Array:
-        """Return the loss at an estimator's point, which is θ + distance · ξ but for rounding.
+    def of_probe(self, point: PyTree, xi: PyTree, distance: Any) -> PyTree:
+        """Return an estimator's point, which is θ + distance · ξ but for rounding.
 
         In half precision its probe was widened coordinate by coordinate, and has no low rank.
         """
@@ -59,10 +65,10 @@ class Probes:
                 return Perturbed(p, xi.times(distance), p.dtype)
             return x
 
-        return self.at(jax.tree.map(leaf, self._params, point, xi))
+        return self.rounded(jax.tree.map(leaf, self._params, point, xi))
 
-    def at_offset(self, offset: PyTree) -> jax.Array:
-        """Return the loss at θ + offset."""
+    def of_offset(self, offset: PyTree) -> PyTree:
+        """Return θ + offset."""
 
         def leaf(p: jax.Array, offset: Any) -> Any:
             if _stays_factored(p, offset):
@@ -70,13 +76,12 @@ class Probes:
             change = _sharding.like(p, _low_rank.dense, offset)
             return p.astype(change.dtype) + change
 
-        return self.at(jax.tree.map(leaf, self._params, offset))
+        return self.rounded(jax.tree.map(leaf, self._params, offset))
 
-    def _value(self, point: PyTree) -> jax.Array:
-        value, extras = self._loss(point)
+    def _kept(self, values: jax.Array, extras: PyTree) -> jax.Array:
         if self.extras is None:
             self.extras = extras
-        return value
+        return values
 
 
 def _stays_factored(leaf: jax.Array, offset: Any) -> bool:

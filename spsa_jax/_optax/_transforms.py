@@ -32,6 +32,7 @@ def spsa(
     mask: Any = None,
     *,
     method: Method | None = None,
+    points_at_once: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """An optax optimizer that needs the loss and no gradient.
 
@@ -53,6 +54,8 @@ def spsa(
       mask: Which leaves to train: a pytree of bools like the parameters, a prefix of one, or a
         function that returns one. The others, and integer leaves, are not perturbed or updated.
       method: Any method, in place of `learning_rate` and `estimator`.
+      points_at_once: How many points of a step to evaluate together, under `vmap`. None takes all
+        if the loss is small and safe to map, and else one. It changes a step only by rounding.
 
     >>> import jax, jax.numpy as jnp, optax, spsa_jax as sj
     >>> def loss(params):
@@ -71,11 +74,16 @@ def spsa(
 
     Reference: Lauand and Meyn, arXiv:2509.04424.
     """
-    return _transformation(_choose_method(learning_rate, estimator, method), key, mask)
+    solver_for = _choose_method(learning_rate, estimator, method)
+    return _transformation(solver_for, key, mask, points_at_once)
 
 
 def estimate_gradient(
-    estimator: Estimator | Method | None = None, key: Any = 0, mask: Any = None
+    estimator: Estimator | Method | None = None,
+    key: Any = 0,
+    mask: Any = None,
+    *,
+    points_at_once: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Replace the incoming gradients by an estimate. It goes first in an `optax.chain`.
 
@@ -90,6 +98,7 @@ def estimate_gradient(
         gradient, smoothed over ε.
       key: As in `spsa`.
       mask: As in `spsa`.
+      points_at_once: As in `spsa`.
 
     >>> import jax.numpy as jnp, optax, spsa_jax as sj
     >>> tx = optax.chain(sj.estimate_gradient(), optax.adam(1e-3))
@@ -98,7 +107,7 @@ def estimate_gradient(
     >>> round(float(optax.tree.get(opt_state, "gain")), 3)
     0.05
     """
-    return _transformation(_choose_estimator(estimator), key, mask)
+    return _transformation(_choose_estimator(estimator), key, mask, points_at_once)
 
 
 def value_and_grad(
@@ -107,6 +116,7 @@ def value_and_grad(
     has_aux: bool = False,
     *,
     mask: Any = None,
+    points_at_once: int | None = None,
 ) -> tuple[Callable[..., SPSAState], Callable[..., tuple[Any, PyTree, SPSAState]]]:
     """A stateful stand-in for `jax.value_and_grad`, for hosts that cannot pass `value_fn` on.
 
@@ -115,6 +125,7 @@ def value_and_grad(
       estimator: As in `estimate_gradient`.
       has_aux: Whether `loss` returns `(value, aux)`.
       mask: As in `spsa`.
+      points_at_once: As in `spsa`.
 
     Returns:
       Two functions. `init(params, key=0)` returns the state. `value_and_grad(state, params,
@@ -134,6 +145,7 @@ def value_and_grad(
     """
     _checks.function("loss", loss)
     estimator_for = _choose_estimator(estimator)
+    at_once = _checks.whole_or_none("points_at_once", points_at_once)
 
     def init(params: PyTree, key: Any = 0) -> SPSAState:
         trained = trained_part(params, mask)
@@ -149,7 +161,7 @@ def value_and_grad(
             return loss(point, *args, **kwargs)
 
         trained = trained_part(params, mask)
-        step = take_step(estimator_for(trained), state, params, trained, loss_at, has_aux)
+        step = take_step(estimator_for(trained), state, params, trained, loss_at, at_once, has_aux)
         value = (step.value, step.aux) if has_aux else step.value
         return value, step.updates, step.state
 
@@ -157,9 +169,10 @@ def value_and_grad(
 
 
 def _transformation(
-    solver_for: Callable[[PyTree], Solver], key: Any, mask: Any
+    solver_for: Callable[[PyTree], Solver], key: Any, mask: Any, points_at_once: int | None
 ) -> optax.GradientTransformationExtraArgs:
     key = _random.key_data(key).copy()  # in a buffer that the caller cannot donate
+    at_once = _checks.whole_or_none("points_at_once", points_at_once)
 
     def init(params: PyTree) -> SPSAState:
         warn_if_misplaced()
@@ -176,7 +189,7 @@ def _transformation(
     ) -> tuple[PyTree, SPSAState]:
         loss = bind_loss(value_fn, params, extra_args)
         trained = trained_part(params, mask)
-        step = take_step(solver_for(trained), state, params, trained, loss)
+        step = take_step(solver_for(trained), state, params, trained, loss, at_once)
         return step.updates, step.state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -13,7 +13,7 @@ from spsa_jax._algorithm._calibrated import Calibrated
 from spsa_jax._algorithm._method import Center, Solver
 from spsa_jax._algorithm._status import OK, Status
 from spsa_jax._algorithm._trend import Trend
-from spsa_jax._optax import _moves, _params, _rounding
+from spsa_jax._optax import _evaluators, _moves, _params, _rounding
 from spsa_jax._optax._calibrated import CalibratedGradient, CalibratedStep, FactoredState
 from spsa_jax._optax._defaults import only_estimates
 from spsa_jax._optax._loss import REMEDY, Loss
@@ -136,6 +136,7 @@ def take_step(
     params: PyTree,
     trained: PyTree,
     loss: Loss,
+    points_at_once: int | None,
     has_aux: bool = False,
 ) -> Step:
     """Observe the loss around the `trained` part of `params`. A skipped step gives zeros."""
@@ -148,12 +149,13 @@ def take_step(
     inner, chain = _split(state.inner)
     center = Center(view.pack(exact), inner, state.steps, Space.of(packed))
 
-    probes = Probes(lambda point: objective(view.unpack(point)), packed)
+    evaluator = _evaluators.choose(objective, solver.points_per_step, points_at_once)
+    probes = Probes(lambda point: objective(view.unpack(point)), packed, evaluator)
     stats = _stats_so_far(state)
     with _staging.tracing("value_fn", REMEDY):
         if isinstance(solver, Calibrated):
             step = CalibratedStep(solver, center, state.seed, is_read)
-            observation, move = step.take(probes, objective.has_extras)
+            observation, move = step.take(probes)
         else:
             observation, chain = observe(solver, center, state.seed, chain, probes)
             move = _moves.move(solver, center, observation, stats, probes.are_factored)

@@ -34,10 +34,15 @@ def kept_exact(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
     def call(*args: PyTree) -> PyTree:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        outputs = jaxpr_as_fun(_Marker().within(closed))(*jax.tree.leaves(args))
+        outputs = exact_function(closed)(*jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return call
+
+
+def exact_function(closed: Any) -> Callable[..., list[jax.Array]]:
+    """Return a function that evaluates a jaxpr with its products marked."""
+    return jaxpr_as_fun(_Marker().within(closed))
 
 
 def marked(equations: list[JaxprEqn]) -> list[JaxprEqn]:

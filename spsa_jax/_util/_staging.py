@@ -44,7 +44,7 @@ class Program:
 
     def callbacks(self) -> list[Any]:
         """Return the operations that call Python."""
-        return [e for e in _jaxpr.equations(self.jaxpr) if e.primitive.name in _CALLBACKS]
+        return _callbacks(self.jaxpr)
 
     def python_functions(self) -> list[Any]:
         """Return the Python functions whose results it uses."""
@@ -53,13 +53,7 @@ class Program:
 
     def takes_one_point(self) -> bool:
         """Tell whether to call it point by point: `jax.vmap` would too, or would refuse it."""
-        if any(e.params.get("vmap_method") in _UNBATCHED for e in self.callbacks()):
-            return True
-        try:
-            _trace(self.jaxpr, batched=True, perform=_bind_for_batch)
-        except _UnbatchableError:
-            return True
-        return False
+        return takes_one_point(self.jaxpr)
 
     def sees_batches(self) -> bool:
         """Tell whether under `jax.vmap` some code of the user's gets the batch as a whole."""
@@ -80,6 +74,21 @@ class Program:
         constants = [array for e in self.jaxpr.eqns for array in _jaxpr.inner_constants(e)]
         callbacks = [e.params.get("callback") for e in self.callbacks()]
         return _is_data(constants + list(map(_fingerprint.python_function, callbacks)))
+
+
+def _callbacks(jaxpr: Any) -> list[Any]:
+    return [e for e in _jaxpr.equations(jaxpr) if e.primitive.name in _CALLBACKS]
+
+
+def takes_one_point(jaxpr: Any) -> bool:
+    """Tell whether `jax.vmap` would call some of a jaxpr point by point, or would refuse it."""
+    if any(e.params.get("vmap_method") in _UNBATCHED for e in _callbacks(jaxpr)):
+        return True
+    try:
+        _trace(jaxpr, batched=True, perform=_bind_for_batch)
+    except _UnbatchableError:
+        return True
+    return False
 
 
 class _UnbatchableError(Exception):
