@@ -47,6 +47,19 @@ def test_the_trend_does_not_depend_on_how_a_run_is_cut_or_which_loop_takes_it(mo
     np.testing.assert_allclose(trend(guarded), trend(whole), rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.optimized
+def test_nor_for_a_step_so_long_that_its_loop_branches(monkeypatch):
+    def trend():
+        method = sj.descent(sj.two_point(sj.iid(), 0.01), optax.sgd(1e-4))
+        result = sj.run(bowl, jnp.zeros(4096), method, steps=300)
+        return result.state.lanes.iterate.stats.trend
+
+    unguarded = trend()
+    monkeypatch.setenv("SPSA_JAX_XLA_OFF", "late_guards")
+    np.testing.assert_allclose(unguarded, trend(), rtol=1e-3)
+    assert unguarded.span > 250
+
+
 def test_a_first_probe_that_hits_the_minimum_is_no_start():
     """Every later probe lies ε from the minimum, and so above the first."""
     method = sj.descent(sj.one_point(sj.iid("rademacher"), 1.0, baseline=0.1), optax.sgd(0.02))

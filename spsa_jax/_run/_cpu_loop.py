@@ -22,6 +22,9 @@ from spsa_jax._xla._vmap import uniform_leaves, vmap_by_operation
 
 # With more coordinates than this, they fill a vector register better than the runs do.
 _MOST_COORDINATES = 64
+# A branch costs a step a fixed time, and a loop within a loop a copy of an array. From an array of
+# so many numbers, the branch costs less.
+_LONG_STEP = 2**11
 
 # (the steps taken, the carry and the records) -> both after one more step
 _Body = Callable[[jax.Array, PyTree], PyTree]
@@ -144,7 +147,21 @@ class _Unguarded:
         return Carry(run._replace(iterate=iterate), memory)
 
     def repeat(self, body: _Body, first: jax.Array, count: Any, state: PyTree) -> PyTree:
-        """Take the steps in stretches, of which only the last step pays for a look at the trend."""
+        """Take the steps, of which only those that end a gap pay for a look at the trend."""
+        split, _ = state
+        is_short = max(x.size for x in split.own) < _LONG_STEP
+        return (self._in_stretches if is_short else self._branching)(body, first, count, state)
+
+    def _branching(self, body: _Body, first: jax.Array, count: Any, state: PyTree) -> PyTree:
+        def step(taken: jax.Array, state: PyTree) -> PyTree:
+            n = first + jnp.int32(taken)
+            split, records = body(n, state)
+            ends_gap = (n + 1) & (gap_after(n) - 1) == 0
+            return lax.cond(ends_gap, self._looked, lambda split: split, split), records
+
+        return lax.fori_loop(0, count, step, state)
+
+    def _in_stretches(self, body: _Body, first: jax.Array, count: Any, state: PyTree) -> PyTree:
         last = jnp.int32(first + count)
 
         def stretch(position: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
