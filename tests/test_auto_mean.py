@@ -26,6 +26,24 @@ def test_a_run_too_short_to_weigh_a_rare_cost_claims_no_gain():
     assert mostly(not skewed.answer(RARE, RARE.best, 700, seed).improved for seed in SEEDS)
 
 
+def test_a_rare_gain_at_the_start_is_not_given_up():
+    def chance(x):
+        return 0.1 / (1 + np.exp(3 * x[0] - 1.5))
+
+    def mean(x):
+        return bowl(x) - 40 * chance(x)
+
+    def is_right(seed):
+        def fun(x):
+            return bowl(x) + 0.05 * rng.normal() - 40 * (rng.random() < chance(x))
+
+        rng, x0 = np.random.default_rng(seed), np.array([-0.2, 1.0, 1.0])
+        result = sj.minimize(fun, x0, 4000, key=seed)
+        return mean(result.x) < mean(x0) + 0.1
+
+    assert mostly(map(is_right, SEEDS))
+
+
 def test_a_newsvendor_keeps_its_optimum():
     shop = skewed.newsvendor()
     answers = (skewed.answer(shop, shop.best, 3000, seed).x for seed in SEEDS)

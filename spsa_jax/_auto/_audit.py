@@ -54,6 +54,7 @@ class Findings(NamedTuple):
       is_suspect, is_skewed: Whether the other searches may rest where the mean of the noise is not
         its median, and whether they do.
       mean: That mean.
+      has_gains: Whether the rare values are low ones, there or at `x0`.
       objects: Whether their answer has been shown not to minimize the mean.
       spares_start: Whether `x0` seems to have less skew than that answer.
       doubts: Whether, seed for seed, its mean has not been shown to be below that of `x0`.
@@ -64,6 +65,7 @@ class Findings(NamedTuple):
     is_suspect: jax.Array
     is_skewed: jax.Array
     mean: jax.Array
+    has_gains: jax.Array
     objects: jax.Array
     spares_start: jax.Array
     doubts: jax.Array
@@ -83,6 +85,12 @@ class Descent(NamedTuple):
     lowest: jax.Array
     wait: jax.Array
     epochs: jax.Array
+
+    @classmethod
+    def start(cls, dtype: np.dtype) -> Descent:
+        """Return the descent before the first epoch."""
+        zero = jnp.zeros((), dtype)
+        return cls(lowest=zero + np.inf, wait=zero, epochs=zero)
 
     def after_epoch(self, around: Tally) -> Descent:
         """Wait after a fall for a share of the time that the descent has taken."""
@@ -131,6 +139,7 @@ class Audit(NamedTuple):
                 is_suspect=no,
                 is_skewed=no,
                 mean=zero,
+                has_gains=no,
                 objects=no,
                 spares_start=no,
                 doubts=no,
@@ -139,7 +148,7 @@ class Audit(NamedTuple):
             ),
             earlier=jnp.full(2, np.inf, zero.dtype),
             is_resting=no,
-            descent=Descent(lowest=zero + np.inf, wait=zero, epochs=zero),
+            descent=Descent.start(zero.dtype),
             search=MeanSearch.start(params) if _tree.size(params) <= c.MATRIX_LIMIT else None,
             taken=zero,
             levels=jnp.array([np.inf, -np.inf], zero.dtype),
@@ -155,7 +164,8 @@ class Audit(NamedTuple):
         period, place = jnp.divmod(step, len(_PLAN))
         kind = jax.lax.dynamic_index_in_dim(_PLAN, place, keepdims=False)
         start = self.at(AT_START)
-        is_start_out = start.median - start.spread > self.findings.mean
+        # Rare costs only raise a mean above its median. Rare gains may lower it by any amount.
+        is_start_out = (start.median - start.spread > self.findings.mean) & ~self.findings.has_gains
         kind = jnp.where((kind == AUDIT_START) & is_start_out, AUDIT_PROBE, kind)
         is_for_search = (kind == AUDIT_PROBE) | (kind == AUDIT_ANSWER)
         if self.search is None:
@@ -181,8 +191,12 @@ class Audit(NamedTuple):
         search = self.search and MeanSearch.start(center)
         reference = audit._reference()
         is_suspect, is_skewed = audit._skew(evidence.noisy)
+        lures = audit._start_lures(reference) & evidence.noisy
         findings = self.findings._replace(
-            is_suspect=is_suspect, is_skewed=is_skewed, mean=reference.mean
+            is_suspect=is_suspect | lures,
+            is_skewed=is_skewed | lures,
+            mean=reference.mean,
+            has_gains=(reference.skew < 0) | lures,
         )
         if may_be_awake:
             audit = audit._replace(taken=self.taken + is_own.astype(self.taken.dtype))
@@ -195,7 +209,12 @@ class Audit(NamedTuple):
         audit = audit._replace(search=search, findings=findings)
         return audit._replace(is_dormant=(audit.taken == 0) & ~audit._wants_steps(evidence.noisy))
 
-    def disturbed(self, has_moved: jax.Array) -> Audit:
+    def after_upheaval(self, has_happened: jax.Array) -> Audit:
+        """Begin anew if a search has. Its narrower probes would pass for a long descent."""
+        descent = _tree.select(has_happened, Descent.start(self.taken.dtype), self.descent)
+        return self._replace(descent=descent)._disturbed(has_happened)
+
+    def _disturbed(self, has_moved: jax.Array) -> Audit:
         """Forget the other searches' values if they have moved, unless it objects to them."""
         forgets = has_moved & ~self.findings.objects
         tallies = self.tallies.forget(
@@ -249,7 +268,7 @@ class Audit(NamedTuple):
             is_resting=self.is_resting | ends_epoch,
             descent=_tree.select(ends_epoch, self.descent.after_epoch(around), self.descent),
         )
-        return audit.disturbed(ends_epoch & ~rests)
+        return audit._disturbed(ends_epoch & ~rests)
 
     def _skew(self, noisy: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Tell whether the noise may be skewed, and whether it is.
@@ -265,12 +284,19 @@ class Audit(NamedTuple):
         is_shown = noisy & (is_skewed[AT_REST] | (by_probes & has_met_cost))
         return by_probes | is_shown, is_shown
 
+    def _start_lures(self, reference: Tally) -> jax.Array:
+        """Tell whether rare gains at `x0` have so far given it the lower mean."""
+        start = self.at(AT_START)
+        has_gains = (start.skew < -c.RARE_SKEW * start.spread) & (self.levels[1] == np.inf)
+        return self.is_resting & has_gains & (reference.seen > 0) & (start.mean < reference.mean)
+
     def _is_skew_of_probes(self) -> jax.Array:
         """Tell whether the answer has missed too many of the rare costs around it for chance."""
         around, at_rest = self.at(AROUND), self.at(AT_REST)
         lacking = around._replace(skew=around.skew - at_rest.skew).relative_skew()
         missed = at_rest.seen * lacking**2
-        return (lacking * around.skew > 0) & (missed >= c.MISSED_COSTS)
+        is_calmer = 2 * at_rest.deviation < around.deviation
+        return is_calmer & (lacking * around.skew > 0) & (missed >= c.MISSED_COSTS)
 
     def _judged(self, findings: Findings, reference: Tally) -> Findings:
         """Compare the rivals with the answer of the other searches."""
@@ -282,7 +308,8 @@ class Audit(NamedTuple):
         )
         needed_cases = np.array([c.CASE_FOR_START, c.SIGNIFICANT_SKEW], cases.dtype)
         is_better = (rivals.mean < reference.mean) & (cases > needed_cases)
-        objects = self.is_resting & (reference.skew_in_errors() > c.PLAIN_SKEW) & jnp.any(is_better)
+        is_plain = jnp.maximum(reference.skew_in_errors(), rivals.skew_in_errors()) > c.PLAIN_SKEW
+        objects = self.is_resting & jnp.any(is_better & is_plain)
 
         # The more it suspects, the longer it has every period.
         needed = c.RARE_COSTS * (1 + jnp.max(cases, initial=0) ** 2)

@@ -171,11 +171,11 @@ class AutoState(NamedTuple):
         return jnp.where(is_fitted, self._fitted_value(self.local), value)
 
     def _may_cost_more(self) -> jax.Array:
-        """Tell whether rare costs outweigh the gain of the ranks, and `x0` seems to be spared."""
+        """Tell whether rare values outweigh the gain of the ranks, and may well favour `x0`."""
         findings = self.audit.findings
         start = self.audit.at(AT_START)
         is_spared = start.deviation < c.SPARED * self.audit.at(AROUND).deviation
-        is_spared |= findings.spares_start
+        is_spared |= findings.spares_start | findings.has_gains
         return self.evidence.noisy & findings.is_suspect & is_spared & (findings.mean > start.mean)
 
     def _is_unproven(self) -> jax.Array:

@@ -80,7 +80,7 @@ class Telling(NamedTuple):
             center, state = _tree.select(
                 step.kind >= AUDIT_PROBE, (self.center, old), (center, state)
             )
-        audit = old.audit.disturbed(move.is_upheaval & (step.kind < AUDIT_PROBE))
+        audit = old.audit.after_upheaval(move.is_upheaval & (step.kind < AUDIT_PROBE))
         audit = audit.update(step, center, state.evidence, self.domain, may_audit)
         state = state._replace(audit=audit, misses=jnp.zeros_like(old.misses))
         if not may_change:
