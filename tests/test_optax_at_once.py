@@ -62,9 +62,22 @@ def test_also_with_probes_that_stay_factored_and_aux_from_the_first_point(estima
     chex.assert_trees_all_close(estimated(1), estimated(6), atol=1e-9)
 
 
+def test_a_failed_point_changes_no_later_one(x64):
+    def fails_on_one_side(x):
+        return bowl(x) + jnp.sqrt(x[0] - 0.5)
+
+    def gains(points_at_once):
+        tx = sj.spsa(points_at_once=points_at_once)
+        _, state = train(tx, fails_on_one_side, jnp.array([0.501, 2.0]), 6)
+        assert state.skipped > 0
+        return state.inner.calibration.gains
+
+    np.testing.assert_allclose(gains(1), gains(11), rtol=1e-9)
+
+
 def test_so_many_points_are_evaluated_together():
     assert batch_sizes(1, start()) == {1}
-    assert batch_sizes(4, start()) == {4, 2}
+    assert batch_sizes(4, start(), method=METHODS["two_point"]) == {4, 2}
     assert batch_sizes(100, start()) == {6}
 
 
@@ -94,6 +107,10 @@ def guards_a_loop(params):
     return episode(params) + lax.cond(params["b"][1] > 0, doubled, jnp.abs, params["b"][1])
 
 
+def draws_with_rbg(params):
+    return episode(params) + jax.random.normal(jax.random.key(0, impl="rbg"))
+
+
 def computes_much(params):
     return episode(params) + jnp.sum(jnp.sin(params["b"][0] * jnp.arange(10.0**4)))
 
@@ -104,7 +121,7 @@ def test_by_default_a_small_model_is_evaluated_at_once_and_a_large_one_in_turn()
 
 
 @pytest.mark.parametrize(
-    "loss", [calls_back, prints, refuses_a_batch, guards_a_loop, computes_much]
+    "loss", [calls_back, prints, refuses_a_batch, guards_a_loop, draws_with_rbg, computes_much]
 )
 def test_by_default_a_loss_that_a_batch_would_harm_is_evaluated_in_turn(loss, cpu):
     assert batch_sizes(None, start(), loss) == {1}
@@ -123,6 +140,11 @@ def test_outside_jit_the_loss_gets_a_batch_only_if_that_is_asked_for():
         estimate(in_numpy, 6)
 
 
+def test_a_loss_that_refuses_a_batch_is_told_the_remedy():
+    with pytest.raises(NotImplementedError, match="points_at_once=1"):
+        batch_sizes(6, start(), calls_back)
+
+
 def test_a_batch_keeps_its_products_exact():
     matrix, tx = np.ones((40, 6), np.float32), sj.spsa(0.1, SIX_POINTS, points_at_once=6)
 
@@ -132,7 +154,9 @@ def test_a_batch_keeps_its_products_exact():
     assert precisions(one_step, jnp.ones(6)) == {"HIGHEST"}
 
 
-@pytest.mark.parametrize(("value", "error"), [(0, ValueError), ("all", TypeError)])
+@pytest.mark.parametrize(
+    ("value", "error"), [(0, ValueError), ("all", TypeError), (True, TypeError)]
+)
 def test_a_bad_number_is_refused(value, error):
     for make in sj.spsa, sj.estimate_gradient, lambda **options: sj.value_and_grad(bowl, **options):
         with pytest.raises(error, match="`points_at_once`"):

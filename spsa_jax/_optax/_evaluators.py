@@ -33,7 +33,7 @@ class Series(NamedTuple):
 
     Attributes:
       point: (number, the value before it or None) -> the point. It must wait for that value, or
-        the compiler may make all the points first.
+        the compiler may make all the points first. The value is never NaN.
       numbers: Those to make.
     """
 
@@ -45,6 +45,13 @@ class Evaluator(Protocol):
     """Returns the loss at each point of some series, and the extras of the first."""
 
     def __call__(self, loss: Loss, series: Sequence[Series]) -> tuple[jax.Array, PyTree]: ...
+
+
+def checked(points_at_once: Any) -> int | None:
+    """Check the user's option. True would be read as 1, which is the opposite of what it says."""
+    if isinstance(points_at_once, bool):
+        raise TypeError(f"`points_at_once` must be a number of points; got {points_at_once}.")
+    return _checks.whole_or_none("points_at_once", points_at_once)
 
 
 def choose(objective: Objective, points: int, points_at_once: int | None) -> Evaluator:
@@ -80,7 +87,7 @@ class InTurn(NamedTuple):
 
         for point, numbers in series:
             for place, number in enumerate(numbers):
-                earlier = values[-1][-1] if values else None
+                earlier = _without_nan(values[-1][-1]) if values else None
                 # Outside a trace all are real calls, since the loss may be plain NumPy.
                 is_real = self.has_extras and not _checks.is_traced(earlier)
                 if len(values) >= own_calls and not is_real:
@@ -94,10 +101,14 @@ class InTurn(NamedTuple):
     ) -> jax.Array:
         def step(earlier: jax.Array, number: Any) -> tuple[jax.Array, jax.Array]:
             latest = value_at(series.point(number, earlier))
-            return latest, latest
+            return _without_nan(latest), latest
 
         first = jnp.zeros((), self.dtype) if earlier is None else earlier
         return lax.scan(step, first, _numbers(series))[1]
+
+
+def _without_nan(value: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isnan(value), 0, value)
 
 
 class AtOnce(NamedTuple):
@@ -118,11 +129,15 @@ class AtOnce(NamedTuple):
         return jnp.concatenate(values), extras[0]
 
     def _mapped(self, function: Loss, rows: PyTree) -> tuple[jax.Array, PyTree]:
-        count = len(jax.tree.leaves(rows)[0])
-        trace = _jaxpr.Trace(function, _tree.row(rows, 0))
-        exact = _products.exact_function(trace.closed)
         leaves = jax.tree.leaves(rows)
-        arrays = lax.map(lambda row: exact(*row), leaves, batch_size=min(self.size, count))
+        count = len(leaves[0])
+        try:
+            trace = _jaxpr.Trace(function, _tree.row(rows, 0))
+            exact = _products.exact_function(trace.closed)
+            arrays = lax.map(lambda row: exact(*row), leaves, batch_size=min(self.size, count))
+        except Exception as error:
+            error.add_note("The loss is under `vmap`. `points_at_once=1` evaluates it in turn.")
+            raise
         value, extras = trace.result(_tree.row(arrays, 0))
         return arrays[0] if trace.is_traced[0] else jnp.full(count, value), extras
 
@@ -149,8 +164,8 @@ def suits_a_batch(jaxpr: Any, points: int) -> bool:
     gains = sum(results) <= _SMALL_OPERATION * len(results) or _devices.default_platform() != "cpu"
     if not (fits and gains):
         return False
-    has_guard = any(map(_guards_a_loop, _jaxpr.equations(jaxpr)))
-    return not (has_guard or _staging.takes_one_point(jaxpr))
+    differs = any(_guards_a_loop(e) or _draws_by_place(e) for e in _jaxpr.equations(jaxpr))
+    return not (differs or _staging.takes_one_point(jaxpr))
 
 
 def bytes_of_results(jaxpr: Any) -> list[int]:
@@ -161,6 +176,12 @@ def bytes_of_results(jaxpr: Any) -> list[int]:
 def _bytes(arrays: Sequence[Any]) -> int:
     types = [array.aval for array in arrays]
     return sum(math.prod(t.shape) * t.dtype.itemsize for t in types if hasattr(t, "dtype"))
+
+
+def _draws_by_place(equation: Any) -> bool:
+    """The `rbg` generators give each place in a batch other numbers, even from equal keys."""
+    has_rbg_key = any("rbg" in str(atom.aval) for atom in equation.invars)
+    return has_rbg_key or equation.primitive.name == "rng_bit_generator"
 
 
 def _guards_a_loop(equation: Any) -> bool:

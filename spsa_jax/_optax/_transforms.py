@@ -14,6 +14,7 @@ from spsa_jax._algorithm._descent import Estimation
 from spsa_jax._algorithm._estimators import Estimator
 from spsa_jax._algorithm._method import Method, Solver
 from spsa_jax._algorithm._optimizer import OptaxOptimizer
+from spsa_jax._optax import _evaluators
 from spsa_jax._optax._calibrated import CalibratedGradient
 from spsa_jax._optax._defaults import default_descent, default_estimator
 from spsa_jax._optax._limit import PlainDescent
@@ -145,7 +146,7 @@ def value_and_grad(
     """
     _checks.function("loss", loss)
     estimator_for = _choose_estimator(estimator)
-    at_once = _checks.whole_or_none("points_at_once", points_at_once)
+    at_once = _evaluators.checked(points_at_once)
 
     def init(params: PyTree, key: Any = 0) -> SPSAState:
         trained = trained_part(params, mask)
@@ -172,7 +173,7 @@ def _transformation(
     solver_for: Callable[[PyTree], Solver], key: Any, mask: Any, points_at_once: int | None
 ) -> optax.GradientTransformationExtraArgs:
     key = _random.key_data(key).copy()  # in a buffer that the caller cannot donate
-    at_once = _checks.whole_or_none("points_at_once", points_at_once)
+    at_once = _evaluators.checked(points_at_once)
 
     def init(params: PyTree) -> SPSAState:
         warn_if_misplaced()
