@@ -76,7 +76,9 @@ class InTurn(NamedTuple):
 
     def __call__(self, loss: Loss, series: Sequence[Series]) -> tuple[jax.Array, PyTree]:
         count = _count(series)
-        own_calls = count if count <= _SEPARATE_CALLS else int(self.has_extras)
+        # Under `shard_map`, only a first value shows over which axes the loop's carry varies.
+        is_first_alone = self.has_extras or bool(jax.sharding.get_abstract_mesh().manual_axes)
+        own_calls = count if count <= _SEPARATE_CALLS else int(is_first_alone)
         values: list[jax.Array] = []
         extras: list[PyTree] = []
 
