@@ -107,6 +107,8 @@ class Asking(NamedTuple):
         wanted = jnp.where(state.audit.wants_repeat(step), REPEAT, wanted)
         # Of the steps in flight together, one is enough to answer a doubt.
         is_first = step % (1 + self.pending.astype(step.dtype)) == 0
+        # A failed step settles no doubt, and the point may always fail.
+        may_ask = is_first & (state.misses == 0)
         due = _replication.due(
             evidence,
             step,
@@ -114,7 +116,7 @@ class Asking(NamedTuple):
             measures_noise=state.local is not None and state.local.leads & (self.points == 1),
             has_wide_probes=not state.search.has_matrix,
             is_idle=(state.misses == 0) & (self.pending == 0),
-            wanted=jnp.where(is_first, wanted, NONE),
+            wanted=jnp.where(may_ask, wanted, NONE),
         )
         average = state.average(self.center, self.domain.space)
         point = _tree.select(due == ANSWER, average, evidence.point)
