@@ -7,12 +7,14 @@ the end of the span change nothing.
 from __future__ import annotations
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from spsa_jax._algorithm import _step
+from spsa_jax._algorithm._trend import Trend
 from spsa_jax._run import _one_run
 from spsa_jax._run._one_run import Hyperparameters, Record, Run, Shared, Span
 from spsa_jax._run._problem import Problem
@@ -25,6 +27,14 @@ UNROLL = 10
 # Each array that a loop carries takes a kernel. So with a heavy step, the leaves of a run that have
 # at most this many numbers are carried as one vector.
 _BUNDLED_SIZE = 256
+
+
+class _Seen(NamedTuple):
+    """What the trend needs of a step: its mean value, its gain, and whether it counted."""
+
+    value: jax.Array
+    gain: jax.Array
+    moved: jax.Array
 
 
 def loop(
@@ -45,21 +55,24 @@ def loop(
     def step_of_one_run(shared: Shared, hyper: Hyperparameters, carry: PyTree) -> PyTree:
         packed, unchecked = carry
         if unchecked is None:
-            run = _advance(shared, hyper, bundle.unpack(packed))
+            run, seen = _advance(shared, hyper, bundle.unpack(packed)), None
         else:
-            run, unchecked = _advance_from(unchecked, shared, hyper, packed)
+            run, unchecked, seen = _advance_from(unchecked, shared, hyper, packed)
         row = None if records is None else _one_run.record(problem, run)
-        return (bundle.pack(run), unchecked), row
+        return (bundle.pack(run), unchecked), (row, seen)
 
-    def step(carry: PyTree, taken: jax.Array) -> tuple[PyTree, Record | None]:
+    def step(carry: PyTree, taken: jax.Array) -> PyTree:
         shared = Shared(problem, span.first + taken, active=taken < span.last - span.first)
         return problem.over_points(functools.partial(step_of_one_run, shared))(hyper, carry)
 
     def turn(state: tuple[PyTree, Record | None], taken: jax.Array) -> tuple[PyTree, None]:
         packed, records = state
         unchecked = packed.iterate.params if unroll > 1 else None
-        (packed, _), rows = lax.scan(step, (packed, unchecked), taken, unroll=True)
-        return (packed, _with_rows(records, rows, _places(span, taken))), None
+        (after, _), (rows, seen) = lax.scan(step, (packed, unchecked), taken, unroll=True)
+        if seen is not None:
+            trend = jax.vmap(_trend_after, (0, 1))(packed.iterate.stats, seen)
+            after = after._replace(iterate=after.iterate.with_stats(trend=trend))
+        return (after, _with_rows(records, rows, _places(span, taken))), None
 
     turns = jnp.arange(-(-length // unroll) * unroll, dtype=jnp.int32).reshape(-1, unroll)
     (packed, records), _ = lax.scan(turn, (jax.vmap(bundle.pack)(runs), records), turns)
@@ -82,7 +95,7 @@ def _advance(shared: Shared, hyper: Hyperparameters, run: Run) -> Run:
 
 def _advance_from(
     unchecked: PyTree, shared: Shared, hyper: Hyperparameters, run: Run
-) -> tuple[Run, PyTree]:
+) -> tuple[Run, PyTree, _Seen]:
     """Take a light step from parameters that may have overflowed. Return the next such too.
 
     They are the run's own for as long as it goes on, and after that nothing counts. So the test for
@@ -98,7 +111,23 @@ def _advance_from(
     unchecked = _tree.select(usable, params, unchecked)
     is_finite = _tree.all_finite(center.space.cast(unchecked))
     ahead, moved = _one_run.update(shared, hyper, ahead, observation, is_finite=lambda _: is_finite)
-    return _with_params(ahead, _tree.select(moved, unchecked, run.iterate.params)), unchecked
+    seen = _Seen(jnp.mean(observation.values), observation.query.gain, moved)
+    return _with_params(ahead, _tree.select(moved, unchecked, run.iterate.params)), unchecked, seen
+
+
+def _trend_after(stats: _step.Stats, seen: _Seen) -> Trend:
+    """Return the trend after a turn. Within the steps, it would keep their kernels from merging."""
+    for place in range(len(seen.moved)):
+        value, gain, moved = _tree.row(seen, place)
+        stats = stats._replace(
+            steps=stats.steps + 1,
+            skipped=stats.skipped + ~moved,
+            streak=jnp.int32(~moved),
+            latest=value,
+            gain=gain.astype(stats.gain.dtype),
+        )
+        stats = stats.seen(value).looked(value)
+    return stats.trend
 
 
 def _with_params(run: Run, params: PyTree) -> Run:
