@@ -288,7 +288,10 @@ class Audit(NamedTuple):
         """Tell whether rare gains at `x0` have so far given it the lower mean."""
         start = self.at(AT_START)
         has_gains = (start.skew < -c.RARE_SKEW * start.spread) & (self.levels[1] == np.inf)
-        return self.is_resting & has_gains & (reference.seen > 0) & (start.mean < reference.mean)
+        # Outliers to both sides give it a lower mean half the time, but seldom by so much.
+        stands_out = start.in_errors(reference.skew - start.skew, reference) > c.MEAN_GAIN
+        is_lower = (reference.seen > 0) & (start.mean < reference.mean)
+        return self.is_resting & has_gains & stands_out & is_lower
 
     def _is_skew_of_probes(self) -> jax.Array:
         """Tell whether the answer has missed too many of the rare costs around it for chance."""
