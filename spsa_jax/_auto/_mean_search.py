@@ -78,6 +78,7 @@ class MeanSearch(NamedTuple):
         # The mean's minimum is where the median has risen by the skew at most, so no probe need
         # rise by more than a share of that.
         is_too_wide = step.value > at_answer.median + c.RISE * abs(probes.skew)
-        growth = jnp.where(is_too_wide, -c.MEAN_RESIZING, c.MEAN_RESIZING) * (at_answer.seen > 0)
+        growth = jnp.where(is_too_wide, -c.MEAN_RESIZING, c.MEAN_RESIZING)
+        growth = jnp.where(at_answer.seen > 0, growth, 0)
         log_gain = jnp.minimum(self.log_gain + growth.astype(share.dtype), math.log(c.WIDEST))
         return MeanSearch(center, domain.space.project(answer), log_gain)

@@ -119,10 +119,11 @@ def _trend_after(stats: _step.Stats, seen: _Seen) -> Trend:
     """Return the trend after a turn. Within the steps, it would keep their kernels from merging."""
     for place in range(len(seen.moved)):
         value, gain, moved = _tree.row(seen, place)
+        skips = jnp.int32(~moved)
         stats = stats._replace(
             steps=stats.steps + 1,
-            skipped=stats.skipped + ~moved,
-            streak=jnp.int32(~moved),
+            skipped=stats.skipped + skips,
+            streak=skips,
             latest=value,
             gain=gain.astype(stats.gain.dtype),
         )
