@@ -16,7 +16,7 @@ import optax
 import spsa_jax as sj
 from benchmarks import contenders
 from benchmarks.contenders import Cell
-from benchmarks.report import seconds
+from benchmarks.report import best_of
 from spsa_jax._cli import _paper
 from spsa_jax._util import _devices
 
@@ -150,15 +150,11 @@ def _training_step(tx: Any, loss: Callable[..., jax.Array]) -> Callable[..., Any
 # Times, in microseconds: the yardstick's, and ours.
 
 
-def _best_of(*calls: Callable[[], Any]) -> np.ndarray:
-    """Let some calls take turns. The first turn compiles."""
-    return 1e6 * np.min([list(map(seconds, calls)) for _ in range(TURNS)], axis=0)
-
-
 def step_of_runs(dimension: int, runs: int, size: Size) -> np.ndarray:
     cell = Cell(dimension, runs, "float32")
     steps = min(size.most_steps, size.most_numbers // (runs * cell.x0.size))
-    return _best_of(contenders.plain_loop(cell, steps), contenders.library(cell, steps)) / steps
+    loops = contenders.plain_loop(cell, steps), contenders.library(cell, steps)
+    return 1e6 * best_of(TURNS, *loops) / steps
 
 
 def evaluation_in_optax(name: str, rows: int, size: Size, repeats: int = 5) -> np.ndarray:
@@ -188,4 +184,4 @@ def evaluation_in_optax(name: str, rows: int, size: Size, repeats: int = 5) -> n
         return carry
 
     evaluations = 1 if method is None else method.points_per_step
-    return _best_of(passes, steps) / repeats / [1, evaluations]
+    return 1e6 * best_of(TURNS, passes, steps) / repeats / [1, evaluations]

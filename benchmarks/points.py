@@ -13,7 +13,7 @@ import optax
 from jax import lax
 
 import spsa_jax as sj
-from benchmarks.report import header, main, row, seconds
+from benchmarks.report import best_of, header, main, row
 from spsa_jax._optax import _evaluators
 
 EPISODES, STEPS, TURNS = 64, 40, 15
@@ -44,11 +44,6 @@ def training(tx: Any, loss: Callable[..., jax.Array], params: Any) -> Callable[[
     return repeated(step, (params, tx.init(params)))
 
 
-def best_of(*calls: Callable[[], Any]) -> np.ndarray:
-    """Let some calls take turns. The first turn compiles."""
-    return np.min([list(map(seconds, calls)) for _ in range(TURNS)], axis=0)
-
-
 def episodes() -> None:
     """The time of a step with 64 episodes of a small policy, over that of `vmap` of the episode."""
     from benchmarks import policies
@@ -65,13 +60,13 @@ def episodes() -> None:
         yardstick = repeated(alone, (members, jnp.zeros(EPISODES)))
         for method, options in METHODS.items():
             ours = [training(sj.spsa(**options, points_at_once=n), loss, policy) for n in (None, 1)]
-            plain, *times = best_of(yardstick, *ours)
+            plain, *times = best_of(TURNS, yardstick, *ours)
             row(name, method, *(time / plain for time in times))
         key = jax.random.key(0)
         first, step, *_ = policies.optimizer(
             policies.WIDE_PEER, policies.WIDE_SETTING, key, policy, loss
         )
-        plain, peer = best_of(yardstick, repeated(step, first))
+        plain, peer = best_of(TURNS, yardstick, repeated(step, first))
         row(name, policies.WIDE_PEER, peer / plain, None)
 
 
@@ -92,7 +87,7 @@ def networks() -> None:
         points = sj.calibrated().points_per_step
         jaxpr = jax.make_jaxpr(loss)(params, None).jaxpr
         at_once, in_turn = best_of(
-            *(training(sj.spsa(points_at_once=n), loss, params) for n in (points, 1))
+            TURNS, *(training(sj.spsa(points_at_once=n), loss, params) for n in (points, 1))
         )
         default = "At once" if _evaluators.suits_a_batch(jaxpr, points) else "In turn"
         size = float(np.mean(_evaluators.bytes_of_results(jaxpr)))

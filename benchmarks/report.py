@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 OWN_COLOR = "black"
@@ -22,6 +23,11 @@ def seconds(loop: Callable[[], Any]) -> float:
     start = time.perf_counter()
     jax.block_until_ready(loop())
     return time.perf_counter() - start
+
+
+def best_of(turns: int, *calls: Callable[[], Any]) -> np.ndarray:
+    """Let some calls take turns, and return the least seconds of each. The first turn compiles."""
+    return np.min([list(map(seconds, calls)) for _ in range(turns)], axis=0)
 
 
 def line(*cells: Any) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -176,8 +175,7 @@ def bytes_of_results(jaxpr: Any) -> list[int]:
 
 
 def _bytes(arrays: Sequence[Any]) -> int:
-    types = [array.aval for array in arrays]
-    return sum(math.prod(t.shape) * t.dtype.itemsize for t in types if hasattr(t, "dtype"))
+    return _tree.nbytes([array.aval for array in arrays if hasattr(array.aval, "dtype")])
 
 
 def _draws_by_place(equation: Any) -> bool:
