@@ -78,6 +78,7 @@ def test_a_failed_point_changes_no_later_one(x64):
 def test_so_many_points_are_evaluated_together():
     assert batch_sizes(1, start()) == {1}
     assert batch_sizes(4, start(), method=METHODS["two_point"]) == {4, 2}
+    assert batch_sizes(4, start()) == {3}  # its line and its draws are batched apart
     assert batch_sizes(100, start()) == {6}
 
 

@@ -148,9 +148,10 @@ def test_bfloat16_leaves_get_no_float32_copy(cpu):
 
 
 @pytest.mark.optimized
-def test_turned_off_it_holds_a_copy(monkeypatch, cpu):
+@pytest.mark.parametrize("model", [equinox, flax_nnx])
+def test_turned_off_it_holds_a_copy(model, monkeypatch, cpu):
     monkeypatch.setenv(_switch.VARIABLE, "factored_probe")
-    assert scratch_in_copies(OPTIMIZERS["spsa(rate)"], equinox) > 0.7
+    assert scratch_in_copies(OPTIMIZERS["spsa(rate)"], model) > 0.7
 
 
 def test_aux_comes_from_the_first_point(x64):
