@@ -17,7 +17,7 @@ import optax
 
 import spsa_jax as sj
 from benchmarks.blackbox import print_table
-from benchmarks.report import machine
+from benchmarks.helpers.report import machine
 
 D = 10
 BUDGET = 400 * D

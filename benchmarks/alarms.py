@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 import spsa_jax as sj
-from benchmarks.report import header, row
+from benchmarks.helpers.report import header, row
 
 D = 4
 STEPS = (100, 1000, 5000)

@@ -19,11 +19,11 @@ from typing import NamedTuple
 import matplotlib.pyplot as plt
 import numpy as np
 
-from benchmarks import blackbox_problems as problems
-from benchmarks.blackbox_peers import SOLVERS, Counted
-from benchmarks.networks import networks
-from benchmarks.report import IMAGES, OWN_COLOR
-from benchmarks.simulations import simulations
+from benchmarks.helpers import blackbox_problems as problems
+from benchmarks.helpers.blackbox_peers import SOLVERS, Counted
+from benchmarks.helpers.networks import networks
+from benchmarks.helpers.report import IMAGES, OWN_COLOR
+from benchmarks.helpers.simulations import simulations
 
 FIRST_INSTANCE = 71
 RESULTS = Path(__file__).parent / "results" / "blackbox"

@@ -18,10 +18,10 @@ from typing import NamedTuple
 
 import jax
 
-from benchmarks import card_parts as parts
-from benchmarks.card_parts import Size
-from benchmarks.report import line, machine
-from benchmarks.worker import Unfinished, Worker
+from benchmarks.helpers import card_parts as parts
+from benchmarks.helpers.card_parts import Size
+from benchmarks.helpers.report import line, machine
+from benchmarks.helpers.worker import Unfinished, Worker
 
 # This leaves half a minute for Python to start and to end.
 SECONDS = 450

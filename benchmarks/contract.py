@@ -21,9 +21,9 @@ import jax
 import numpy as np
 
 import spsa_jax as sj
-from benchmarks.contract_changes import CHANGES, Form, Settings, train
-from benchmarks.contract_problems import KINDS, Kind, problems
-from benchmarks.report import header, main, row
+from benchmarks.helpers.contract_changes import CHANGES, Form, Settings, train
+from benchmarks.helpers.contract_problems import KINDS, Kind, problems
+from benchmarks.helpers.report import header, main, row
 
 METHODS = {"calibrated": sj.calibrated()}
 STARTS = "cold", "warm"

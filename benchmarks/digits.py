@@ -20,7 +20,7 @@ from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 
 import spsa_jax as sj
-from benchmarks.report import IMAGES, main
+from benchmarks.helpers.report import IMAGES, main
 
 HIDDEN = 16
 EVALUATIONS = 20_000

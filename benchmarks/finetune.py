@@ -18,9 +18,10 @@ import numpy as np
 import optax
 
 import spsa_jax as sj
-from benchmarks import pretrained, texts
+from benchmarks import pretrained
+from benchmarks.helpers import texts
+from benchmarks.helpers.report import header, main, row
 from benchmarks.pretrained import Weights
-from benchmarks.report import header, main, row
 
 EVALUATIONS = (600, 1200, 2400)
 BATCH, HELD_OUT = 16, 1024

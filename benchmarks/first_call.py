@@ -10,7 +10,7 @@ import sys
 
 import numpy as np
 
-from benchmarks.report import header, machine, row
+from benchmarks.helpers.report import header, machine, row
 from spsa_jax._xla import _switch
 
 TURNS = 7

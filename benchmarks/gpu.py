@@ -15,10 +15,10 @@ from unittest import mock
 import numpy as np
 
 import spsa_jax as sj
-from benchmarks import a100, contenders
-from benchmarks.contenders import Cell
-from benchmarks.report import header, main, row
-from spsa_jax._run import _accelerator_loop, _chunks, _launch, _programs
+from benchmarks.helpers import a100, contenders
+from benchmarks.helpers.contenders import Cell
+from benchmarks.helpers.report import header, main, row
+from spsa_jax._drivers._run import _accelerator_loop, _chunks, _launch, _programs
 
 RUNS, STEPS = 4096, 1024
 CELLS = [

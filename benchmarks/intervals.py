@@ -11,7 +11,7 @@ import numpy as np
 import optax
 
 import spsa_jax as sj
-from benchmarks.report import header, row
+from benchmarks.helpers.report import header, row
 
 RUNS, NOISE = 300, 0.3
 X0 = np.array([1.0, -0.5, 0.5])

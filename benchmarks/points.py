@@ -13,8 +13,8 @@ import optax
 from jax import lax
 
 import spsa_jax as sj
-from benchmarks.report import best_of, header, main, row
-from spsa_jax._optax import _evaluators
+from benchmarks.helpers.report import best_of, header, main, row
+from spsa_jax._evaluators import _evaluators
 
 EPISODES, STEPS, TURNS = 64, 40, 15
 METHODS = {

@@ -19,7 +19,7 @@ import optax
 from evosax.algorithms import Open_ES
 
 import spsa_jax as sj
-from benchmarks.report import header, main, row
+from benchmarks.helpers.report import header, main, row
 
 ENVIRONMENTS = ("CartPole-v1", "Acrobot-v1", "Pendulum-v1", "MountainCarContinuous-v0")
 HIDDEN, POPULATION = 16, 32

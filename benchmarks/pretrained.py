@@ -16,7 +16,7 @@ from huggingface_hub import hf_hub_download
 from safetensors.numpy import load_file
 from tokenizers import Tokenizer
 
-from benchmarks.report import header, main, row
+from benchmarks.helpers.report import header, main, row
 
 MINILM, DISTILGPT2 = "sentence-transformers/all-MiniLM-L6-v2", "distilbert/distilgpt2"
 # Both models have these.

@@ -18,9 +18,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from benchmarks import contenders
-from benchmarks.contenders import Cell
-from benchmarks.report import header, machine, row, seconds
+from benchmarks.helpers import contenders
+from benchmarks.helpers.contenders import Cell
+from benchmarks.helpers.report import header, machine, row, seconds
 
 ROOT = Path(__file__).parents[1]
 TURNS = 21

@@ -19,7 +19,7 @@ from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 
 import spsa_jax as sj
-from benchmarks.report import header, main, row
+from benchmarks.helpers.report import header, main, row
 
 CALIBRATED = sj.calibrated()
 SEEDS = 8

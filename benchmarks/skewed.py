@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 import spsa_jax as sj
-from benchmarks.report import header, row
+from benchmarks.helpers.report import header, row
 
 D = 3
 SEEDS = range(100, 116)

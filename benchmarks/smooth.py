@@ -14,8 +14,8 @@ import scipy.special
 
 import spsa_jax as sj
 from benchmarks.blackbox import print_table
-from benchmarks.blackbox_peers import Counted, OverBudget
-from benchmarks.report import machine
+from benchmarks.helpers.blackbox_peers import Counted, OverBudget
+from benchmarks.helpers.report import machine
 
 D = 20
 BUDGET = 50 * D

@@ -28,9 +28,9 @@ import numpy as np
 import optax
 
 import spsa_jax as sj
-from benchmarks import contenders
-from benchmarks.contenders import CHEAP_DRAWS, PAPER, QUADRATIC, Cell, Loop
-from benchmarks.report import IMAGES, OWN_COLOR, header, machine, main, row, seconds
+from benchmarks.helpers import contenders
+from benchmarks.helpers.contenders import CHEAP_DRAWS, PAPER, QUADRATIC, Cell, Loop
+from benchmarks.helpers.report import IMAGES, OWN_COLOR, header, machine, main, row, seconds
 from spsa_jax._xla import _switch
 
 

@@ -18,9 +18,9 @@ import optax
 from jax.extend.backend import clear_backends
 
 import spsa_jax as sj
-from benchmarks import a100, language_model
-from benchmarks.language_model import Contender, Distilgpt2, Task, Transformer
-from benchmarks.report import header, main, row, seconds
+from benchmarks.helpers import a100, language_model
+from benchmarks.helpers.language_model import Contender, Distilgpt2, Task, Transformer
+from benchmarks.helpers.report import header, main, row, seconds
 
 SMALL, LARGE = Task(Transformer(256, 4)), Task(Transformer(896, 4))
 HUGE = Task(Transformer(4096, 34, 32_000, jnp.bfloat16), (8, 512))

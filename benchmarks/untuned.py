@@ -19,7 +19,7 @@ import optax
 
 import spsa_jax as sj
 from benchmarks import digits
-from benchmarks.report import header, main, row
+from benchmarks.helpers.report import header, main, row
 
 RATES, GAINS = np.logspace(-4, 0, 9), (0.003, 0.03, 0.1, 0.3, 1)
 SEEDS, PILOT_SEEDS = range(32), range(100, 103)

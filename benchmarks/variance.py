@@ -11,7 +11,7 @@ import numpy as np
 import optax
 
 import spsa_jax as sj
-from benchmarks.report import header, machine, row
+from benchmarks.helpers.report import header, machine, row
 from spsa_jax._cli._paper import (
     BURN_IN,
     STEP_EXPONENT,

@@ -8,28 +8,28 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from spsa_jax._algorithm._calibrated import calibrated
-from spsa_jax._algorithm._descent import descent
-from spsa_jax._algorithm._estimators import Estimator, one_point, two_point
-from spsa_jax._algorithm._exploration import Exploration, iid, moving_average, zigzag
-from spsa_jax._algorithm._gains import Gain, distance_gain, objective_gain, power_law, state_gain
-from spsa_jax._algorithm._markov import markov
-from spsa_jax._algorithm._method import Method
-from spsa_jax._algorithm._result import History, Result
-from spsa_jax._algorithm._sinusoids import sinusoids
-from spsa_jax._algorithm._status import Status
-from spsa_jax._auto._method import auto
-from spsa_jax._blackbox._checkpoint import OptimizerState
-from spsa_jax._blackbox._minimize import minimize
-from spsa_jax._blackbox._optimizer import Optimizer
-from spsa_jax._blackbox._scipy import scipy_method
-from spsa_jax._blackbox._watching import Report
-from spsa_jax._optax._transforms import estimate_gradient, spsa, value_and_grad
-from spsa_jax._optax._update import SPSAState
-from spsa_jax._optax._upgrade import upgrade
-from spsa_jax._run._batch import RunState
-from spsa_jax._run._run import run, sweep
-from spsa_jax._util._bounds import Box
+from spsa_jax._core._bounds import Box
+from spsa_jax._core._method import Method
+from spsa_jax._core._result import History, Result
+from spsa_jax._core._status import Status
+from spsa_jax._drivers._blackbox._checkpoint import OptimizerState
+from spsa_jax._drivers._blackbox._minimize import minimize
+from spsa_jax._drivers._blackbox._optimizer import Optimizer
+from spsa_jax._drivers._blackbox._scipy import scipy_method
+from spsa_jax._drivers._blackbox._watching import Report
+from spsa_jax._drivers._optax._transforms import estimate_gradient, spsa, value_and_grad
+from spsa_jax._drivers._optax._update import SPSAState
+from spsa_jax._drivers._optax._upgrade import upgrade
+from spsa_jax._drivers._run._batch import RunState
+from spsa_jax._drivers._run._run import run, sweep
+from spsa_jax._methods._auto._method import auto
+from spsa_jax._methods._calibrated._method import calibrated
+from spsa_jax._paper._descent import descent
+from spsa_jax._paper._estimators import Estimator, one_point, two_point
+from spsa_jax._paper._filters import Exploration, iid, moving_average, zigzag
+from spsa_jax._paper._gains import Gain, distance_gain, objective_gain, power_law, state_gain
+from spsa_jax._paper._markov import markov
+from spsa_jax._paper._sinusoids import sinusoids
 
 if TYPE_CHECKING:
     from spsa_jax import plots as plots

@@ -16,8 +16,8 @@ import optax
 from scipy.optimize import brentq
 
 import spsa_jax as sj
-from spsa_jax._algorithm._gains import Schedule
 from spsa_jax._cli._tables import Row, Table
+from spsa_jax._paper._gains import Schedule
 from spsa_jax.plots import _scaled_variance
 
 EXPLORATIONS = {"i.i.d.": sj.iid(), "zig-zag": sj.zigzag()}

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from spsa_jax._algorithm._step import Stats
-from spsa_jax._algorithm._trend import Trend
-from spsa_jax._auto._audit import Audit
-from spsa_jax._auto._change import Vigil
-from spsa_jax._auto._state import AutoState
-from spsa_jax._util import _tree
-from spsa_jax._util._types import PyTree
+from spsa_jax._core._step import Stats
+from spsa_jax._core._trend import Trend
+from spsa_jax._methods._auto._audit import Audit
+from spsa_jax._methods._auto._change import Vigil
+from spsa_jax._methods._auto._state import AutoState
+from spsa_jax._trees import _tree
+from spsa_jax._trees._types import PyTree
 
 FIRST_VERSION = 4
 

@@ -25,7 +25,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spsa_jax._util._types import PyTree
+from spsa_jax._trees._types import PyTree
 
 PathLike = str | os.PathLike[str]
 

@@ -12,10 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from spsa_jax._util import _fingerprint, _reach, _staging
-from spsa_jax._util._reach import Part
-from spsa_jax._util._staging import Staged
-from spsa_jax._util._template import is_pandas
+from spsa_jax._tracing import _fingerprint, _reach, _staging
+from spsa_jax._tracing._reach import Part
+from spsa_jax._tracing._staging import Staged
+from spsa_jax._trees._template import is_pandas
 
 
 def digest_of(staged: Staged) -> str:

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from spsa_jax._algorithm._calibrated import UNIT_VARIANCE, CalibratedState, Directions
-from spsa_jax._algorithm._calibration import Calibration
-from spsa_jax._algorithm._custom_method import Wrapped
-from spsa_jax._algorithm._method import Query
-from spsa_jax._algorithm._trials import ALONG_LAST_STEP
-from spsa_jax._util import _tree
-from spsa_jax._util._types import PyTree
+from spsa_jax._core._custom_method import Wrapped
+from spsa_jax._core._method import Query
+from spsa_jax._methods._calibrated._calibration import Calibration
+from spsa_jax._methods._calibrated._method import UNIT_VARIANCE, CalibratedState, Directions
+from spsa_jax._methods._calibrated._trials import ALONG_LAST_STEP
+from spsa_jax._trees import _tree
+from spsa_jax._trees._types import PyTree
 
 
 class Calibration3(NamedTuple):

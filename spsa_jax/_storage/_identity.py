@@ -12,13 +12,14 @@ import jax
 import numpy as np
 import optax
 
-from spsa_jax._algorithm._custom_method import wraps_a_built_in
+from spsa_jax._core._custom_method import wraps_a_built_in
 from spsa_jax._storage import _file, _format_2, _format_3, _program_text, _samples
 from spsa_jax._storage._file import Checkpoint
-from spsa_jax._util import _checks, _staging
-from spsa_jax._util._fingerprint import digest, hash_of
-from spsa_jax._util._staging import Staged
-from spsa_jax._util._types import PyTree
+from spsa_jax._tracing import _staging
+from spsa_jax._tracing._fingerprint import digest, hash_of
+from spsa_jax._tracing._staging import Staged
+from spsa_jax._trees._types import PyTree
+from spsa_jax._user import _checks
 
 # Files keep all the functions of a method under this name.
 _METHOD = "the optimizer or a schedule in `method`"

@@ -8,10 +8,10 @@ from typing import Any
 
 import jax
 
-from spsa_jax._algorithm._method import Solver
+from spsa_jax._core._method import Solver
 from spsa_jax._storage import _file, _format_3
 from spsa_jax._storage._file import Checkpoint
-from spsa_jax._util import _user_code
+from spsa_jax._tracing import _user_code
 
 # Formats 1 and 2 did not keep the names of the user's classes.
 _UNNAMED = {"CustomMethod": "<your Method>", "CustomEstimator": "<your Estimator>"}

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spsa_jax._auto._constants import MATRIX_LIMIT, NOMINAL_DIMENSION
-from spsa_jax._auto._local import Local
-from spsa_jax._auto._method import Auto
-from spsa_jax._auto._progress import Progress
-from spsa_jax._auto._proposal import SEARCH, Directions, Proposal
-from spsa_jax._auto._shape import Diagonal
-from spsa_jax._auto._state import AutoState
-from spsa_jax._util import _flat, _tree
-from spsa_jax._util._types import PyTree
+from spsa_jax._methods._auto._constants import MATRIX_LIMIT, NOMINAL_DIMENSION
+from spsa_jax._methods._auto._local import Local
+from spsa_jax._methods._auto._method import Auto
+from spsa_jax._methods._auto._progress import Progress
+from spsa_jax._methods._auto._proposal import SEARCH, Directions, Proposal
+from spsa_jax._methods._auto._shape import Diagonal
+from spsa_jax._methods._auto._state import AutoState
+from spsa_jax._trees import _flat, _tree
+from spsa_jax._trees._types import PyTree
 
 
 class AutoState1(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any
 
 from jax.extend.core import Literal
 
-from spsa_jax._util import _fingerprint, _jaxpr, _staging
+from spsa_jax._tracing import _fingerprint, _jaxpr, _staging
 
 
 def text_of(jaxpr: Any) -> str:

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 
 from spsa_jax._storage import _file, _format_2
 from spsa_jax._storage._file import Checkpoint
-from spsa_jax._util import _checks, _fingerprint, _reach
-from spsa_jax._util._reach import Part, Standing
+from spsa_jax._tracing import _fingerprint, _reach
+from spsa_jax._tracing._reach import Part, Standing
+from spsa_jax._user import _checks
 
 # Kinds of part. Other data means another problem. Other code or another detail may not, since a
 # repair or a line of logging changes those too.

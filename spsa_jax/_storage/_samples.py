@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spsa_jax._util import _caches, _tree
-from spsa_jax._util._space import Space
-from spsa_jax._util._staging import Staged
-from spsa_jax._util._types import PyTree
+from spsa_jax._core._space import Space
+from spsa_jax._tracing import _caches
+from spsa_jax._tracing._staging import Staged
+from spsa_jax._trees import _tree
+from spsa_jax._trees._types import PyTree
 
 # There is a point for each of these, which the function's integer arguments take.
 _COUNTS = (0, 1, 7, 100, 10**4, 10**6)

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from spsa_jax._util import _tree
-from spsa_jax._util._types import PyTree
+from spsa_jax._trees import _tree
+from spsa_jax._trees._types import PyTree
 from spsa_jax._xla._store import hidden
 
 

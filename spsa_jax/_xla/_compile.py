@@ -12,7 +12,7 @@ from typing import Any
 import jax
 from jax.sharding import Sharding
 
-from spsa_jax._util import _caches
+from spsa_jax._tracing import _caches
 from spsa_jax._xla import _switch
 
 _CPU_OPTIONS = {

@@ -21,9 +21,12 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from spsa_jax._util import _checks, _jaxpr, _sharding, _tree
-from spsa_jax._util._low_rank import LowRank, covered
-from spsa_jax._util._types import PyTree, node, static
+from spsa_jax._tracing import _jaxpr
+from spsa_jax._trees import _tree
+from spsa_jax._trees._low_rank import LowRank, covered
+from spsa_jax._trees._types import PyTree, node, static
+from spsa_jax._user import _checks
+from spsa_jax._xla import _sharding
 from spsa_jax._xla._product import Product
 from spsa_jax._xla._store import stored
 

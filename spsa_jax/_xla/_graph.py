@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from spsa_jax._util import _jaxpr
+from spsa_jax._tracing import _jaxpr
 
 # The rough cost of each elementwise operation, in additions.
 _COSTS = {

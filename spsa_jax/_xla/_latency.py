@@ -18,8 +18,8 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxpr_as_fun
 
-from spsa_jax._util import _devices, _jaxpr
-from spsa_jax._xla import _store, _switch
+from spsa_jax._tracing import _jaxpr
+from spsa_jax._xla import _devices, _store, _switch
 
 # XLA can merge these into one kernel. It cannot merge what it hands to a library: products, sorts,
 # factorizations, and sums of `_LIBRARY_SIZE` terms or more.

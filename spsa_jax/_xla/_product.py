@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from spsa_jax._util import _jaxpr, _sharding, _tree
-from spsa_jax._util._low_rank import LowRank
-from spsa_jax._xla import _switch
+from spsa_jax._tracing import _jaxpr
+from spsa_jax._trees import _tree
+from spsa_jax._trees._low_rank import LowRank
+from spsa_jax._xla import _sharding, _switch
 from spsa_jax._xla._store import overwritten
 
 # Beside activations this many times its size, a matrix is quicker to make, and takes little room.

@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
-from spsa_jax._util import _checks
-from spsa_jax._util._types import PyTree
+from spsa_jax._trees._types import PyTree
+from spsa_jax._user import _checks
 from spsa_jax._xla import _graph, _switch
 
 # Older compilers fuse across barriers.

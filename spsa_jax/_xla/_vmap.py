@@ -16,8 +16,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from spsa_jax._util import _caches, _jaxpr, _tree
-from spsa_jax._util._types import PyTree
+from spsa_jax._tracing import _caches, _jaxpr
+from spsa_jax._trees import _tree
+from spsa_jax._trees._types import PyTree
 from spsa_jax._xla import _graph, _store, _switch
 from spsa_jax._xla._graph import Operation, Value
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 
-from spsa_jax._algorithm._result import Result
+from spsa_jax._core._result import Result
 from spsa_jax.plots import _drawing, _results
 from spsa_jax.plots._results import Band, Measure
 

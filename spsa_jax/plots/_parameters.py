@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from spsa_jax._algorithm._result import History, Result
-from spsa_jax._util import _checks, _flat
-from spsa_jax._util._template import is_pandas
+from spsa_jax._core._result import History, Result
+from spsa_jax._trees import _flat
+from spsa_jax._trees._template import is_pandas
+from spsa_jax._user import _checks
 from spsa_jax.plots import _drawing, _results
 
 # Without `coordinates`, this many are shown: one for each of matplotlib's colours.

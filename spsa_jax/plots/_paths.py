@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from spsa_jax._algorithm._result import Result
-from spsa_jax._util import _flat
-from spsa_jax._util._types import PyTree
+from spsa_jax._core._result import Result
+from spsa_jax._trees import _flat
+from spsa_jax._trees._types import PyTree
 from spsa_jax.plots import _drawing, _results
 from spsa_jax.plots._drawing import FAILURE_COLOR
 from spsa_jax.plots._results import Measure

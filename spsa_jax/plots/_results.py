@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from spsa_jax._algorithm import _step
-from spsa_jax._algorithm._result import History, Result
-from spsa_jax._util import _checks
-from spsa_jax._util._products import kept_exact
-from spsa_jax._util._template import in_order
-from spsa_jax._util._types import PyTree
+from spsa_jax._core import _step
+from spsa_jax._core._result import History, Result
+from spsa_jax._tracing._products import kept_exact
+from spsa_jax._trees._template import in_order
+from spsa_jax._trees._types import PyTree
+from spsa_jax._user import _checks
 from spsa_jax.plots._drawing import as_text, numbers
 
 Measure = Callable[[PyTree], Any]

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from scipy.special import chdtri
 
-from spsa_jax._util import _flat
-from spsa_jax._util._types import PyTree
+from spsa_jax._trees import _flat
+from spsa_jax._trees._types import PyTree
 from spsa_jax.theory import Prediction
 
 

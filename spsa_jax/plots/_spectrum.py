@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 from matplotlib.axes import Axes
 
-from spsa_jax._algorithm._exploration import Exploration, check_exploration
-from spsa_jax._util import _checks, _flat, _inputs, _random, _user_code
-from spsa_jax._util._types import PyTree
+from spsa_jax._core import _random
+from spsa_jax._paper._filters import Exploration, check_exploration
+from spsa_jax._tracing import _user_code
+from spsa_jax._trees import _flat
+from spsa_jax._trees._types import PyTree
+from spsa_jax._user import _checks, _inputs
 from spsa_jax.plots import _drawing
 
 # The steps in a segment of Welch's method. Half as many frequencies are enough for a smooth curve.

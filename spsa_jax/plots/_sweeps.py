@@ -11,7 +11,7 @@ from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patheffects import withStroke
 
-from spsa_jax._algorithm._result import Result
+from spsa_jax._core._result import Result
 from spsa_jax.plots import _drawing, _results
 from spsa_jax.plots._drawing import FAILURE_COLOR
 from spsa_jax.plots._results import Measure

@@ -9,11 +9,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from spsa_jax import theory
-from spsa_jax._algorithm._descent import Descent
-from spsa_jax._algorithm._method import Method
-from spsa_jax._algorithm._result import Result
-from spsa_jax._util import _flat
-from spsa_jax._util._types import PyTree
+from spsa_jax._core._method import Method
+from spsa_jax._core._result import Result
+from spsa_jax._paper._descent import Descent
+from spsa_jax._trees import _flat
+from spsa_jax._trees._types import PyTree
 from spsa_jax.plots import _drawing, _results, _scaled_variance
 
 # The predictions along the curve. Each is slow, and this many make it look smooth.

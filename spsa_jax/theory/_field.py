@@ -13,15 +13,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from spsa_jax._algorithm import _step
-from spsa_jax._algorithm._custom_estimator import as_estimator
-from spsa_jax._algorithm._estimators import OnePoint, TwoPoint, estimate, gain_at, probe
-from spsa_jax._algorithm._exploration import Filter
-from spsa_jax._algorithm._gains import StateGain
-from spsa_jax._algorithm._method import Center, Method, Query
-from spsa_jax._util import _checks, _flat, _inputs, _staging, _user_code
-from spsa_jax._util._space import Space
-from spsa_jax._util._types import PyTree, Scalar, node, static
+from spsa_jax._core import _step
+from spsa_jax._core._method import Center, Method, Query
+from spsa_jax._core._space import Space
+from spsa_jax._paper._custom_estimator import as_estimator
+from spsa_jax._paper._estimators import OnePoint, TwoPoint, estimate, gain_at, probe
+from spsa_jax._paper._filters import Filter
+from spsa_jax._paper._gains import StateGain
+from spsa_jax._tracing import _staging, _user_code
+from spsa_jax._trees import _flat
+from spsa_jax._trees._types import PyTree, Scalar, node, static
+from spsa_jax._user import _checks, _inputs
 
 # `means` evaluates the objective at about this many points at once, which bounds its memory.
 _POINTS_AT_ONCE = 2**14

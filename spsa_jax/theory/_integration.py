@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from spsa_jax._algorithm._draws import Law
-from spsa_jax._algorithm._exploration import Filter, Zigzag
-from spsa_jax._util import _checks, _flat, _user_code
-from spsa_jax._util._types import PyTree
+from spsa_jax._paper._filters import Filter, Zigzag
+from spsa_jax._paper._law import Law
+from spsa_jax._tracing import _user_code
+from spsa_jax._trees import _flat
+from spsa_jax._trees._types import PyTree
+from spsa_jax._user import _checks
 
 # Sampling is split into this many independent rules, whose spread gives the standard error.
 REPLICATES = 16

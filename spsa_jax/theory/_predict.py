@@ -10,10 +10,12 @@ import jax
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
-from spsa_jax._algorithm._estimators import Estimator
-from spsa_jax._util import _checks, _flat, _inputs, _progress, _random, _tree
-from spsa_jax._util._template import in_order
-from spsa_jax._util._types import PyTree
+from spsa_jax._core import _random
+from spsa_jax._paper._estimators import Estimator
+from spsa_jax._trees import _flat, _tree
+from spsa_jax._trees._template import in_order
+from spsa_jax._trees._types import PyTree
+from spsa_jax._user import _checks, _inputs, _progress
 from spsa_jax.theory import _integration, _root
 from spsa_jax.theory._field import Field
 from spsa_jax.theory._integration import Scheme

@@ -1,0 +1,1 @@
+"""The problems, contenders and tables that the benchmarks share."""

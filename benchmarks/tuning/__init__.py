@@ -1,0 +1,1 @@
+"""The tools that fit and check the constants of `auto`."""

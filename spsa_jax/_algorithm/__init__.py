@@ -1,1 +1,0 @@
-"""The paper: exploration, gains, estimators, descent, averaging and the guarded step."""

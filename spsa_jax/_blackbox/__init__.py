@@ -1,1 +1,0 @@
-"""`Optimizer`, `minimize` and `scipy_method`, for objectives that Python calls."""

@@ -1,0 +1,1 @@
+"""The front ends, which loop over the steps of any method."""

@@ -1,0 +1,1 @@
+"""`minimize`, `Optimizer` and `scipy_method`: points that Python evaluates."""

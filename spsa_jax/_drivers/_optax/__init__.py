@@ -1,0 +1,1 @@
+"""`spsa`, `estimate_gradient` and `value_and_grad`: one step in the user's loop."""

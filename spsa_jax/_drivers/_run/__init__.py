@@ -1,0 +1,1 @@
+"""`run` and `sweep`: compiled loops on any hardware."""

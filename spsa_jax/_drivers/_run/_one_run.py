@@ -1,0 +1,225 @@
+"""One run of a batch: how it starts, steps and ends. The loops vectorize these functions."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spsa_jax._core import _bounds, _random, _step
+from spsa_jax._core._result import History
+from spsa_jax._core._status import OK, Status
+from spsa_jax._drivers._run._problem import Problem
+from spsa_jax._paper._average import Average
+from spsa_jax._paper._descent import DescentState
+from spsa_jax._tracing import _caches, _staging
+from spsa_jax._tracing._staging import Staged
+from spsa_jax._trees import _tree
+from spsa_jax._trees._types import PyTree
+
+Hyperparameters = dict[str, Any]
+
+# The most operations in the user's functions, the optimizer included, for a step to count as light.
+_LIGHT_OPERATIONS = 200
+
+
+class Run(NamedTuple):
+    """A run's key words, its iterate, and the mean of `observe` (None without it)."""
+
+    key: jax.Array
+    iterate: _step.Iterate
+    observed: Average | None
+
+
+class Carry(NamedTuple):
+    """What a loop carries for one run: the run, and its exploration's memory of earlier draws."""
+
+    run: Run
+    memory: PyTree
+
+
+class Shared(NamedTuple):
+    """What all runs share in one step: the number of steps taken, and whether to take this one."""
+
+    problem: Problem
+    step: jax.Array
+    active: Any = True
+
+
+class Span(NamedTuple):
+    """The steps from `first` to `last`. A record is due `every` so many steps after `origin`."""
+
+    first: Any
+    last: Any
+    every: Any
+    origin: Any
+
+
+class Record(NamedTuple):
+    """The fields of a `History` that each run has for itself."""
+
+    x: PyTree
+    value: Any
+    gain: Any
+
+    @classmethod
+    def of(cls, history: History) -> Record:
+        """Return the records in a history."""
+        return cls(history.x, history.value, history.gain)
+
+
+def start(
+    problem: Problem, x0: PyTree | Staged, key: jax.Array, number: jax.Array, hyper: Hyperparameters
+) -> Run:
+    """Return the run with this number before its first step."""
+    method = problem.method_for(hyper)
+    space = problem.space
+    key = _random.run_key(key, number)
+    if isinstance(x0, Staged):
+        x0 = x0(_random.start_words(key))
+    iterate = _step.init(method, x0, space, key)
+    valid = _tree.all_finite(x0) & _bounds.contains(space, _tree.widen(_tree.cast_like(x0, x0)))
+    valid &= _bounds.has_valid_scale(space)
+    iterate = iterate.with_stats(status=_step.status_if(~valid, Status.BAD_START, OK))
+    observed = None
+    if problem.observe is not None:
+        term = problem.observe(space.cast(iterate.params))
+        observed = Average.empty(term).add(term, jnp.equal(method.window_start(), 0))
+    return Run(key, iterate, observed)
+
+
+def resume(problem: Problem, hyper: Hyperparameters, run: Run) -> Run:
+    """Return a run of an earlier call, ready to carry on."""
+    method = problem.method_for(hyper)
+    return run._replace(iterate=_step.resume(method, run.iterate, problem.space))
+
+
+def shapes(problem: Problem, like: PyTree, hyper: Hyperparameters) -> Run:
+    """Return the shapes and dtypes of a run."""
+    return _caches.eval_shape(start, problem, like, _random.key_data(0), np.uint32(0), hyper)
+
+
+def is_light(problem: Problem, run: Run) -> bool:
+    """Tell whether a step is a short, straight piece of arithmetic."""
+    few = len(jax.tree.leaves(run.iterate.params)) <= _tree.FEW_LEAVES
+    short = len(problem.operations()) <= _LIGHT_OPERATIONS and not problem.has("scan", "cond")
+    stateless = run.iterate.exploration is None
+    return few and short and stateless and is_repeatable_descent(problem, run)
+
+
+def is_repeatable_descent(problem: Problem, run: Run) -> bool:
+    """Tell whether the method is `descent`, and a needless step is harmless even at NaN."""
+    harmless = not (problem.has("while") or any(e.effects for e in problem.operations()))
+    calls_back = any(f.program.callbacks() for f in _staging.functions_in(problem))
+    is_descent = isinstance(run.iterate.state, DescentState)
+    return is_descent and harmless and not (calls_back or problem.sequential)
+
+
+def enter_loop(problem: Problem, step: jax.Array, hyper: Hyperparameters, run: Run) -> Carry:
+    """Return the carry of a run that has taken `step` steps."""
+    method = problem.method_for(hyper)
+    iterate = run.iterate
+    memory = method.exploration.memory(
+        iterate.exploration, run.key, step, iterate.params, method.probes
+    )
+    return Carry(run, memory)
+
+
+def leave_loop(carry: Carry) -> Run:
+    """Return the run. It keeps the exploration's memory only if that cannot be made again."""
+    run, memory = carry
+    if run.iterate.exploration is None:
+        return run
+    return run._replace(iterate=run.iterate._replace(exploration=memory))
+
+
+def advance(shared: Shared, hyper: Hyperparameters, carry: Carry, guarded: bool = True) -> Carry:
+    """Take one step. Unless it is `guarded`, it is right only if it leaves the iterate sound."""
+    xi, memory = explore(shared, hyper, carry)
+    run, _ = step_along(shared, hyper, carry.run, xi, guarded)
+    return Carry(run, memory)
+
+
+def explore(shared: Shared, hyper: Hyperparameters, carry: Carry) -> tuple[PyTree, PyTree]:
+    """Return a step's ξ and the exploration's next memory."""
+    method = shared.problem.method_for(hyper)
+    run, memory = carry
+    return method.exploration.advance(
+        memory, run.key, shared.step, run.iterate.params, method.probes
+    )
+
+
+def step_along(
+    shared: Shared, hyper: Hyperparameters, run: Run, xi: PyTree, guarded: bool = True
+) -> tuple[Run, Any]:
+    """Return the run after a step with this ξ, and whether the observations moved it."""
+    return update(shared, hyper, run, evaluate(shared, hyper, run, xi), guarded)
+
+
+def evaluate(shared: Shared, hyper: Hyperparameters, run: Run, xi: PyTree) -> _step.Observation:
+    """Do the first half of `step_along`."""
+    problem = shared.problem
+    objective = functools.partial(_value_at, shared, run)
+    center = run.iterate.center(shared.step, problem.space)
+    return _step.evaluate(problem.method_for(hyper), center, xi, objective, problem.over_probes)
+
+
+def update(
+    shared: Shared,
+    hyper: Hyperparameters,
+    run: Run,
+    observation: _step.Observation,
+    guarded: bool = True,
+    is_finite: Callable[[PyTree], jax.Array] = _tree.all_finite,
+) -> tuple[Run, Any]:
+    """Do the second half. `is_finite` judges the new parameters."""
+    problem, step, active = shared
+    method = problem.method_for(hyper)
+    space = problem.space
+    if guarded:
+        iterate, moved = _step.update(
+            method, run.iterate, observation, step, space, active=active, is_finite=is_finite
+        )
+    else:
+        iterate = _step.update_unguarded(method, run.iterate, observation, step, space)
+        moved = active
+    observed = run.observed
+    if problem.observe is not None and observed is not None:
+        term = problem.observe(space.cast(iterate.params))
+        observed = observed.add(term, moved & method.is_in_window(step))
+    return Run(run.key, iterate, observed), moved
+
+
+def _value_at(shared: Shared, run: Run, point: PyTree, number: Any) -> jax.Array:
+    """Return the objective at the point with this number within its step."""
+    problem, step, active = shared
+    number = 0 if problem.common_noise else number
+    words = _random.noise_words(run.key, step, number) if problem.has_key else None
+    if not problem.sequential:
+        return problem.value_at(point, words)
+    # A call into Python is made only if it counts.
+    stats = run.iterate.stats
+    return jax.lax.cond(
+        (stats.status == OK) & active,
+        lambda: problem.value_at(point, words),
+        lambda: jnp.full_like(stats.latest, jnp.nan),
+    )
+
+
+def record(problem: Problem, run: Run) -> Record:
+    """Return what the history keeps of a run as it stands."""
+    stats = run.iterate.stats
+    return Record(problem.space.cast(run.iterate.params), stats.latest, stats.gain)
+
+
+def finish(problem: Problem, hyper: Hyperparameters, run: Run) -> tuple[_step.Outcome, PyTree]:
+    """Return a run's outcome, and the mean of `observe`."""
+    is_exact = not (problem.has_key or problem.objective.program.callbacks())
+    outcome = _step.outcome(problem.method_for(hyper), run.iterate, problem.space, is_exact)
+    if problem.observe is None or run.observed is None:
+        return outcome, None
+    return outcome, run.observed.mean_or(problem.observe(outcome.last))

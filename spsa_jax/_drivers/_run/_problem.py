@@ -1,0 +1,210 @@
+"""Gather the arguments of `run` or `sweep` into one pytree that a compiled program takes."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spsa_jax._core import _random, _step
+from spsa_jax._core._method import Solver
+from spsa_jax._core._space import Space
+from spsa_jax._drivers._run import _batch_axis
+from spsa_jax._tracing import _caches, _jaxpr, _staging
+from spsa_jax._tracing._staging import Staged
+from spsa_jax._trees import _tree
+from spsa_jax._trees._template import Template, in_order
+from spsa_jax._trees._types import PyTree, node, static
+from spsa_jax._user import _checks, _inputs
+
+_REMEDY = "Write it with `jax.numpy`, or use `spsa_jax.minimize`, which calls any Python function."
+_KEY_WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
+
+
+@node
+class Problem:
+    """What all the runs of a batch share.
+
+    Attributes:
+      objective: (x, key words, args) -> scalar.
+      args: The arrays among the user's `args`.
+      has_key: Whether the objective takes key words; if not, it takes None.
+      common_noise: Whether the evaluations of a step share them.
+      method: The method, or for a sweep a function from a run's hyperparameters to it.
+      space: The precision, bounds and scale of the parameters.
+      observe: x -> pytree, or None.
+      sequential: Whether the user's functions take one point at a time, as a callback does.
+      merges_axes: Whether the objective must see the runs and their probes as one batch axis.
+      probes_in_turn: Whether it must see only the runs, one probe at a time.
+      branches: Whether most steps skip costly work by a branch, which `vmap` would always take.
+    """
+
+    objective: Staged
+    args: list[Any]
+    has_key: bool = static()
+    common_noise: bool = static()
+    method: Solver | Staged
+    space: Space
+    observe: Staged | None
+    sequential: bool = static(default=False)
+    merges_axes: bool = static(default=False)
+    probes_in_turn: bool = static(default=False)
+    branches: bool = static(default=False)
+
+    @property
+    def over_points(self) -> Callable[..., Any]:
+        """The transformation that maps a function over several points."""
+        return _step.one_by_one if self.sequential else jax.vmap
+
+    @property
+    def over_probes(self) -> Callable[..., Any]:
+        """The transformation that maps the objective over the points of one step."""
+        return _step.one_by_one if self.probes_in_turn else self.over_points
+
+    def value_at(self, point: PyTree, words: jax.Array | None) -> jax.Array:
+        """Return the objective at a point."""
+        if self.merges_axes:
+            return _batch_axis.call(self.objective, point, words, self.args)
+        return self.objective(point, words, self.args)
+
+    def for_loops(self) -> Problem:
+        """Return the problem with its data out of its programs, and a way to map those."""
+        objective = self.objective.with_data_as_leaves()
+        observe = self.observe and self.observe.with_data_as_leaves()
+        sequential = any(map(_takes_one_point, filter(None, (objective, observe))))
+        merges_axes = objective.program.sees_batches() and not _takes_one_point(objective)
+        return dataclasses.replace(
+            self,
+            objective=objective,
+            observe=observe,
+            sequential=sequential,
+            merges_axes=merges_axes,
+        )
+
+    def for_derivatives(self) -> Problem:
+        """Return the problem without the merging of axes, which cannot be differentiated."""
+        return dataclasses.replace(self, merges_axes=False, probes_in_turn=self.merges_axes)
+
+    def operations(self) -> list[Any]:
+        """Return the equations of all the user's functions."""
+        return [e for f in _staging.functions_in(self) for e in _jaxpr.equations(f.program.jaxpr)]
+
+    def has(self, *primitives: str) -> bool:
+        """Tell whether those functions use any of these primitives."""
+        return any(equation.primitive.name in primitives for equation in self.operations())
+
+    def method_for(self, hyperparameters: dict[str, Any]) -> Solver:
+        """Return one run's method."""
+        return self.method(hyperparameters) if isinstance(self.method, Staged) else self.method
+
+
+def _takes_one_point(function: Staged) -> bool:
+    if function.program.holds_data:  # Its cache would take the place of the whole problem's.
+        return function.program.takes_one_point()
+    return _caches.memoized(_staging.Program.takes_one_point, function)(function.program)
+
+
+class Start(NamedTuple):
+    """The user's `x0`.
+
+    Attributes:
+      x0: The parameters, a staged function from key words to them, or None if a state has them.
+      shapes: Their shapes and dtypes.
+      template: How the user wrote them.
+    """
+
+    x0: PyTree | Staged
+    shapes: PyTree
+    template: Template
+
+    def working_shapes(self) -> PyTree:
+        """Return the shapes in working precision, with keys in the user's order."""
+        wide = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, _tree.working_dtype(x)), self.shapes
+        )
+        return self.template.ordered(wide)
+
+
+def read_start(x0: Any) -> Start:
+    """Read a start that is given as parameters or as a function of a key."""
+    # A pytree may be callable too, as an Equinox module is.
+    if not (callable(x0) and jax.tree_util.all_leaves([x0])):
+        params = _inputs.as_params(x0)
+        return Start(params, _tree.shapes_of(params), _inputs.template_of(x0))
+    templates = []
+
+    def draw(words: jax.Array) -> PyTree:
+        drawn = x0(_random.typed_key(words))
+        templates.append(_inputs.template_of(drawn))
+        return jax.tree.map(jnp.asarray, _inputs.as_params(drawn))
+
+    with _staging.tracing("x0", _REMEDY):
+        staged = _staging.stage(draw, _KEY_WORDS)
+    return Start(staged, staged.output_shapes(), templates[0])
+
+
+class UserFunctions(NamedTuple):
+    """The objective and `observe` of `run`. `remedy` is for one that JAX cannot trace."""
+
+    fun: Callable[..., Any]
+    args: Any
+    has_key: bool
+    common_noise: bool
+    observe: Callable[[PyTree], PyTree] | None = None
+    remedy: str = _REMEDY
+
+
+def make_problem(
+    functions: UserFunctions, start: Start, method: Solver | Staged, space: Space
+) -> Problem:
+    """Trace the user's functions as they are written."""
+    objective, arrays = _stage_objective(functions, start)
+    return Problem(
+        objective=objective,
+        args=arrays,
+        has_key=functions.has_key,
+        common_noise=bool(functions.common_noise),
+        method=method,
+        space=space,
+        observe=_stage_observe(functions, start),
+    )
+
+
+def _is_array_like(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.number | float) or type(leaf) is int
+
+
+def _stage_objective(functions: UserFunctions, start: Start) -> tuple[Staged, list[Any]]:
+    """Return the objective, and the arrays and numbers in its `args`. The rest is closed over."""
+    _checks.function("fun", functions.fun)
+    args = _inputs.as_args(functions.args)
+    leaves, structure = jax.tree.flatten(args)
+    is_traced = list(map(_is_array_like, leaves))
+    arrays, others = _tree.partition(is_traced, leaves)
+
+    def objective(x: PyTree, words: jax.Array, arrays: list[Any]) -> jax.Array:
+        given = jax.tree.unflatten(structure, _tree.combine(is_traced, arrays, others))
+        key = [_random.typed_key(words)] if functions.has_key else []
+        value = functions.fun(start.template.ordered(x), *key, *in_order(given, args))
+        return _step.as_scalar(value, _tree.working_dtype(start.shapes))
+
+    words = _KEY_WORDS if functions.has_key else None
+    with _staging.tracing("fun", functions.remedy):
+        return _staging.stage(objective, start.shapes, words, arrays), arrays
+
+
+def _stage_observe(functions: UserFunctions, start: Start) -> Staged | None:
+    observe = functions.observe
+    if observe is None:
+        return None
+    _checks.function("observe", observe)
+
+    def as_arrays(x: PyTree) -> PyTree:
+        return jax.tree.map(jnp.asarray, observe(start.template.ordered(x)))
+
+    with _staging.tracing("observe", functions.remedy):
+        return _staging.stage(as_arrays, start.shapes)

@@ -1,0 +1,1 @@
+"""The ways in which the points of a step meet the objective."""

@@ -1,0 +1,1 @@
+"""The methods that are not in the paper."""

@@ -1,0 +1,1 @@
+"""`auto`, which searches by a model and by ranks."""

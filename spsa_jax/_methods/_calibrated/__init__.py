@@ -1,0 +1,1 @@
+"""`calibrated`, SPSA that sets its own gain and step."""

@@ -1,1 +1,0 @@
-"""`spsa`, `estimate_gradient` and `value_and_grad`."""

@@ -1,0 +1,1 @@
+"""The method of Lauand and Meyn: explorations, gains, estimators, descent and averaging."""

@@ -1,0 +1,1 @@
+"""Pytrees of arrays: small operations, flat and low-rank forms, and how the user wrote one."""

@@ -1,0 +1,1 @@
+"""What faces the user: checks of arguments, warnings and progress bars."""

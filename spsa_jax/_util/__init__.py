@@ -1,1 +1,0 @@
-"""Trees, checks, bounds, random numbers and tracing."""
