@@ -14,7 +14,7 @@ from jax import lax
 
 import spsa_jax as sj
 from benchmarks.helpers.report import best_of, header, main, row
-from spsa_jax._evaluators import _evaluators
+from spsa_jax._evaluators import _at_once
 
 EPISODES, STEPS, TURNS = 64, 40, 15
 METHODS = {
@@ -89,8 +89,8 @@ def networks() -> None:
         at_once, in_turn = best_of(
             TURNS, *(training(sj.spsa(points_at_once=n), loss, params) for n in (points, 1))
         )
-        default = "At once" if _evaluators.suits_a_batch(jaxpr, points) else "In turn"
-        size = float(np.mean(_evaluators.bytes_of_results(jaxpr)))
+        default = "At once" if _at_once.suits_a_batch(jaxpr, points) else "In turn"
+        size = float(np.mean(_at_once.bytes_of_results(jaxpr)))
         row(width, batch, size, at_once / in_turn, default)
 
 

@@ -9,9 +9,11 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from spsa_jax._core._bounds import Box
+from spsa_jax._core._exploration import Exploration
 from spsa_jax._core._method import Method
 from spsa_jax._core._result import History, Result
 from spsa_jax._core._status import Status
+from spsa_jax._core._wrapper import Wrapper
 from spsa_jax._drivers._blackbox._checkpoint import OptimizerState
 from spsa_jax._drivers._blackbox._minimize import minimize
 from spsa_jax._drivers._blackbox._optimizer import Optimizer
@@ -26,7 +28,7 @@ from spsa_jax._methods._auto._method import auto
 from spsa_jax._methods._calibrated._method import calibrated
 from spsa_jax._paper._descent import descent
 from spsa_jax._paper._estimators import Estimator, one_point, two_point
-from spsa_jax._paper._filters import Exploration, iid, moving_average, zigzag
+from spsa_jax._paper._filters import iid, moving_average, zigzag
 from spsa_jax._paper._gains import Gain, distance_gain, objective_gain, power_law, state_gain
 from spsa_jax._paper._markov import markov
 from spsa_jax._paper._sinusoids import sinusoids
@@ -49,6 +51,7 @@ __all__ = [
     "RunState",
     "SPSAState",
     "Status",
+    "Wrapper",
     "auto",
     "calibrated",
     "descent",

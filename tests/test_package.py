@@ -10,9 +10,8 @@ import spsa_jax as sj
 
 PACKAGE = Path(sj.__file__).parent
 # A part may import only from itself and from lower layers.
-ORDER = (
-    "_util, _xla, _algorithm, _auto theory, _storage, _run _optax, _blackbox plots, __init__, _cli"
-)
+ORDER = """_trees, _user, _tracing, _xla, _core, _paper _evaluators, _methods theory _storage,
+    _drivers plots, __init__, _cli"""
 LAYERS = {
     name: i for i, names in enumerate([*ORDER.split(","), "__main__"]) for name in names.split()
 }
@@ -38,6 +37,19 @@ def test_imports_point_one_way():
     for module, sources in graph.items():
         for source in sources:
             assert source[0] == module[0] or LAYERS[source[0]] < LAYERS[module[0]], (module, source)
+
+
+def test_a_driver_knows_no_method_but_the_defaults():
+    known = {
+        alias.name
+        for module, path in FILES.items()
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if module[0] == "_drivers" and isinstance(node, ast.ImportFrom)
+        for alias in node.names
+        if node.module.startswith(("spsa_jax._methods", "spsa_jax._paper"))
+    }
+    constructors = {"auto", "calibrated", "descent", "estimation", "limited_descent"}
+    assert known == {*constructors, "default_estimator", "Estimator"}
 
 
 def test_only_xla_knows_the_compiler():

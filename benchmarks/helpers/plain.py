@@ -9,6 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from spsa_jax._core._directions import Drawn
+from spsa_jax._core._method import Center
+from spsa_jax._core._space import Space
+
 
 def paper_loop(fun: Callable[..., Any], steps: int, eps: float, cap: float) -> Callable[..., Any]:
     """Return `(keys, starts) -> averages` for 1SPSA with zig-zag and the distance gain."""
@@ -36,7 +40,7 @@ def paper_loop(fun: Callable[..., Any], steps: int, eps: float, cap: float) -> C
 
 
 def method_loop(fun: Callable[..., Any], steps: int, method: Any) -> Callable[..., Any]:
-    """Return `(keys, starts) -> answers` for a method's own `ask` and `tell`, with no guards."""
+    """Return `(keys, starts) -> answers` for the hooks of a method, with no guards."""
     samplers = {
         "uniform": lambda key, shape, dtype: jax.random.uniform(key, shape, dtype, -1, 1),
         "rademacher": jax.random.rademacher,
@@ -45,6 +49,8 @@ def method_loop(fun: Callable[..., Any], steps: int, method: Any) -> Callable[..
     sampler = samplers[method.exploration.law.name]
 
     def one_run(key: jax.Array, x: jax.Array) -> jax.Array:
+        space = Space.of(x)
+
         def draw(key):
             return sampler(key, (1, *x.shape), x.dtype)
 
@@ -53,13 +59,15 @@ def method_loop(fun: Callable[..., Any], steps: int, method: Any) -> Callable[..
             key, subkey = jax.random.split(key)
             current = draw(subkey)
             xi = method.exploration.combine([current, previous])
-            values = jax.vmap(fun)(method.ask(state, x, xi, n))
-            x, state = method.tell(state, x, xi, values, n)
-            return (x, state, current, key), None
+            center = Center(x, state, n, space)
+            query = method.propose(center, Drawn(xi))
+            move, state = method.update(center, query, jax.vmap(fun)(query.points.all()))
+            x = move.value()
+            return (x, method.refreshed(state, x, space), current, key), None
 
         key, subkey = jax.random.split(key)
-        carry = (x, method.init(x), draw(subkey), key)
+        carry = (x, method.start(x, space), draw(subkey), key)
         (x, state, *_), _ = lax.scan(step, carry, jnp.arange(steps, dtype=jnp.int32))
-        return method.answer(state, x)
+        return method.report(state, x, space).x
 
     return jax.jit(jax.vmap(one_run))

@@ -103,18 +103,19 @@ class _Run:
 
         def update(method: Auto) -> _step.Iterate:
             options = {"active": told >= 0, "refresh": False}
-            return _step.update(method, now.iterate, oldest, told, self.space, **options)[0]
+            center = now.iterate.center(told, self.space, self.key)
+            return _step.update(method, now.iterate, center, oldest, **options)[0]
 
         iterate = self._of_leader(now.iterate, update)
         state = self.method.refreshed(iterate.state, iterate.params, self.space)
         return _Position(now.step + 1, iterate._replace(state=state), ring)
 
     def _observation(self, iterate: _step.Iterate, step: jax.Array) -> _step.Observation:
-        xi, _ = _step.explore(self.method, iterate, self.key, step)
+        draws, _ = _step.explore(self.method, iterate, self.key, step)
         center = Center(iterate.params, iterate.state, step, self.space, pending=self.case.pending)
-        query = self._of_leader(iterate, lambda method: method.propose(center, xi))
+        query = self._of_leader(iterate, lambda method: method.propose(center, draws))
         key = _random.typed_key(_random.noise_words(self.key, step, 0))
-        values = self.objective.observe(query.points, key, step * self.method.points)
+        values = self.objective.observe(query.points.all(), key, step * self.method.points)
         return _step.Observation(query, values)
 
     def _of_leader(self, iterate: _step.Iterate, work: Callable[[Auto], Any]) -> Any:

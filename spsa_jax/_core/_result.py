@@ -12,7 +12,7 @@ import numpy as np
 
 from spsa_jax._core._status import Status
 from spsa_jax._core._summary import NO_PROGRESS, summary
-from spsa_jax._paper._error_bars import Uncertainty
+from spsa_jax._core._uncertainty import Uncertainty
 from spsa_jax._trees import _flat
 from spsa_jax._trees._template import in_order
 from spsa_jax._trees._types import PyTree, node, static
@@ -99,6 +99,11 @@ class Result:
             is_unproven = np.asarray(self.success) & ~np.asarray(self.improved)
         table = np.array([plain, with_doubt], object)
         return table[np.asarray(is_unproven, int), np.asarray(self.status)]
+
+    @property
+    def method_state(self) -> PyTree:
+        """The method's own state, with the batch's axes leading. See `Wrapper` for its fields."""
+        return self.state.method_state
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """Return the ends of a confidence interval for each coordinate, as trees like `x`.

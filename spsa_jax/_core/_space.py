@@ -25,12 +25,14 @@ class Space:
       dtypes: For each leaf, the dtype that the objective sees. Methods compute in at least float32.
       lower, upper: The bounds, or None for both.
       scale: The size of a sensible change, or None.
+      is_ignored: For each leaf, whether the objective is known not to read it. It may be empty.
     """
 
     dtypes: tuple[np.dtype, ...] = static()
     lower: PyTree = None
     upper: PyTree = None
     scale: PyTree = None
+    is_ignored: tuple[bool, ...] = static(default=())
 
     @classmethod
     def of(cls, params: PyTree) -> Space:
@@ -46,6 +48,11 @@ class Space:
     def has_half_precision(self) -> bool:
         """Whether the objective sees some leaf in less than the working precision."""
         return any(dtype.itemsize < 4 for dtype in self.dtypes)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether there are neither bounds nor a scale."""
+        return self.lower is None and self.scale is None
 
     def as_vector(self, params: PyTree) -> tuple[Any, Any, Space]:
         """Return functions from trees like `params` to one vector and back, and its space."""
@@ -70,26 +77,25 @@ class Space:
         )
         return ravel, unravel, space
 
-    def in_units_of_scale(self) -> Space:
-        """Return the space of the `unscaled` parameters."""
-        if self.scale is None:
-            return self
-
-        def divided(side: PyTree) -> PyTree:
-            return None if side is None else jax.tree.map(jnp.divide, side, self.scale)
-
-        lower = divided(self.lower)
-        upper = divided(self.upper)
-        ones = jax.tree.map(jnp.ones_like, self.scale)
-        return _UnscaledSpace(self.dtypes, lower, upper, ones, original=self)
-
-    def actual(self, params: PyTree) -> PyTree:
-        """Return parameters in the units that the objective sees."""
-        return params
+    def read(self, tree: PyTree, otherwise: PyTree = None) -> PyTree:
+        """Return a tree with zeros, or `otherwise`, for the leaves that the objective ignores."""
+        if not any(self.is_ignored):
+            return tree
+        leaves, structure = jax.tree.flatten(tree)
+        others = [0] * len(leaves) if otherwise is None else jax.tree.leaves(otherwise)
+        triples = zip(leaves, others, self.is_ignored, strict=True)
+        return jax.tree.unflatten(
+            structure,
+            [jnp.full_like(x, other) if is_ignored else x for x, other, is_ignored in triples],
+        )
 
     def cast(self, points: PyTree) -> PyTree:
         """Round points to the user's dtypes."""
         return self._zip_dtypes(lambda leaf, dtype: leaf.astype(dtype), points)
+
+    def rounded(self, points: PyTree) -> PyTree:
+        """Return points as the objective sees them, but in working precision."""
+        return _tree.widen(self.cast(points))
 
     def resolution(self, params: PyTree) -> PyTree:
         """Return, for each coordinate, the smallest gain that survives rounding."""
@@ -166,16 +172,6 @@ class _VectorSpace(Space):
 
     def resolution(self, params: jax.Array) -> jax.Array:
         return LEAST_SPACINGS * self.precisions * abs(params)
-
-
-@node
-class _UnscaledSpace(Space):
-    """A space in units of the scale of its `original`."""
-
-    original: Any = None
-
-    def actual(self, params: PyTree) -> PyTree:
-        return self.original.scaled(params)
 
 
 def _clip(x: jax.Array, lower: Any, upper: Any) -> jax.Array:

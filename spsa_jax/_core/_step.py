@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spsa_jax._core._directions import Directions, Drawn
 from spsa_jax._core._method import Center, Query, Solver
+from spsa_jax._core._moves import Move
+from spsa_jax._core._points import Points
 from spsa_jax._core._space import Space
 from spsa_jax._core._status import OK, Status
 from spsa_jax._core._trend import Trend, gap_after
-from spsa_jax._paper._error_bars import Uncertainty
+from spsa_jax._core._uncertainty import Uncertainty
 from spsa_jax._trees import _tree
 from spsa_jax._trees._types import PyTree
 
@@ -26,8 +29,21 @@ _SMOOTHING = 0.1
 # An objective that fails where this power of the parameters overflows has overflowed itself.
 _HIGHEST_POWER = 5
 
-# (point in the user's dtypes, number of the evaluation within its step) -> value
-Objective = Callable[[PyTree, Any], Any]
+# (point as the objective takes it, number of the evaluation within its step) -> (value, extras)
+Loss = Callable[..., tuple[jax.Array, PyTree]]
+
+
+class Evaluator(Protocol):
+    """A way for some points to meet the objective."""
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether it makes the points one by one. If not, a query is made in full beforehand."""
+
+    def __call__(
+        self, loss: Loss, points: Points, space: Space, kept: PyTree
+    ) -> tuple[jax.Array, PyTree]:
+        """Return each point's value, and what to keep: as a rule, the first extras of a step."""
 
 
 class Observation(NamedTuple):
@@ -36,6 +52,17 @@ class Observation(NamedTuple):
     query: Query
     values: jax.Array
     center_value: jax.Array | None = None
+
+    def shown(self) -> jax.Array:
+        """Return the values, with the first in place of each finite one that lies far out."""
+        if self.query.is_outlying is None:
+            return self.values
+        is_hidden = self.query.is_outlying & jnp.isfinite(self.values)
+        return jnp.where(is_hidden, self.values[0], self.values)
+
+    def level(self, method: Solver) -> jax.Array:
+        """Return what the values show of the loss at θ, however wide some probes are."""
+        return jnp.mean(self.shown()) if method.traits.averages else jnp.min(self.shown())
 
 
 class Stats(NamedTuple):
@@ -79,7 +106,7 @@ class Stats(NamedTuple):
 
     def add(self, observation: Observation, usable: jax.Array, status: jax.Array) -> Stats:
         """Count one step, which left the run with `status`."""
-        latest = jnp.mean(observation.values)
+        latest = jnp.mean(observation.shown())
         smoothed = jnp.where(
             self.steps == self.skipped,
             latest,
@@ -120,9 +147,9 @@ class Iterate(NamedTuple):
     stats: Stats
     exploration: PyTree = None
 
-    def center(self, step: jax.Array, space: Space) -> Center:
+    def center(self, step: jax.Array, space: Space, key: jax.Array) -> Center:
         """Return where the next step starts."""
-        return Center(self.params, self.state, step, space)
+        return Center(self.params, self.state, step, space, key)
 
     def with_stats(self, **changes: Any) -> Iterate:
         """Return the iterate with some of its stats replaced."""
@@ -130,7 +157,7 @@ class Iterate(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The fields of a `Result` that follow from an `Iterate`, and `Solver.doubt`."""
+    """The fields of a `Result` that follow from an `Iterate`, and `Answer.doubt`."""
 
     x: PyTree
     last: PyTree
@@ -153,31 +180,26 @@ def as_scalar(value: Any, dtype: Any) -> jax.Array:
     return jnp.asarray(value).reshape(()).astype(dtype)
 
 
-def observer(center: Center, objective: Objective) -> Callable[[PyTree, Any], jax.Array]:
-    """Return the objective as a function from working precision to a scalar in it."""
-    dtype = _tree.working_dtype(center.params)
-    return lambda point, number: as_scalar(objective(center.space.cast(point), number), dtype)
-
-
-def with_value(method: Solver, center: Center, observe: Objective) -> Center:
-    """Return the centre with Γ(θ), if the gain needs it."""
-    needed = method.value_floor() is not None
-    return center._replace(value=observe(center.params, np.uint32(0)) if needed else None)
-
-
 def evaluate(
-    method: Solver, center: Center, xi: PyTree, objective: Objective, over: Callable[..., Any]
-) -> Observation:
-    """Ask for a step's points and evaluate them. `over` maps a function over several points."""
-    observe = observer(center, objective)
-    center = with_value(method, center, observe)
-    query = method.propose(center, xi)
-    count = method.points_per_step
-    if count == 1:
-        values = observe(_tree.row(query.points, 0), np.uint32(1))[None]
-    else:
-        values = over(observe)(query.points, np.arange(1, count + 1, dtype=np.uint32))
-    return Observation(query, values, center.value)
+    method: Solver,
+    center: Center,
+    draws: Directions,
+    loss: Loss,
+    evaluator: Evaluator,
+    kept: PyTree = None,
+) -> tuple[Observation, PyTree]:
+    """Ask for a step's points and evaluate them. Return also what the evaluator keeps."""
+
+    def numbered_from(first: int) -> Loss:
+        return lambda point, number, *rest: loss(point, first + number, *rest)
+
+    if method.value_floor() is not None:
+        values, kept = evaluator(numbered_from(0), center.here(), center.space, kept)
+        center = center._replace(value=values[0])
+    query = method.propose(center, draws)
+    query = query if evaluator.is_lazy else query.made()
+    values, kept = evaluator(numbered_from(1), query.points, center.space, kept)
+    return Observation(query, values, center.value), kept
 
 
 def one_by_one(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -215,22 +237,23 @@ def init(method: Solver, x0: PyTree, space: Space, key: jax.Array) -> Iterate:
     return Iterate(params, method.start(params, space), stats, exploration)
 
 
-def explore(method: Solver, iterate: Iterate, key: jax.Array, step: Any) -> tuple[PyTree, Iterate]:
+def explore(method: Solver, iterate: Iterate, key: jax.Array, step: Any) -> tuple[Drawn, Iterate]:
     """Return the ξ of a step, and the iterate with its exploration moved on."""
     xi, state = method.exploration.sample(
         iterate.exploration, key, step, iterate.params, method.probes
     )
-    return xi, iterate._replace(exploration=state)
+    return Drawn(xi), iterate._replace(exploration=state)
 
 
-def resume(method: Solver, iterate: Iterate, space: Space) -> Iterate:
+def resume(method: Solver, iterate: Iterate, space: Space, key: jax.Array) -> Iterate:
     """Carry on from an earlier call. A run that stopped on failed evaluations gets a new chance."""
     stats = iterate.stats
     has_overflowed = jnp.isinf(stats.latest) & _is_vast(iterate.params)
     revived = (stats.status == Status.NOT_FINITE.value) & ~has_overflowed
     zero = jnp.zeros_like(stats.streak)
     unknown = jnp.full(method.points_per_step, jnp.nan, stats.latest.dtype)
-    state = _tree.select(revived, method.skip(iterate.state, zero, unknown), iterate.state)
+    afresh = method.after_failure(iterate.center(stats.steps, space, key), zero, unknown)
+    state = _tree.select(revived, afresh, iterate.state)
     stats = _tree.select(revived, stats._replace(status=zero, streak=zero), stats)
     state = method.resume(state, iterate.params, space)
     # A rise that new bounds force is no fault of the run.
@@ -248,15 +271,56 @@ def _is_vast(params: PyTree) -> jax.Array:
     return _tree.any_true(jax.tree.map(is_beyond_limit, params))
 
 
+class Decision(NamedTuple):
+    """How a step ends.
+
+    Attributes:
+      move: The method's move, which counts only if it is `taken`.
+      params, state: The next centre, and the method's next state.
+      is_usable: Whether the observations could be used.
+      status: The `Status` that stops the run, or OK.
+    """
+
+    move: Move
+    taken: jax.Array
+    params: PyTree
+    state: PyTree
+    is_usable: jax.Array
+    status: jax.Array
+
+
+def decide(
+    method: Solver,
+    center: Center,
+    observation: Observation,
+    streak: jax.Array,
+    is_running: Any = True,
+    is_finite: Callable[[PyTree], jax.Array] = _tree.all_finite,
+) -> Decision:
+    """Move or skip, after so many skipped steps in a row. `is_finite` judges new parameters."""
+    usable, status = check(method, observation)
+    move, new_state = method.update(center, observation.query, observation.values)
+    new_params = move.value()
+    if (bound := move.length_bound()) is None:
+        bounded = is_finite(center.space.read(center.space.cast(new_params)))
+    else:
+        bounded = jnp.isfinite(bound)
+    status = status_if(usable & ~bounded, Status.DIVERGED, status)
+    taken = is_running & usable & bounded
+
+    after_failure = method.after_failure(center, streak + 1, observation.values)
+    old_state = _tree.select(is_running & ~usable, after_failure, center.state)
+    params = _tree.select(taken, new_params, center.params)
+    return Decision(move, taken, params, _tree.select(taken, new_state, old_state), usable, status)
+
+
 def update(
     method: Solver,
     iterate: Iterate,
+    center: Center,
     observation: Observation,
-    step: jax.Array,
-    space: Space,
     *,
     active: Any = True,
-    patience: int | None = PATIENCE,
     refresh: bool = True,
     is_finite: Callable[[PyTree], jax.Array] = _tree.all_finite,
 ) -> tuple[Iterate, jax.Array]:
@@ -267,40 +331,28 @@ def update(
     """
     stats = iterate.stats
     running = (stats.status == OK) & active
-    usable, status = check(method, observation)
-    center = iterate.center(step, space)
-    new_params, new_state = method.update(center, observation.query, observation.values)
-    bounded = is_finite(space.cast(new_params))
-    status = status_if(usable & ~bounded, Status.DIVERGED, status)
-    if patience is not None:
-        status = status_if(~usable & (stats.streak >= patience - 1), Status.NOT_FINITE, status)
-    moved = running & usable & bounded
-
-    skipped = running & ~usable
-    after_failure = method.skip(iterate.state, stats.streak + 1, observation.values)
-    old_state = _tree.select(skipped, after_failure, iterate.state)
-    params = _tree.select(moved, new_params, iterate.params)
-    state = _tree.select(moved, new_state, old_state)
-    state = method.refreshed(state, params, space) if refresh else state
-    value = method.level(observation.values)
+    decision = decide(method, center, observation, stats.streak, running, is_finite)
+    _, taken, params, state, usable, status = decision
+    status = status_if(~usable & (stats.streak >= PATIENCE - 1), Status.NOT_FINITE, status)
+    state = method.refreshed(state, params, center.space) if refresh else state
+    value = observation.level(method)
     new_stats = stats.add(observation, usable, status).seen(value).looked(value)
     stats = _tree.select(running, new_stats, stats)
-    return Iterate(params, state, stats, iterate.exploration), moved
+    return Iterate(params, state, stats, iterate.exploration), taken
 
 
 def update_unguarded(
-    method: Solver, iterate: Iterate, observation: Observation, step: jax.Array, space: Space
+    method: Solver, iterate: Iterate, center: Center, observation: Observation
 ) -> Iterate:
-    """Finish a step of descent as `update` does when all is well. `is_sound` tells if it was.
+    """Finish a step of arithmetic as `update` does when all is well. `is_sound` tells if it was.
 
     The caller must see to `Stats.looked`.
     """
-    center = iterate.center(step, space)
-    params, state = method.update(center, observation.query, observation.values)
+    move, state = method.update(center, observation.query, observation.values)
     stats = iterate.stats.add(observation, jnp.asarray(True), iterate.stats.status)
     stats = stats.seen(stats.latest)
     usable, _ = check(method, observation)
-    return unsound_unless(usable, Iterate(params, state, stats, iterate.exploration))
+    return unsound_unless(usable, Iterate(move.value(), state, stats, iterate.exploration))
 
 
 def unsound_unless(condition: jax.Array, iterate: Iterate) -> Iterate:
@@ -325,7 +377,7 @@ def outcome(method: Solver, iterate: Iterate, space: Space, is_exact: bool = Fal
     overflowed = ~saw_no_value & (failing | jnp.isinf(stats.latest)) & _is_vast(params)
 
     # A method that compares its answer with the start gives the start if that is better.
-    improved = method.improved(state)
+    x, fun, improved, uncertainty, doubt = method.report(state, params, space)
     is_worse = improved is None and stats.trend.has_risen(stats.gain, is_exact)
 
     status = status_if(unresolved, Status.UNRESOLVED, OK)
@@ -334,11 +386,9 @@ def outcome(method: Solver, iterate: Iterate, space: Space, is_exact: bool = Fal
     status = jnp.where(stats.status == OK, status, stats.status)
     status = status_if(overflowed, Status.DIVERGED, status)
 
-    fun = method.value_estimate(state)
     # An average may hold the way to a failure. A method that knows its answer's value stands by it.
     trusts_solution = ((stats.status == OK) & ~overflowed) | (fun is not None)
-    answer = _tree.select(trusts_solution, method.solution(state, params, space), params)
-    uncertainty = method.uncertainty(state, params, space)
+    answer = _tree.select(trusts_solution, x, params)
     return Outcome(
         x=space.cast(space.project(answer)),
         last=space.cast(params),
@@ -346,5 +396,5 @@ def outcome(method: Solver, iterate: Iterate, space: Space, is_exact: bool = Fal
         status=status,
         improved=None if improved is None else improved & ~saw_no_value & ~overflowed,
         uncertainty=jax.tree.map(lambda scale: jnp.where(status == OK, scale, np.nan), uncertainty),
-        doubt=method.doubt(state),
+        doubt=doubt,
     )

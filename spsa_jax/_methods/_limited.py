@@ -1,21 +1,34 @@
-"""Descent with `optax.sgd`, and the limit on its steps under the default estimator.
+"""What `spsa(rate)` does with no estimator: zig-zag with a baseline, and a limit on its steps.
 
 docs/mathematics.md has the equations of the limit.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from spsa_jax._core._method import Center, Query
+from spsa_jax._core._moves import Move
 from spsa_jax._core._space import Space
 from spsa_jax._paper._descent import Descent
-from spsa_jax._paper._estimators import Baseline
-from spsa_jax._trees import _tree
+from spsa_jax._paper._estimators import Baseline, Estimator, differences, one_point
+from spsa_jax._paper._filters import zigzag
+from spsa_jax._paper._gains import distance_gain, natural_unit
+from spsa_jax._paper._optimizer import OptaxOptimizer, factor_of
+from spsa_jax._trees import _low_rank, _tree
 from spsa_jax._trees._types import PyTree, node, static
+
+# The gain, as a share of the parameters' root mean square.
+_RELATIVE_GAIN = 0.05
+# Beyond this many, draws have rank 1. Below, full draws cost little and learn a little faster.
+_FULL_DRAWS = 2**14
+# The rate of the running mean that is subtracted from each observation.
+_BASELINE = 0.3
 
 # The longest step, as a share of the gain, in root mean square over the coordinates.
 _LONGEST_STEP = 1 / 3
@@ -36,11 +49,6 @@ _HARM = 3000.0
 _LARGEST_SURPRISE = 4.0
 # Steps shorten too fast to raise the loss this many scatters above its ceiling, so it has changed.
 _CHANGED_LOSS = 3.0
-
-
-@node
-class PlainDescent(Descent):
-    """Descent with `optax.sgd`, whose step is a multiple of the estimate."""
 
 
 class Progress(NamedTuple):
@@ -104,7 +112,7 @@ class LimitedState(NamedTuple):
 
 
 @node
-class LimitedDescent(PlainDescent):
+class LimitedDescent(Descent):
     """Descent whose steps stay well within its probes, and shorten most when they raise the loss.
 
     One observation cannot tell the effect of the last step from that of the probe. Once steps
@@ -112,8 +120,7 @@ class LimitedDescent(PlainDescent):
     either from a change of batch. Steps of noise make θ grow, and ε with it, unless they shrink.
 
     Attributes:
-      size: The parameters that are trained. `start` may see more, and a step in the space of
-        weights sees fewer.
+      size: The parameters that are trained. `start` may see more.
     """
 
     size: int = static(default=1)
@@ -123,11 +130,11 @@ class LimitedDescent(PlainDescent):
         estimator, optimizer, _ = super().start(params, space)
         return LimitedState(estimator, optimizer, None, Progress(zero, zero, zero, zero, zero))
 
-    def update(self, center: Center, query: Query, values: jax.Array) -> tuple[PyTree, PyTree]:
-        params = center.params
+    def update(self, center: Center, query: Query, values: jax.Array) -> tuple[Move, PyTree]:
         state = center.state
-        moved, (baseline, optimizer, _) = super().update(center, query, values)
-        change = jax.tree.map(jnp.subtract, moved, params)
+        delta, baseline = differences(self.estimator, state.estimator, values)
+        factor, optimizer = factor_of(self.optimizer, state.optimizer, center.params, values[0])
+        weights = factor * delta
 
         surprise, progress = state.progress.see(values[0], state.estimator)
         first_count = min(self.size, _LARGE_MODEL)
@@ -135,11 +142,33 @@ class LimitedDescent(PlainDescent):
         reach = max(1.0, _LARGE_MODEL / self.size)
         typical = reach / jnp.sqrt(1 + count)
         longest = jnp.minimum(surprise * typical, _LONGEST_STEP)
-        limit = _above_zero((longest * query.gain) ** 2 * float(_tree.size(params)))
-        squares = _tree.squared_norm(change)
+        limit = _above_zero((longest * query.gain) ** 2 * float(_tree.size(center.params)))
+        squares = weights[0] ** 2 * _low_rank.squared_norm(query.direction.one(0, values[0]))
         share = jnp.sqrt(limit / jnp.maximum(squares, limit))
-        moved = jax.tree.map(lambda x, c: x + share.astype(c.dtype) * c, params, change)
 
-        weight = jnp.minimum(squares / limit, 1)
-        progress = progress._replace(tally=count).add(weight, first_count)
-        return moved, LimitedState(baseline, optimizer, None, progress)
+        progress = progress._replace(tally=count).add(jnp.minimum(squares / limit, 1), first_count)
+        move = center.move(query.direction, share * weights)
+        return move, LimitedState(baseline, optimizer, None, progress)
+
+    def unresolved(self, params: PyTree, gain: jax.Array, space: Space) -> Any:
+        # The gain follows the size of the parameters, so a large model is spared the pass.
+        return self.size <= _FULL_DRAWS and super().unresolved(params, gain, space)
+
+
+def default_estimator(params: PyTree) -> Estimator:
+    """Return zig-zag with a baseline and the gain ε = 0.05 √(unit² + mean θ²)."""
+    size = max(_tree.size(params), 1)
+    unit = natural_unit(size)
+    gain = distance_gain(_RELATIVE_GAIN * unit, spread=unit * math.sqrt(size))
+    # The estimate's mean is (1 + r/2) Σ_ξ ∇Γ with Σ_ξ = ⅔ ς² I. This ς makes it ∇Γ.
+    scale = math.sqrt(1.5 / (1 + _BASELINE / 2))
+    exploration = zigzag(scale=scale, rank=None if size <= _FULL_DRAWS else 1)
+    return one_point(exploration, gain, baseline=_BASELINE)
+
+
+def limited_descent(params: PyTree, rate: optax.ScalarOrSchedule) -> Descent:
+    """Return descent along the default estimator, with a limit on the length of a step."""
+    optimizer = OptaxOptimizer(optax.sgd(rate))
+    return LimitedDescent(
+        default_estimator(params), optimizer, None, size=max(_tree.size(params), 1)
+    )

@@ -5,12 +5,12 @@ from __future__ import annotations
 import jax
 import numpy as np
 
+from spsa_jax._core._exploration import Exploration
 from spsa_jax._paper._estimators import Estimator, OnePoint, TwoPoint, read_parts
-from spsa_jax._paper._filters import Exploration
 from spsa_jax._paper._gains import Gain
 from spsa_jax._tracing._user_code import StagedCode, UserCode
 from spsa_jax._trees import _tree
-from spsa_jax._trees._types import PyTree, node, static
+from spsa_jax._trees._types import Call, PyTree, node, static
 from spsa_jax._user import _checks
 
 
@@ -47,6 +47,9 @@ class CustomEstimator(Estimator):
     probes: int = static()
     code: _EstimatorCode | StagedCode
     stencil: tuple[float, ...] = static()
+
+    def call(self) -> Call:
+        return "Estimator", {name: part for name, part in vars(self).items() if name != "code"}
 
     def init(self) -> PyTree:
         return self.code.init()

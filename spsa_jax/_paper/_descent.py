@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -9,23 +10,32 @@ import jax.numpy as jnp
 import optax
 
 from spsa_jax._core import _bounds
-from spsa_jax._core._method import Center, Method, Query, Solver
+from spsa_jax._core._average import Average
+from spsa_jax._core._directions import Directions
+from spsa_jax._core._exploration import Exploration
+from spsa_jax._core._method import Answer, Center, Method, Query, Solver, Traits
+from spsa_jax._core._moves import Jump, Move
 from spsa_jax._core._space import Space
-from spsa_jax._paper._average import Average
 from spsa_jax._paper._custom_estimator import as_estimator
-from spsa_jax._paper._error_bars import AverageWithErrors, Uncertainty
-from spsa_jax._paper._estimators import Estimator, estimate, first_state, gain_at, probe
-from spsa_jax._paper._filters import Exploration
-from spsa_jax._paper._optimizer import OptaxOptimizer, with_hyperparams
+from spsa_jax._paper._error_bars import AverageWithErrors
+from spsa_jax._paper._estimators import Estimator, differences, first_state, probe
+from spsa_jax._paper._optimizer import (
+    OptaxOptimizer,
+    factor_of,
+    ignores_leaves,
+    only_scales,
+    with_hyperparams,
+)
 from spsa_jax._tracing._user_code import StagedCode
 from spsa_jax._trees import _tree
-from spsa_jax._trees._types import PyTree, Scalar, node, static
+from spsa_jax._trees._packed import Packed
+from spsa_jax._trees._types import Call, PyTree, Scalar, node, static
 from spsa_jax._user import _checks
 
 
 @node
 class Estimation(Solver):
-    """An estimator alone: what `update` returns in place of a centre is the estimate."""
+    """An estimator alone, which moves by minus its estimate."""
 
     estimator: Estimator
 
@@ -41,8 +51,9 @@ class Estimation(Solver):
     def points_per_step(self) -> int:
         return len(self.estimator.stencil) * self.probes
 
-    def level(self, values: jax.Array) -> jax.Array:
-        return jnp.mean(values)
+    @property
+    def traits(self) -> Traits:
+        return Traits(averages=True, is_arithmetic=True)
 
     def value_floor(self) -> Scalar | None:
         return self.estimator.gain.value_floor()
@@ -53,11 +64,12 @@ class Estimation(Solver):
     def start(self, params: PyTree, space: Space) -> PyTree:
         return first_state(self.estimator, params)
 
-    def propose(self, center: Center, xi: PyTree) -> Query:
-        return probe(center, gain_at(self.estimator, center), xi, self.estimator.stencil)
+    def propose(self, center: Center, draws: Directions) -> Query:
+        return probe(self.estimator, center, draws)
 
-    def update(self, center: Center, query: Query, values: jax.Array) -> tuple[PyTree, PyTree]:
-        return estimate(self.estimator, center.state, query, values)
+    def update(self, center: Center, query: Query, values: jax.Array) -> tuple[Move, PyTree]:
+        delta, state = differences(self.estimator, center.state, values)
+        return center.move(query.direction, -delta), state
 
 
 class DescentState(NamedTuple):
@@ -70,38 +82,56 @@ class DescentState(NamedTuple):
 
 @node
 class Descent(Estimation):
-    """The method that `descent` returns."""
+    """The method that `descent` returns. Staging finds out whether its optimizer `only_scales`."""
 
     optimizer: OptaxOptimizer | StagedCode
     average_from: int | jax.Array | None
     error_bars: bool = static(default=False)
+    only_scales: bool | None = static(default=None)
 
-    def fields(self) -> dict[str, Any]:
-        """Return what a checkpoint compares."""
-        return {
-            "Descent": {name: value for name, value in vars(self).items() if value is not False}
-        }
+    def call(self) -> Call:
+        return "descent", vars(self)
+
+    def staged(self, center: Center, is_lazy: bool) -> Solver:
+        method: Any = super().staged(center, is_lazy)
+        scales = is_lazy and only_scales(method.optimizer, center.params)
+        return dataclasses.replace(method, only_scales=scales)
+
+    def for_vector(self, params: PyTree, packed: Packed) -> Solver | None:
+        assert isinstance(self.optimizer, OptaxOptimizer)
+        if not (self.exploration.ignores_leaves and ignores_leaves(self.optimizer, params, packed)):
+            return None
+        estimator: Any = self.estimator
+        gain = estimator.gain.for_vector(params, packed)
+        return dataclasses.replace(self, estimator=dataclasses.replace(estimator, gain=gain))
 
     def start(self, params: PyTree, space: Space) -> DescentState:
         average = None
         if self.average_from is not None:
             empty = (AverageWithErrors if self.error_bars else Average).empty(params)
             average = empty.add(params, jnp.equal(self.average_from, 0))
-        optimizer = self.optimizer.init(space.actual(params))
-        return DescentState(super().start(params, space), optimizer, average)
+        return DescentState(super().start(params, space), self.optimizer.init(params), average)
 
-    def update(
-        self, center: Center, query: Query, values: jax.Array
-    ) -> tuple[PyTree, DescentState]:
+    def update(self, center: Center, query: Query, values: jax.Array) -> tuple[Move, DescentState]:
         """θ[n+1] = θ[n] − α[n+1] ξ Δ/ε, and the average of θ."""
-        state = center.state
-        gradient, estimator = estimate(self.estimator, state.estimator, query, values)
-        updates, optimizer = self.optimizer.update(
-            gradient, state.optimizer, center.space.actual(center.params), values.mean()
-        )
-        params = center.space.move(center.params, updates)
-        average = state.average and state.average.add(params, self.is_in_window(center.step))
-        return params, DescentState(estimator, optimizer, average)
+        params, state, space = center.params, center.state, center.space
+        delta, estimator = differences(self.estimator, state.estimator, values)
+        if query.direction.largest() is not None and self._only_scales(params):
+            factor, optimizer = factor_of(self.optimizer, state.optimizer, params, values.mean())
+            move = center.move(query.direction, factor * delta)
+        else:
+            estimate = space.read(query.direction.weighted_mean(delta))
+            updates, optimizer = self.optimizer.update(
+                estimate, state.optimizer, params, values.mean()
+            )
+            move = Jump(params, space.move(params, space.read(updates)))
+        average = state.average and state.average.add(move.value(), self.is_in_window(center.step))
+        return move, DescentState(estimator, optimizer, average)
+
+    def _only_scales(self, params: PyTree) -> bool:
+        if isinstance(self.optimizer, OptaxOptimizer):
+            return only_scales(self.optimizer.staged(params), params)
+        return bool(self.only_scales)
 
     def resume(self, state: DescentState, params: PyTree, space: Space) -> DescentState:
         optimizer = with_hyperparams(state.optimizer, self.optimizer.init(params))
@@ -112,11 +142,12 @@ class Descent(Estimation):
             average = _tree.select(holds, average, average.empty(params))
         return state._replace(optimizer=optimizer, average=average)
 
-    def solution(self, state: DescentState, params: PyTree, space: Space) -> PyTree:
-        return params if state.average is None else state.average.mean_or(params)
-
-    def uncertainty(self, state: DescentState, params: PyTree, space: Space) -> Uncertainty | None:
-        return state.average.uncertainty() if isinstance(state.average, AverageWithErrors) else None
+    def report(self, state: DescentState, params: PyTree, space: Space) -> Answer:
+        average = state.average
+        uncertainty = average.uncertainty() if isinstance(average, AverageWithErrors) else None
+        return Answer(
+            params if average is None else average.mean_or(params), uncertainty=uncertainty
+        )
 
     def window_start(self) -> int | jax.Array:
         return 1 if self.average_from is None else self.average_from
@@ -125,6 +156,11 @@ class Descent(Estimation):
         # Judged in the working precision: half-precision parameters move in a float32 copy.
         widths = space.scaled(jax.tree.map(lambda x: jnp.full_like(x, gain), params))
         return _tree.any_true(jax.tree.map(lambda x, width: x + width == x, params, widths))
+
+
+def estimation(estimator: Estimator) -> Solver:
+    """Return the method whose move is minus an estimator's estimate."""
+    return Estimation(as_estimator(estimator))
 
 
 def descent(

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from spsa_jax._core._directions import Directions
+from spsa_jax._core._exploration import Exploration, check_exploration
 from spsa_jax._core._method import Center, Query
-from spsa_jax._paper._filters import Exploration, check_exploration
 from spsa_jax._paper._gains import Gain, Schedule, as_gain
 from spsa_jax._trees import _tree
-from spsa_jax._trees._types import PyTree, Scalar, node, static
+from spsa_jax._trees._types import Call, PyTree, Scalar, node, static
 from spsa_jax._user import _checks
 
 
@@ -62,6 +62,9 @@ class OnePoint(Estimator):
     probes: int = static()
     baseline: Scalar | None
 
+    def call(self) -> Call:
+        return "one_point", vars(self)
+
     def init(self) -> Baseline | None:
         return None if self.baseline is None else Baseline(jnp.zeros(()), jnp.zeros((), bool))
 
@@ -84,6 +87,9 @@ class TwoPoint(Estimator):
 
     stencil = (1, -1)
 
+    def call(self) -> Call:
+        return "two_point", vars(self)
+
     def difference(self, state: None, values: jax.Array) -> tuple[jax.Array, None]:
         return (values[0] - values[1]) / 2, None
 
@@ -93,39 +99,15 @@ def first_state(estimator: Estimator, params: PyTree) -> PyTree:
     return _tree.as_state(estimator.init(), _tree.working_dtype(params))
 
 
-class Redrawn(NamedTuple):
-    """Stands for directions that are not kept: `weighted_mean(Δ)` makes them again.
-
-    For an estimator, `first` gives the first probe's ξ, of which leaves may be `LowRank`.
-    """
-
-    weighted_mean: Callable[[jax.Array], PyTree]
-    first: Callable[[], PyTree] | None = None
-
-
-def gain_at(estimator: Estimator, center: Center) -> jax.Array:
-    """Return a step's ε."""
-    return estimator.gain(center.step, center.space.actual(center.params), center.value)
-
-
-def probe(center: Center, gain: jax.Array, xi: PyTree, stencil: tuple[Scalar, ...]) -> Query:
+def probe(estimator: Estimator, center: Center, draws: Directions) -> Query:
     """Return the points θ + s ε ξ, and the directions ξ/ε."""
-    space = center.space
-    eps = space.resolvable(gain, center.params)
-    offsets = jax.tree.map(lambda e, x: _tree.outer(stencil, e[None] * x), eps, xi)
-    direction = jax.tree.map(lambda e, x: x / e[None], eps, xi)
-    points = space.probe(center.params, space.scaled(offsets), space.scaled(eps))
-    return Query(points, direction, gain)
+    params = estimator.gain.as_read(center.params, center.space)
+    return center.probe(draws, estimator.gain(center.step, params, center.value), estimator.stencil)
 
 
-def estimate(
-    estimator: Estimator, state: PyTree, query: Query, values: jax.Array
-) -> tuple[PyTree, PyTree]:
-    """Return the mean over the probes of Δ ξ/ε, and the next state."""
-    delta, state = estimator.difference(state, values.reshape(len(estimator.stencil), -1))
-    if isinstance(query.direction, Redrawn):
-        return query.direction.weighted_mean(delta), state
-    return _tree.weighted_mean(delta, query.direction), state
+def differences(estimator: Estimator, state: PyTree, values: jax.Array) -> tuple[jax.Array, PyTree]:
+    """Return each probe's Δ, and the next state. The estimate is the mean of Δ ξ/ε."""
+    return estimator.difference(state, values.reshape(len(estimator.stencil), -1))
 
 
 def one_point(

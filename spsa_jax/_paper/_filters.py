@@ -1,8 +1,7 @@
-"""Exploration sequences ξ, and those that filter independent draws W."""
+"""The explorations that filter independent draws W."""
 
 from __future__ import annotations
 
-import abc
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,50 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._core import _random
+from spsa_jax._core._exploration import Exploration
 from spsa_jax._paper._law import Law, Sampler, read_law
-from spsa_jax._trees import _low_rank, _tree
-from spsa_jax._trees._types import PyTree, Scalar, node
+from spsa_jax._trees import _low_rank
+from spsa_jax._trees._types import Call, PyTree, Scalar, node
 from spsa_jax._user import _checks
-
-
-class Exploration(abc.ABC):
-    """A sequence of directions ξ: `iid`, `zigzag`, `moving_average` or `sinusoids`.
-
-    To make your own, use `markov`. The probes of one step are consecutive terms of the sequence.
-    """
-
-    def example(self) -> PyTree:
-        """Return the simplest parameters that this can explore."""
-        return np.zeros((), np.float32)
-
-    def start(self, key: jax.Array, like: PyTree) -> PyTree:
-        """Return the state that a run must keep, or None if the key and the step say it all."""
-        return None
-
-    def memory(self, state: PyTree, key: jax.Array, step: Any, like: PyTree, probes: int) -> PyTree:
-        """Return what `advance` needs of the past. A loop carries it, to make each draw once."""
-        return state
-
-    @abc.abstractmethod
-    def advance(
-        self, memory: PyTree, key: jax.Array, step: Any, like: PyTree, probes: int
-    ) -> tuple[PyTree, PyTree]:
-        """Return ξ for the step that leaves θ[step], on an axis of probes, and the next memory."""
-
-    def sample(
-        self, state: PyTree, key: jax.Array, step: Any, like: PyTree, probes: int
-    ) -> tuple[PyTree, PyTree]:
-        """Return that ξ and the next state, with no memory carried."""
-        memory = self.memory(state, key, step, like, probes)
-        xi, memory = self.advance(memory, key, step, like, probes)
-        return xi, None if state is None else memory
-
-    def term(
-        self, state: PyTree, key: jax.Array, step: Any, like: PyTree, probes: int, probe: Any
-    ) -> PyTree:
-        """Return the ξ of one probe, in as little memory as may be. A leaf may be a `LowRank`."""
-        xi, _ = self.sample(state, key, step, like, probes)
-        return _tree.row(xi, probe)
 
 
 @node
@@ -66,10 +26,6 @@ class Filter(Exploration):
     @property
     def weights(self) -> Sequence[Scalar]:
         return (1.0,)
-
-    def fields(self) -> dict[str, Any]:
-        """Return what a checkpoint compares."""
-        return {"Exploration": {**self.law.settings(), "scale": None}}
 
     def combine(self, draws: Sequence[jax.Array]) -> jax.Array:
         """Return ξ[n] from W[n], W[n−1] and so on."""
@@ -114,6 +70,31 @@ class Filter(Exploration):
         draws = map(draw, range(len(self.weights)))
         return jax.tree.map(combine, *draws, is_leaf=_low_rank.is_low_rank)
 
+    @property
+    def ignores_leaves(self) -> bool:
+        return self.law.name is not None and self.law.rank is None
+
+    def has_low_rank(self, leaf: Any) -> bool:
+        return self.law.has_low_rank(leaf)
+
+
+@node
+class Independent(Filter):
+    """ξ[n] = W[n]."""
+
+    def call(self) -> Call:
+        return "iid", self.law.arguments()
+
+    def terms(self, key: jax.Array, step: Any, like: PyTree, probes: int) -> PyTree:
+        return self.law.factored(key, step + 1, like, probes)
+
+    def entries(
+        self, key: jax.Array, step: Any, like: PyTree, probes: int, places: np.ndarray
+    ) -> jax.Array:
+        if not self.law.has_single_entries:
+            return super().entries(key, step, like, probes, places)
+        return self.law.entries(key, step + 1, like, probes, places)
+
 
 def _rows(first: jax.Array, second: jax.Array, start: int, count: int) -> jax.Array:
     """Return a slice of two arrays laid end to end."""
@@ -133,8 +114,8 @@ class Zigzag(Filter):
     def weights(self) -> Sequence[Scalar]:
         return (self.scale, -self.scale)
 
-    def fields(self) -> dict[str, Any]:
-        return {"Exploration": {**self.law.settings(), "scale": self.scale}}
+    def call(self) -> Call:
+        return "zigzag", {**self.law.arguments(), "scale": self.scale}
 
     def combine(self, draws: Sequence[jax.Array]) -> jax.Array:
         return jnp.asarray(self.scale, draws[0].dtype) * (draws[0] - draws[1])
@@ -150,8 +131,8 @@ class MovingAverage(Filter):
     def weights(self) -> Sequence[Scalar]:
         return self.taps
 
-    def fields(self) -> dict[str, Any]:
-        return {"MovingAverage": {**self.law.settings(), "weights": self.taps}}
+    def call(self) -> Call:
+        return "moving_average", {"weights": self.taps, **self.law.arguments()}
 
     def combine(self, draws: Sequence[jax.Array]) -> jax.Array:
         terms = [jnp.asarray(w, x.dtype) * x for w, x in zip(self.taps, draws, strict=True)]
@@ -175,7 +156,7 @@ def iid(
         third moments. A leaf with more axes, such as layers under `scan`, is a stack of matrices
         with independent draws. None draws every entry.
     """
-    return Filter(read_law(draw, bits, rank))
+    return Independent(read_law(draw, bits, rank))
 
 
 def zigzag(
@@ -219,8 +200,3 @@ def moving_average(
     if not _checks.is_traced(taps) and not any(taps):
         raise ValueError("`weights` must not all be 0.")
     return MovingAverage(read_law(draw, bits, rank), taps)
-
-
-def check_exploration(exploration: Exploration) -> Exploration:
-    """Refuse anything that is not an exploration."""
-    return _checks.instance("exploration", exploration, Exploration, "one such as `zigzag()`")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import inspect
 import math
@@ -13,10 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spsa_jax._core._space import Space
 from spsa_jax._tracing._staging import Staged
 from spsa_jax._tracing._user_code import StepFunction
 from spsa_jax._trees import _tree
-from spsa_jax._trees._types import PyTree, Scalar, node
+from spsa_jax._trees._packed import Packed
+from spsa_jax._trees._template import in_order
+from spsa_jax._trees._types import Call, PyTree, Scalar, node
 from spsa_jax._user import _checks, _inputs
 
 Schedule = Callable[[Any], Any]
@@ -43,6 +47,9 @@ class PowerLaw:
     scale: Scalar
     cap: Scalar
     offset: Scalar
+
+    def call(self) -> Call:
+        return "power_law", vars(self)
 
     def __call__(self, count: Any) -> jax.Array:
         n = _real(count) + 1 + _real(self.offset)
@@ -87,6 +94,18 @@ class Gain:
         eps = self.eps(step) if callable(self.eps) else self.eps
         return jnp.asarray(eps, _tree.working_dtype(params)) * self.factor(params, value)
 
+    def call(self) -> Call:
+        """Return how it was made."""
+        return "Gain", vars(self)
+
+    def as_read(self, params: PyTree, space: Space) -> PyTree:
+        """Return the parameters with no weight for the leaves that the objective ignores."""
+        return space.read(params)
+
+    def for_vector(self, params: PyTree, packed: Packed) -> Gain:
+        """Return the same gain for such parameters once they are packed."""
+        return self
+
     def factor(self, params: PyTree, value: jax.Array | None) -> Scalar:
         """Return ε/ε• at the centre `params`, where the objective is `value`."""
         return 1.0
@@ -106,6 +125,18 @@ class DistanceGain(Gain):
     center: PyTree
     spread: Scalar
 
+    def call(self) -> Call:
+        return "distance_gain", vars(self)
+
+    def as_read(self, params: PyTree, space: Space) -> PyTree:
+        if not any(space.is_ignored):
+            return params
+        return space.read(params, _inputs.spread_over("center", self.center, params))
+
+    def for_vector(self, params: PyTree, packed: Packed) -> Gain:
+        center = packed.of(_inputs.spread_over("center", self.center, params))
+        return dataclasses.replace(self, center=center)
+
     def factor(self, params: PyTree, value: jax.Array | None) -> Scalar:
         center = self.center
         if jax.tree_util.all_leaves([center]) and np.ndim(center) == 0:
@@ -121,6 +152,9 @@ class ObjectiveGain(Gain):
     """The gain that `objective_gain` returns."""
 
     floor: Scalar
+
+    def call(self) -> Call:
+        return "objective_gain", vars(self)
 
     def factor(self, params: PyTree, value: jax.Array | None) -> Scalar:
         assert value is not None
@@ -145,6 +179,15 @@ class StateGain(Gain):
     """The gain that `state_gain` returns."""
 
     function: StepFunction | Staged
+
+    def call(self) -> Call:
+        return "state_gain", {}
+
+    def for_vector(self, params: PyTree, packed: Packed) -> Gain:
+        def of_vector(vector: Packed, step: jax.Array) -> jax.Array:
+            return self.function(in_order(vector.unpacked(), params), step)
+
+        return StateGain(self.eps, StepFunction(of_vector, self.function.role, takes_params=True))
 
     def __call__(self, step: jax.Array, params: PyTree, value: jax.Array | None) -> jax.Array:
         gain = self.function(params, step)

@@ -13,8 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spsa_jax._core import _random
-from spsa_jax._paper import _sampling
+from spsa_jax._core import _random, _sampling
 from spsa_jax._tracing import _user_code
 from spsa_jax._tracing._staging import Staged
 from spsa_jax._tracing._user_code import Stageable, UserCode
@@ -99,21 +98,25 @@ class Law(Stageable):
     bits: int | None = static(default=None)
     rank: int | None = static(default=None)
 
-    def settings(self) -> dict[str, Any]:
-        """Return what a checkpoint compares."""
-        options = {"bits": self.bits, "rank": self.rank}
-        given = {name: value for name, value in options.items() if value is not None}
-        return {"distribution": self.name or self.sampler, **given}
+    def arguments(self) -> dict[str, Any]:
+        """Return the arguments of `iid` that make it."""
+        return {"draw": self.name or self.sampler, "bits": self.bits, "rank": self.rank}
+
+    @property
+    def has_single_entries(self) -> bool:
+        """Whether `entries` can draw a few numbers without the others."""
+        return self.name is not None and self.bits is None and self.rank in (None, 1)
 
     def staged(self, params: PyTree) -> Law:
         like = [self._drawn_for(leaf).from_law for leaf in jax.tree.leaves(params)]
         return dataclasses.replace(self, sampler=_user_code.stage_parts(self.sampler, like))
 
-    def _has_low_rank(self, leaf: Any) -> bool:
+    def has_low_rank(self, leaf: Any) -> bool:
+        """Tell whether a leaf like this is drawn as two factors."""
         return self.rank is not None and len(leaf.shape) >= 2
 
     def _drawn_for(self, leaf: Any) -> _Drawn:
-        if not self._has_low_rank(leaf):
+        if not self.has_low_rank(leaf):
             return _Drawn(leaf)
         sizes = map(math.prod, _factor_shapes(leaf.shape))
         return _Drawn(*(jax.ShapeDtypeStruct((self.rank, size), leaf.dtype) for size in sizes))
@@ -143,18 +146,18 @@ class Law(Stageable):
                 _sampling.draw("rademacher", sign_key, index, sign_shapes, probes, **options)
             )
             for place, leaf in enumerate(leaves):
-                if self._has_low_rank(leaf):
+                if self.has_low_rank(leaf):
                     draws[place] = _outer_products(draws[place], next(signs), leaf.shape)
         return jax.tree.unflatten(structure, draws)
 
     def entries(
         self, key: jax.Array, index: Any, like: PyTree, probes: int, places: np.ndarray
     ) -> jax.Array:
-        """Return a few numbers of W[index], as `_sampling.entries` does. The rank must be 1."""
+        """Return a few numbers of W[index], as `_sampling.entries` does."""
         assert self.name is not None
         leaves = jax.tree.leaves(like)
         shapes = list(map(self._drawn_for, leaves))
-        matrices = [number for number, leaf in enumerate(leaves) if self._has_low_rank(leaf)]
+        matrices = [number for number, leaf in enumerate(leaves) if self.has_low_rank(leaf)]
         in_law, in_signs = places.copy(), places.copy()
         for number in matrices:
             in_law[number], in_signs[number] = _in_factors(places[number], leaves[number].shape)

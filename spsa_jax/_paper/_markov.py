@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from spsa_jax._core import _random
-from spsa_jax._paper._filters import Exploration
+from spsa_jax._core._exploration import Exploration
 from spsa_jax._tracing._user_code import StagedCode, UserCode
 from spsa_jax._trees import _tree
-from spsa_jax._trees._types import PyTree, node, static
+from spsa_jax._trees._types import Call, PyTree, node, static
 from spsa_jax._user import _checks
 
 
@@ -48,6 +48,9 @@ class Markov(Exploration):
     """The exploration that `markov` returns. Its state is wrapped in a tuple, so never None."""
 
     chain: _Chain | StagedCode
+
+    def call(self) -> Call:
+        return "markov", {}
 
     def example(self) -> PyTree:
         chain = self.chain

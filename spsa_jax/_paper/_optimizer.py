@@ -9,7 +9,9 @@ import optax
 
 from spsa_jax._tracing._user_code import StagedCode, UserCode
 from spsa_jax._trees import _tree
+from spsa_jax._trees._packed import Packed
 from spsa_jax._trees._types import PyTree, node, static
+from spsa_jax._xla import _leafwise, _sharding
 
 
 def with_hyperparams(state: PyTree, fresh: PyTree) -> PyTree:
@@ -56,3 +58,37 @@ class OptaxOptimizer(UserCode):
         init = self.stage(role, self.init, params)
         update = self.stage(role, self.update, params, init.output_shapes(), params, value)
         return StagedCode.of(init=init, update=update)
+
+
+def ignores_leaves(optimizer: OptaxOptimizer, params: PyTree, packed: Packed) -> bool:
+    """Tell whether an optimizer does the same to each number, in a tree or in one vector."""
+
+    def terms(like: PyTree) -> list[Any] | None:
+        found = [_leafwise.terms(function, like) for function in optimizer.staged(like).functions]
+        return None if any(x is _leafwise.MIXES for x in found) else found
+
+    if (of_tree := terms(params)) is None:
+        return False
+    try:
+        return terms(packed) == of_tree
+    except (AttributeError, LookupError, TypeError, ValueError):  # as a mask for the tree raises
+        return False
+
+
+def only_scales(optimizer: StagedCode, params: PyTree) -> bool:
+    """Tell whether an update is one number times the estimate, as that of `optax.sgd` is."""
+    terms = _leafwise.terms(optimizer.update, params)
+    if terms is _leafwise.MIXES:
+        return False
+    updates, state = terms
+    is_state_small = not any(term.reads for term in jax.tree.leaves(state, _leafwise.is_term))
+    return is_state_small and updates.is_multiple and updates.reads == {_leafwise.FIRST}
+
+
+def factor_of(
+    optimizer: OptaxOptimizer | StagedCode, state: PyTree, params: PyTree, value: jax.Array
+) -> tuple[jax.Array, PyTree]:
+    """Return that number, and the next state."""
+    updates, state = optimizer.update(optax.tree.ones_like(params), state, params, value)
+    smallest = min((x for x in jax.tree.leaves(updates) if x.size), key=lambda x: x.size)
+    return _sharding.whole(lambda x: x[(0,) * x.ndim], smallest), state

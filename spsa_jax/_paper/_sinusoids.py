@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from spsa_jax._core import _random
-from spsa_jax._paper import _sampling
-from spsa_jax._paper._filters import Exploration
+from spsa_jax._core import _random, _sampling
+from spsa_jax._core._exploration import Exploration
 from spsa_jax._trees import _flat, _tree
-from spsa_jax._trees._types import PyTree, node
+from spsa_jax._trees._types import Call, PyTree, node
 from spsa_jax._user import _checks, _inputs
 
 # Phases are whole numbers of these to a cycle, so that they are exact after any number of steps.
@@ -31,6 +30,9 @@ class Sinusoids(Exploration):
     """ξ_i[n] = cos 2π(ω_i n + φ_i). `frequencies` has ω, flat, or None for the default."""
 
     frequencies: jax.Array | np.ndarray | None
+
+    def call(self) -> Call:
+        return "sinusoids", vars(self)
 
     def example(self) -> PyTree:
         return np.zeros(() if self.frequencies is None else len(self.frequencies), np.float32)

@@ -1,8 +1,8 @@
 """The checkpoint file: a NumPy `.npz` archive with a JSON header, and no pickle.
 
 The header holds "format", "version", "kind" (which front end wrote it) and "settings" (what must
-agree for the run to carry on). The other members are arrays, named "<group>/<position>" for the
-leaves of a pytree in JAX's order.
+agree for the run to carry on). The other members are arrays, each named by its path in a pytree,
+as in "state/iterate/params/w".
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import glob
 import json
 import os
 import time
+import urllib.parse
 import uuid
 import zipfile
 import zlib
@@ -25,13 +26,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spsa_jax._storage import _nested
 from spsa_jax._trees._types import PyTree
+from spsa_jax._user import _checks
 
 PathLike = str | os.PathLike[str]
 
 _FORMAT = "spsa_jax checkpoint"
 VERSION = 4
-IDENTITY_VERSION = "version of the identity"
+# Files keep all the functions of a method under this name.
+OF_METHOD = "the optimizer or a schedule in `method`"
 _HEADER = "header"
 # A partial file this old was left by a process that was killed.
 _ABANDONED_SECONDS = 3600
@@ -95,9 +99,8 @@ def in_use(path: PathLike) -> CheckpointError:
 def save(path: PathLike, kind: str, settings: dict[str, Any], groups: dict[str, PyTree]) -> None:
     """Write a `locked` checkpoint, so that a crash at any moment leaves the old file or the new."""
     arrays = {
-        f"{group}/{position}": np.asarray(leaf)
-        for group, tree in groups.items()
-        for position, leaf in enumerate(jax.tree.leaves(tree))
+        "/".join(urllib.parse.quote(name, safe="") for name in path): np.asarray(leaf)
+        for path, leaf in _nested.items(_nested.of(groups))
     }
     header = {
         "format": _FORMAT,
@@ -137,12 +140,7 @@ class Checkpoint:
     path: PathLike
     version: int
     settings: dict[str, Any]
-    arrays: dict[str, np.ndarray]
-
-    @property
-    def identity_version(self) -> int:
-        """The format in which its functions and objective are described. `load` may pass it on."""
-        return self.settings.get(IDENTITY_VERSION, self.version)
+    groups: dict[str, _nested.Nested]
 
     def require(self, settings: dict[str, Any]) -> None:
         """Refuse to go on unless the checkpoint was written with these settings."""
@@ -156,20 +154,14 @@ class Checkpoint:
 
     def leaves(self, group: str) -> list[np.ndarray]:
         """Return the arrays of a group, in order."""
-        count = sum(name.startswith(f"{group}/") for name in self.arrays)
-        return [self.arrays[f"{group}/{position}"] for position in range(count)]
+        return _nested.leaves(self.groups.get(group, {}))
 
-    def restore(self, group: str, like: PyTree) -> PyTree:
-        """Return a group as a pytree with the structure, shapes and dtypes of `like`."""
-        leaves = self.leaves(group)
-        expected, structure = jax.tree.flatten(like)
-        if [(a.shape, a.dtype) for a in leaves] != [(a.shape, a.dtype) for a in expected]:
-            raise refuse(
-                self.path,
-                f"does not match this call: its {group} has other shapes or dtypes, "
-                "so `method`, `x0` or `observe` differs",
-            )
-        return jax.tree.unflatten(structure, leaves)
+    def warn_of_doubt(self, library: str, name: str) -> None:
+        """Say that some part of the call cannot be compared."""
+        _checks.warn(
+            f"The checkpoint {str(self.path)!r} was written under another version of {library}, "
+            f"and whether {name} is unchanged cannot be told. It is taken to be."
+        )
 
 
 def load(path: PathLike, kind: str) -> Checkpoint:
@@ -181,8 +173,6 @@ def load(path: PathLike, kind: str) -> Checkpoint:
         try:
             with np.load(file, allow_pickle=False) as archive:
                 arrays = dict(archive) if _HEADER in archive else {}
-            # Under NumPy 2.0 and 2.1, formats 1 and 2 stored this option as if it were an array.
-            arrays.pop("allow_pickle", None)
             header = json.loads(str(arrays.pop(_HEADER, "{}")))
         except (zipfile.BadZipFile, EOFError, OSError, RuntimeError, ValueError) as error:
             raise refuse(path, f"is truncated or corrupt ({type(error).__name__})") from error
@@ -192,10 +182,13 @@ def load(path: PathLike, kind: str) -> Checkpoint:
         raise refuse(path, f"has format version {header['version']}; upgrade spsa_jax to read it")
     if header["kind"] != kind:
         raise refuse(path, f"was written by `{header['kind']}`, not by `{kind}`")
-    if arrays.keys() != header["dtypes"].keys():
+    if not arrays.keys() >= header["dtypes"].keys():
         raise refuse(path, "is truncated or corrupt (arrays are missing)")
-    arrays = {name: a.view(jnp.dtype(header["dtypes"][name])) for name, a in arrays.items()}
-    return Checkpoint(path, header["version"], header["settings"], arrays)
+    groups = _nested.joined(
+        (tuple(map(urllib.parse.unquote, name.split("/"))), arrays[name].view(jnp.dtype(dtype)))
+        for name, dtype in header["dtypes"].items()
+    )
+    return Checkpoint(path, header["version"], header["settings"], groups)
 
 
 def outline(tree: PyTree) -> list[str]:

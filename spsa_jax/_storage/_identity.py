@@ -12,17 +12,13 @@ import jax
 import numpy as np
 import optax
 
-from spsa_jax._core._custom_method import wraps_a_built_in
-from spsa_jax._storage import _file, _format_2, _format_3, _program_text, _samples
+from spsa_jax._storage import _file, _migrations, _program_text, _samples
 from spsa_jax._storage._file import Checkpoint
-from spsa_jax._tracing import _staging
+from spsa_jax._tracing import _staging, _user_code
 from spsa_jax._tracing._fingerprint import digest, hash_of
 from spsa_jax._tracing._staging import Staged
 from spsa_jax._trees._types import PyTree
-from spsa_jax._user import _checks
 
-# Files keep all the functions of a method under this name.
-_METHOD = "the optimizer or a schedule in `method`"
 # Values agree within this share of their range over the points, plus so many roundings.
 _SHARE = 1e-3
 _ROUNDINGS = 64
@@ -38,13 +34,8 @@ class TracedFunctions:
     """The identity of a method's functions, and of a problem's as the user wrote it."""
 
     def __init__(self, method: PyTree, problem: Any = None, start: PyTree = None) -> None:
-        methods = method if isinstance(method, tuple) else (method,)
-        wrappers = list(filter(wraps_a_built_in, methods))
-        states = [wrapper.code.init.output_shapes() for wrapper in wrappers]
-        # The last format in which a wrapped method traced differently. Format 2 did not tell it of
-        # its space, and format 3 had another `calibrated`.
-        self._traced_otherwise = 3 if _format_3.differs(states) else 2 if wrappers else 0
-        self._groups = {_METHOD: list(map(_Function, _staging.functions_in(method)))}
+        own = [f for f in _staging.functions_in(method) if f.role != _user_code.KNOWN_BY_CODE]
+        self._groups = {_file.OF_METHOD: list(map(_Function, own))}
         if problem is not None:
             is_drawn = isinstance(start, Staged)
             near = None if is_drawn else _samples.Near(start, problem.space)
@@ -63,9 +54,7 @@ class TracedFunctions:
         """Refuse a checkpoint that was written with other functions."""
         theirs = saved.settings["functions"]["named"]
         for name, functions in self._groups.items():
-            if name == _METHOD and saved.identity_version <= self._traced_otherwise:
-                _warn_of_doubt(saved, "spsa_jax", "`method`")
-            elif name in theirs:
+            if name in theirs:
                 _require_group(saved, name, theirs[name], functions)
 
 
@@ -83,8 +72,8 @@ class _Function:
         # A call into Python may be noisy or costly, and `nfev` must count it.
         values = None if staged.program.callbacks() else _samples.values(inlined, near, args)
         constants = list(map(digest, inlined.constants))
-        # Our own code within it, as `mean_field` in `observe`, once left its products unmarked.
-        self._unmarked_digest = hash_of(text.replace("HIGHEST", "DEFAULT"), constants)
+        # A file outlives a change of all products to full precision.
+        self._less_exact_digest = hash_of(text.replace("HIGHEST", "DEFAULT"), constants)
         self.description = {
             "digest": hash_of(text, constants),
             "data": sorted(set(map(digest, data))),
@@ -93,18 +82,16 @@ class _Function:
 
     def matches(self, stored: dict[str, Any], saved: Checkpoint) -> bool | None:
         """Tell whether it is the function that a file describes. None leaves that open."""
-        ours = self.description["digest"]
-        if saved.identity_version == 2:
-            with jax.enable_x64(self._x64):
-                ours = _format_2.digest_of(self.staged)
+        with jax.enable_x64(self._x64):
+            digests = self.description["digest"], *_migrations.digests(saved, self.staged)
         upgraded = saved.settings["functions"]["versions"] != _versions()
-        is_same = stored["digest"] in (ours, self._unmarked_digest)
+        is_same = stored["digest"] in (*digests, self._less_exact_digest)
         return is_same or (upgraded and _agree(stored, self.description))
 
 
 def _require_group(saved: Checkpoint, name: str, stored: list[Any], ours: list[_Function]) -> None:
     if len(stored) != len(ours):
-        what = "a function in `method`" if name == _METHOD else name
+        what = "a function in `method`" if name == _file.OF_METHOD else name
         raise _file.refuse(saved.path, f"does not match this call: {what} differs")
     doubts = []
     for description, function in zip(stored, ours, strict=True):
@@ -115,14 +102,7 @@ def _require_group(saved: Checkpoint, name: str, stored: list[Any], ours: list[_
         if verdict is None:
             doubts.append(what)
     for what in dict.fromkeys(doubts):
-        _warn_of_doubt(saved, "JAX or optax", what)
-
-
-def _warn_of_doubt(saved: Checkpoint, library: str, name: str) -> None:
-    _checks.warn(
-        f"The checkpoint {str(saved.path)!r} was written under another version of {library}, and "
-        f"whether {name} is unchanged cannot be told. It is taken to be."
-    )
+        saved.warn_of_doubt("JAX or optax", what)
 
 
 def _agree(old: dict[str, Any], new: dict[str, Any]) -> bool | None:

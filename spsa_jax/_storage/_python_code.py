@@ -12,7 +12,7 @@ import types
 from collections.abc import Callable, Mapping, Sized
 from typing import Any, NamedTuple
 
-from spsa_jax._storage import _file, _format_2
+from spsa_jax._storage import _file, _migrations
 from spsa_jax._storage._file import Checkpoint
 from spsa_jax._tracing import _fingerprint, _reach
 from spsa_jax._tracing._reach import Part, Standing
@@ -71,26 +71,19 @@ class PythonCode:
             "changing": sorted(self._changing),
         }
 
-    def require(self, saved: Checkpoint) -> None:
+    def require(self, saved: Checkpoint, setting: str = "objective") -> None:
         """Refuse a checkpoint with other data. Warn of changes that may be harmless."""
-        theirs = saved.settings.get("objective")
+        theirs = saved.settings.get(setting)
         if theirs is None:
             return
-        if saved.identity_version == 2:
-            changes = self._changes_since_format_2(theirs)
+        if (found := _migrations.python_changes(theirs, self._roots)) is not None:
+            changes = [Entry(*change) for change in found]
         else:
             self._changing |= {(root, name) for root, name in theirs["changing"]}
             changes = self._changes_since(theirs)
         if theirs["python"] != list(sys.version_info[:2]):
             changes = [entry for entry in changes if entry.kind != CODE]
         _report(saved, changes)
-
-    def _changes_since_format_2(self, theirs: dict[str, Any]) -> list[Entry]:
-        changes = []
-        for root, name, is_data in _format_2.changes(theirs, self._roots):
-            kind = DATA if is_data else DETAIL
-            changes.append(Entry(root, name, kind if name else CODE))
-        return changes
 
     def _changes_since(self, theirs: dict[str, Any]) -> list[Entry]:
         """Return what differs. A part that is gone shows as a change in what held it."""

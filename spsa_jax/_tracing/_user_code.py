@@ -17,6 +17,9 @@ from spsa_jax._tracing._staging import Staged
 from spsa_jax._trees import _tree
 from spsa_jax._trees._types import PyTree, node, static
 
+# The role of a function whose trace holds code of ours, by which no checkpoint may know it.
+KNOWN_BY_CODE = "a hook in `method`"
+
 
 class Stageable(abc.ABC):
     """A part of a method that may hold Python functions."""

@@ -83,6 +83,17 @@ def as_row(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x[None], tree)
 
 
+def entries(tree: PyTree, places: np.ndarray) -> jax.Array:
+    """Return a row for each leaf, with the numbers at that row's places in the flattened leaf."""
+
+    def of_leaf(leaf: jax.Array, own: np.ndarray) -> jax.Array:
+        if not leaf.size:
+            return jnp.zeros(len(own), working_dtype(tree))
+        return jnp.ravel(leaf)[own].astype(working_dtype(tree))
+
+    return jnp.stack(list(map(of_leaf, jax.tree.leaves(tree), places)))
+
+
 def offsets(sizes: Iterable[int]) -> list[int]:
     """Return where each of some things begins if they are laid end to end, and then their end."""
     return list(itertools.accumulate(sizes, initial=0))
@@ -168,6 +179,12 @@ def first_of(*cases: tuple[Any, Any], otherwise: Any) -> jax.Array:
     return functools.reduce(
         lambda rest, case: jnp.where(case[0], case[1], rest), cases[::-1], otherwise
     )
+
+
+def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+    """Divide, with 0 and a finite derivative where the denominator is 0."""
+    is_zero = denominator == 0
+    return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
 
 
 def all_finite(tree: PyTree) -> jax.Array:

@@ -9,6 +9,8 @@ import jax
 
 PyTree = Any
 Scalar = float | jax.Array
+# The name of the public function that made a part of a method, and its arguments.
+Call = tuple[str, dict[str, Any]]
 
 _T = TypeVar("_T")
 

@@ -77,6 +77,16 @@ def _store_leaves(tree: PyTree) -> PyTree:
     return jax.tree.map(functools.partial(store, hidden_one=hidden_ones()), tree)
 
 
+def after(value: jax.Array | None, tree: PyTree) -> PyTree:
+    """Return `tree` in a form that must wait for `value`, so nothing is made of it early and kept.
+
+    It differs only if the value is NaN.
+    """
+    if value is None:
+        return tree
+    return jax.tree.map(lambda x: jnp.where(jnp.isnan(value), 0, x), tree)
+
+
 def without_repeats(closed: Any, *arrays: jax.Array) -> list[jax.Array]:
     """Evaluate a jaxpr, with the work stored that its kernels would repeat.
 

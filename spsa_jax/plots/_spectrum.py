@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from matplotlib.axes import Axes
 
 from spsa_jax._core import _random
-from spsa_jax._paper._filters import Exploration, check_exploration
+from spsa_jax._core._exploration import Exploration, check_exploration
 from spsa_jax._tracing import _user_code
 from spsa_jax._trees import _flat
 from spsa_jax._trees._types import PyTree

@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 
 from spsa_jax._core import _step
+from spsa_jax._core._directions import Drawn
 from spsa_jax._core._method import Center, Method, Query
 from spsa_jax._core._space import Space
 from spsa_jax._paper._custom_estimator import as_estimator
-from spsa_jax._paper._estimators import OnePoint, TwoPoint, estimate, gain_at, probe
+from spsa_jax._paper._estimators import OnePoint, TwoPoint, differences, probe
 from spsa_jax._paper._filters import Filter
 from spsa_jax._paper._gains import StateGain
 from spsa_jax._tracing import _staging, _user_code
@@ -119,13 +120,13 @@ class Field:
         params = self.unravel(theta)
         direction = self.unravel(xi[None].astype(theta.dtype))
         step = jnp.zeros((), jnp.int32)
-        center = Center(params, None, step, Space.of(params), center_value)
-        return probe(center, gain_at(self.estimator, center), direction, self.estimator.stencil)
+        center = Center(params, None, step, Space.of(params), value=center_value)
+        return probe(self.estimator, center, Drawn(direction)).made()
 
     def _tell(self, query: Query, values: jax.Array) -> jax.Array:
         """Return f, given the values at the query's points."""
-        gradient, _ = estimate(self.estimator, None, query, values)
-        return -_flat.ravel_in_jax(gradient)
+        delta, _ = differences(self.estimator, None, values)
+        return -_flat.ravel_in_jax(query.direction.weighted_mean(delta))
 
     @jax.jit
     def value_and_gain(self, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -146,7 +147,7 @@ class Field:
 
         def direction(row: jax.Array) -> jax.Array:
             query = self._ask(theta, row, value + center_error)
-            values = jax.vmap(self.objective)(query.points)
+            values = jax.vmap(self.objective)(query.points.all())
             return self._tell(query, jnp.where(with_level, values, values - value))
 
         return jax.vmap(direction)(xi)

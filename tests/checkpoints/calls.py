@@ -48,17 +48,61 @@ class Greedy(sj.Method):
         return jnp.where(better, params + 0.2 * xi[0], params), jnp.minimum(lowest, values[0])
 
 
-class Wrapper(sj.Method):
-    inner = sj.descent(sj.two_point(sj.iid(), 0.1), optax.sgd(0.05), average_from=5)
-    exploration = inner.exploration
-    points_per_step = 2
-    init, ask, tell, answer = inner.init, inner.ask, inner.tell, inner.answer
+def wrapper(inner):
+    """Return a wrapper that does nothing, as the release in hand has them written."""
+    if hasattr(sj, "Wrapper"):
+        return sj.Wrapper(inner)
+    names = ["exploration", "probes", "points_per_step", "init", "ask", "tell", "answer"]
+    return type("Wrapper", (sj.Method,), {name: getattr(inner, name) for name in names})()
 
 
-class CalibratedWrapper(sj.Method):
-    inner = sj.calibrated(probes=4)
-    exploration, probes, points_per_step = inner.exploration, inner.probes, inner.points_per_step
-    init, ask, tell = inner.init, inner.ask, inner.tell
+def wrapper_with_state():
+    """Return one that counts its steps, and also keeps the lowest value at the centre."""
+    inner = sj.descent(sj.two_point(sj.iid(), 0.1), optax.adam(0.05))
+
+    def tallied(own, values):
+        return {"count": own["count"] + 1.0, "lowest": jnp.minimum(own["lowest"], values[0])}
+
+    class Before(sj.Method):
+        exploration, points_per_step = inner.exploration, 3
+
+        def init(self, params):
+            return {"inner": inner.init(params), "count": 0.0, "lowest": jnp.inf}
+
+        def ask(self, state, params, xi, step):
+            points = inner.ask(state["inner"], params, xi, step)
+            return jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), params, points)
+
+        def tell(self, state, params, xi, values, step):
+            params, after = inner.tell(state["inner"], params, xi, values[1:], step)
+            return params, {"inner": after, **tallied(state, values)}
+
+    if not hasattr(sj, "Wrapper"):
+        return Before()
+
+    class Now(sj.Wrapper):
+        points_per_step = 3
+
+        def init(self, params):
+            return {"count": 0.0, "lowest": jnp.inf}
+
+        def propose(self, center, draws):
+            query = super().propose(center, draws)
+            return center.query(center.here() + query.points, query, query.gain)
+
+        def update(self, center, query, values):
+            move, state = super().update(center, query.direction, values[1:])
+            return move, state._replace(own=tallied(state.own, values))
+
+    return Now(inner)
+
+
+def descent_wrapper():
+    return wrapper(sj.descent(sj.two_point(sj.iid(), 0.1), optax.sgd(0.05), average_from=5))
+
+
+def calibrated_wrapper():
+    return wrapper(sj.calibrated(probes=4))
 
 
 def keyed(x, key):
@@ -94,7 +138,7 @@ def run_own_method(steps, **more):
 
 
 def run_wrapper(steps, **more):
-    return sj.run(bowl, X0, Wrapper(), steps=steps, bounds=(-3, 3), **more)
+    return sj.run(bowl, X0, descent_wrapper(), steps=steps, bounds=(-3, 3), **more)
 
 
 def run_auto(steps, **more):
@@ -153,20 +197,22 @@ CHECKPOINTED = {
 # The method of each `Optimizer` that is saved with points pending.
 OPTIMIZERS = {
     "optimizer_descent": centered,
-    "optimizer_wrapper": Wrapper,
+    "optimizer_wrapper": descent_wrapper,
     "optimizer_calibrated": sj.calibrated,
-    "optimizer_calibrated_wrapper": CalibratedWrapper,
+    "optimizer_calibrated_wrapper": calibrated_wrapper,
+    "optimizer_wrapper_with_state": wrapper_with_state,
     "optimizer_auto": sj.auto,
     "optimizer_auto_probes": lambda: sj.auto(probes=2),
 }
+SCALED = {"optimizer_scaled_wrapper": descent_wrapper}
 
 
-def with_points_pending(method):
+def with_points_pending(method, scale=None):
     """Return an optimizer, and the points that it waits for."""
-    optimizer = sj.Optimizer(X0, method)
+    optimizer = sj.Optimizer(X0, method, scale=scale)
     for _ in range(STORED):
         optimizer.tell(bowl(optimizer.ask()))
-    points = optimizer.ask(6 if method.points_per_step < 5 else 3 * method.points_per_step)
+    points = optimizer.ask(6 if method.points_per_step < 3 else 3 * method.points_per_step)
     optimizer.tell(bowl(points[1]), x=points.pop(1))
     return optimizer, points
 
@@ -199,7 +245,8 @@ TRANSFORMATIONS = {
     "optax_auto_large_bfloat16": (with_auto, jnp.bfloat16, 120),
     "optax_auto_probes_bfloat16": (lambda: sj.spsa(method=sj.auto(probes=2)), jnp.bfloat16, 14),
     "optax_calibrated": (lambda: sj.spsa(method=sj.calibrated()), jnp.float32, 6),
-    "optax_calibrated_wrapper": (lambda: sj.spsa(method=CalibratedWrapper()), jnp.float32, 6),
+    "optax_calibrated_wrapper": (lambda: sj.spsa(method=calibrated_wrapper()), jnp.float32, 6),
+    "optax_wrapper_with_state": (lambda: sj.spsa(method=wrapper_with_state()), jnp.float32, 6),
     "optax_calibrated_bfloat16": (lambda: sj.spsa(method=sj.calibrated()), jnp.bfloat16, 120),
 }
 

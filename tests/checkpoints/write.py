@@ -35,7 +35,9 @@ def write_checkpoint(calls, name, stem):
 
 
 def write_optimizer(calls, name, stem):
-    optimizer, points = calls.with_points_pending(calls.OPTIMIZERS[name]())
+    optimizer, points = calls.with_points_pending(
+        (calls.OPTIMIZERS | calls.SCALED)[name](), 2.0 if name in calls.SCALED else None
+    )
     optimizer.save(stem.with_suffix(".npz"))
     return {
         "stored": summary(optimizer.result),
@@ -57,7 +59,7 @@ def write(prefix, names):
 
     writers = {
         **dict.fromkeys(calls.CHECKPOINTED, write_checkpoint),
-        **dict.fromkeys(calls.OPTIMIZERS, write_optimizer),
+        **dict.fromkeys(calls.OPTIMIZERS | calls.SCALED, write_optimizer),
         **dict.fromkeys(calls.TRANSFORMATIONS, write_optax_state),
     }
     record = FOLDER / f"{prefix}_results.json"

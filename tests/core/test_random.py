@@ -11,8 +11,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 import spsa_jax as sj
-from spsa_jax._core import _random
-from spsa_jax._paper import _sampling
+from spsa_jax._core import _random, _sampling
 
 KEY = np.uint32([3, 4])
 COUNT = 40_000

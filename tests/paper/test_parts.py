@@ -175,16 +175,6 @@ def test_a_method_need_not_know_of_bounds_scale_or_precision():
     np.testing.assert_allclose(result.x / units, [1.5, 1, 1], atol=0.05)
 
 
-def test_a_method_can_be_built_on_one_of_ours():
-    class Same(sj.Method):
-        inner = descent(sj.zigzag())
-        exploration = inner.exploration
-        init, ask, tell, answer = inner.init, inner.ask, inner.tell, inner.answer
-
-    ours, theirs = (sj.run(bowl, X0, method, steps=50).x for method in (Same.inner, Same()))
-    np.testing.assert_allclose(theirs, ours, rtol=1e-10)
-
-
 def altered(base, **changes):
     return type("Mine", (base,), changes)
 

@@ -215,7 +215,7 @@ def test_writers_that_share_a_path_leave_it_whole(tmp_path):
         optimizer = sj.Optimizer(np.zeros(3000), single(), key=key)
         for _ in range(40):
             optimizer.save(tmp_path / "run")
-            assert len(dict(np.load(tmp_path / "run"))["x0/0"]) == 3000
+            assert len(dict(np.load(tmp_path / "run"))["x0"]) == 3000
 
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(hammer, range(3)))

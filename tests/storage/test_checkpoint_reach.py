@@ -337,7 +337,9 @@ class Wander(sj.Method):
 
 def test_a_method_of_the_users_is_named(solve, tmp_path):
     solve(method=Wander())
-    with pytest.raises(ValueError, match=r"= Wander\(.*the call has Descent\(estimator=OnePoint\("):
+    with pytest.raises(
+        ValueError, match=r"= Wander\(.*the call has descent\(estimator=one_point\("
+    ):
         solve()
     with pytest.raises(ValueError, match=r"made with Wander\("):
         sj.Optimizer.load(tmp_path / "run")

@@ -4,6 +4,7 @@ Its files in `checkpoints/` were written by commit ba99341, by the calls below. 
 written again.
 """
 
+import contextlib
 import shutil
 from pathlib import Path
 
@@ -69,16 +70,29 @@ def test_explicit_parts_give_the_released_numbers():
 def test_auto_goes_on_from_where_it_was(name, tmp_path, x64):
     path = copy(name, tmp_path)
     center = np.load(path)["state/1"].ravel()
-    opened = CALLS[name](40, checkpoint=path)
+    # The file of `run` knows its objective only by steps that `auto` no longer takes.
+    doubt = (
+        pytest.warns(UserWarning, match="`fun`") if name == "run_auto" else contextlib.nullcontext()
+    )
+    with doubt:
+        opened = CALLS[name](40, checkpoint=path)
     np.testing.assert_array_equal(opened.last, center)
-    resumed = CALLS[name](200, checkpoint=path)
+    with doubt:
+        resumed = CALLS[name](200, checkpoint=path)
     assert (opened.nfev, resumed.nfev) == (40, 200) and bowl(resumed.x) < 1e-9 < bowl(opened.x) < 5
 
 
-@pytest.mark.parametrize("name", ["run_descent", pytest.param("run_auto", marks=pytest.mark.slow)])
-def test_another_objective_is_still_refused(name, tmp_path, x64):
+def test_another_objective_is_still_refused(tmp_path, x64):
     with pytest.raises(ValueError, match="`fun`"):
-        CALLS[name](60, fun=lambda x: bowl(x + 1), checkpoint=copy(name, tmp_path))
+        CALLS["run_descent"](
+            60, fun=lambda x: bowl(x + 1), checkpoint=copy("run_descent", tmp_path)
+        )
+
+
+def test_another_optimizer_is_still_refused(tmp_path):
+    method = sj.descent(centered().estimator, optax.adam(0.5))
+    with pytest.raises(ValueError, match="the optimizer"):
+        sj.minimize(numpy_bowl, START, 60, method, checkpoint=copy("minimize_descent", tmp_path))
 
 
 def test_a_point_that_was_out_can_still_be_told():
@@ -108,7 +122,7 @@ def test_the_state_of_spsa_with_a_rate_is_upgraded():
     tx, old = sj.spsa(0.01), stored("rate")
     state = sj.upgrade(old["state"], like=tx.init(old["params"]))
     kept = serialization.to_state_dict(state)
-    del kept["inner"]["progress"], kept["trend"]
+    del kept["inner"]["progress"], kept["trend"], kept["links"]
     jax.tree.map(np.testing.assert_array_equal, kept, old["state"])
     params, state = train(tx, old["params"], state, 300)
     assert state.steps == 450 and tree_bowl(params) < tree_bowl(old["params"])

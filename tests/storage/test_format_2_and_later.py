@@ -36,7 +36,7 @@ def has_auto(name):
 
 
 def first_version(name):
-    return 3 if "calibrated" in name else 2
+    return 3 if "calibrated" in name or "with_state" in name else 2
 
 
 def cases(names):
@@ -57,13 +57,9 @@ def header(path):
     return json.loads(str(np.load(path)["header"]))
 
 
-def is_old_wrapper(name, version):
-    return "wrapper" in name and version == first_version(name)
-
-
-def expected_doubt(name, version):
-    """A wrapper cannot be compared once what it wraps has changed, and the user is told so."""
-    if is_old_wrapper(name, version):
+def expected_doubt(name):
+    """A wrapper cannot be compared with the class that it replaces, and the user is told so."""
+    if "wrapper" in name:
         return pytest.warns(UserWarning, match="cannot be told")
     return contextlib.nullcontext()
 
@@ -105,14 +101,6 @@ def assert_keeps_calibration(new, old):
         np.testing.assert_array_equal(found, np.squeeze(expected))
 
 
-def added_members(state):
-    """Name the members of a checkpoint that hold what format 4 added to a state."""
-    paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(state)]
-    paths = [path for path in paths if path != ".step"]
-    is_added = [any(f".{part}." in path for part in ("trend", "audit", "vigil")) for path in paths]
-    return [f"state/{place}" for place in np.flatnonzero(is_added)]
-
-
 def assert_holds_the_same(path, original, version, result):
     old, new = np.load(original), np.load(path)
     assert header(original)["version"] == version
@@ -120,9 +108,14 @@ def assert_holds_the_same(path, original, version, result):
     if "calibrated" in original.name:  # whose state follows the key and the parameters
         leaves = [old[f"state/{place}"] for place in range(2, 14)]
         return assert_keeps_calibration(optax.tree.get(result.state, "calibration"), leaves)
-    members = [name for name in header(path)["dtypes"] if name not in added_members(result.state)]
-    for before, now in zip(header(original)["dtypes"], members, strict=True):
-        np.testing.assert_array_equal(new[now], old[before], err_msg=before, strict=True)
+    # By position within each group, less what format 4 added.
+    names = header(path)["dtypes"]
+    kept = [name for name in names if not {"trend", "audit", "vigil"} & set(name.split("/"))]
+    for group in {name.split("/")[0] for name in [*names, *header(original)["dtypes"]]}:
+        now = [name for name in kept if name.split("/")[0] == group]
+        assert f"{group}/{len(now)}" not in old
+        for place, name in enumerate(now):
+            np.testing.assert_array_equal(new[name], old[f"{group}/{place}"], name, strict=True)
 
 
 @pytest.mark.parametrize(("name", "version"), cases(calls.CHECKPOINTED))
@@ -130,7 +123,7 @@ def test_a_checkpoint_opens_whole_and_goes_on(name, version, tmp_path, monkeypat
     path = copy(name, tmp_path, f"v{version}")
     os.utime(path, (0, 0))
     call = calls.CHECKPOINTED[name]
-    with expected_doubt(name, version), monkeypatch.context() as patch:
+    with expected_doubt(name), monkeypatch.context() as patch:
         # A call that adds nothing would not save what it has read.
         unread = property(lambda _: None, lambda *_: None)
         patch.setattr(Loop, "_nfev_when_read", unread)
@@ -182,10 +175,10 @@ def test_an_old_file_knows_its_objective_after_load_and_save(version, tmp_path, 
 def test_an_optimizer_takes_its_pending_points_and_goes_on(name, version, tmp_path):
     original = FOLDER / f"v{version}_{name}.npz"
     reported = RESULTS[version][name]
-    with expected_doubt(name, version):
+    with expected_doubt(name):
         optimizer = sj.Optimizer.load(original, calls.OPTIMIZERS[name]())
     assert_reports(optimizer.result, reported["stored"], 1e-12)
-    if version > 2 or not is_old_wrapper(name, version):  # whose rounds now hold more
+    if "wrapper" not in name or "calibrated" in name:  # The rounds of the others held their ξ.
         optimizer.save(tmp_path / "again")
         assert_holds_the_same(tmp_path / "again", original, version, optimizer.result)
     assert len(optimizer.result.state.tickets) >= 3
@@ -199,14 +192,22 @@ def test_an_optax_state_opens_whole_and_goes_on(name, version):
     stored = sj.upgrade(serialization.msgpack_restore(data), like=start)
     old, new = serialization.msgpack_restore(data), serialization.to_state_dict(stored)
     if "calibrated" in name:
-        calibration = stored["state"].inner.calibration
+        calibration = optax.tree.get(stored["state"], "calibration")
         assert_keeps_calibration(calibration, old["state"].pop("inner").values())
         del new["state"]["inner"]
+        assert not jax.tree.leaves(old["state"].pop("rounding")) and not new["state"].pop(
+            "rounding"
+        )
     elif "rate" in name:
         del new["state"]["inner"]["progress"]
+    elif "with_state" in name:
+        new["state"]["inner"] |= new["state"]["inner"].pop("own")
     elif "auto" in name:
         del new["state"]["inner"]["audit"], new["state"]["inner"]["vigil"]
-    del (new["state"]["0"] if "0" in new["state"] else new["state"])["trend"]
+        if local := new["state"]["inner"]["local"]:
+            local["scout"], local["stalled"] = local.pop("search_mean"), local.pop("spent_credit")
+    ours = new["state"].get("0", new["state"])
+    del ours["trend"], ours["links"]
     jax.tree.map(
         functools.partial(np.testing.assert_array_equal, strict=True), jax.device_get(new), old
     )
@@ -219,6 +220,16 @@ def test_an_optax_state_opens_whole_and_goes_on(name, version):
     later = train(stored, 1000)
     assert optax.tree.get(later["state"], "steps") == calls.STORED + 1000
     assert calls.loss(later["params"]) <= calls.loss(stored["params"]) / 2
+
+
+def test_a_wrapper_with_a_scale_goes_on_from_its_centre_and_says_what_it_lost():
+    name = "optimizer_scaled_wrapper"
+    with expected_doubt(name), pytest.warns(UserWarning, match="with that state afresh"):
+        optimizer = sj.Optimizer.load(FOLDER / f"v3_{name}.npz", calls.SCALED[name]())
+    reported = RESULTS[3][name]
+    np.testing.assert_array_equal(optimizer.result.last, reported["stored"]["last"])
+    result = calls.finish(optimizer, np.array(reported["pending"]))
+    assert calls.bowl(result.last) < calls.bowl(np.array(reported["stored"]["last"])) / 2
 
 
 def test_a_batch_of_old_states_opens_from_its_leaves():

@@ -118,7 +118,7 @@ def rewrite_header(path, **changes):
 
 def flip_a_bit(path):
     data = bytearray(path.read_bytes())
-    data[data.index(np.load(path)["history/0"].tobytes())] ^= 1
+    data[data.index(np.load(path)["history/x"].tobytes())] ^= 1
     path.write_bytes(data)
 
 

@@ -14,26 +14,21 @@ import jax
 import numpy as np
 
 from spsa_jax._core._bounds import Box
-from spsa_jax._core._custom_method import Wrapped
 from spsa_jax._core._method import Solver
 from spsa_jax._core._space import Space
-from spsa_jax._core._step import Observation
 from spsa_jax._drivers._blackbox import _position
 from spsa_jax._drivers._blackbox._engine import Engine
 from spsa_jax._drivers._blackbox._pending import PendingRound
-from spsa_jax._storage import _additions, _file, _format_3, _methods, _migrations
+from spsa_jax._storage import _file, _methods, _reading
 from spsa_jax._storage._file import Checkpoint, PathLike
 from spsa_jax._storage._identity import TracedFunctions
-from spsa_jax._tracing import _user_code
+from spsa_jax._storage._migrations import Live
 from spsa_jax._trees import _flat, _template, _tree
 from spsa_jax._trees._template import Template
 from spsa_jax._trees._types import PyTree, node, static
 from spsa_jax._user import _inputs
 
 _KIND = "minimize"
-_REHEARSED_ROUNDS = 8
-# Another compiler or processor may take the rehearsal off by so many roundings.
-_REHEARSAL_ROUNDINGS = 8
 
 
 class Setup(NamedTuple):
@@ -57,34 +52,13 @@ class OptimizerState:
     spent: np.int64  # the evaluations before that round
     told: np.int64  # the evaluations within it
     asked: np.int64  # the points handed out since the start
-    tickets: list[PendingRound]  # the rounds that were set aside, under their stored name
+    tickets: list[PendingRound]  # the rounds that were set aside
     labels: tuple[str, ...] = static()  # those of `x0`, if it has any
 
-
-def _rehearse(method: Solver, engine: Engine) -> np.ndarray:
-    """Return the centre after a few rounds of made-up values."""
-    floor = method.value_floor()
-    lowest = 0 if floor is None else float(floor)
-    now = engine.start()
-    for _ in range(_REHEARSED_ROUNDS):
-        for place in now.untold():
-            now.record(place, lowest + 1 / (1 + now.nfev))
-        now = engine.advance(now)
-    return _flat.ravel(engine.position(now).iterate.params, dtype=None)
-
-
-def _require_same_rehearsal(saved: Checkpoint, setup: Setup, engine: Engine) -> None:
-    """Format 1 has no digests, and tells an optax optimizer or a schedule by a rehearsal."""
-    if not _tree.parts_of_type(setup.method, _user_code.Stageable):
-        return
-    found = _rehearse(setup.method, engine)
-    expected = saved.restore("rehearsal", found)
-    eps = np.finfo(found.dtype).eps
-    moved = np.abs(expected - _flat.ravel(setup.x0)).max()
-    if not np.allclose(found, expected, rtol=_REHEARSAL_ROUNDINGS * eps, atol=eps**0.5 * moved):
-        raise _file.refuse(
-            saved.path, "does not match this call: the optimizer or a schedule in `method` differs"
-        )
+    @property
+    def method_state(self) -> PyTree:
+        """See `Result.method_state`."""
+        return self.position.iterate.state
 
 
 def save(
@@ -96,10 +70,7 @@ def save(
 ) -> None:
     """Write a checkpoint that is `locked`."""
     space = setup.space
-    written = {
-        "containers": _template.encode(setup.template.example),
-        "labels of x0": setup.template.labels(),
-    }
+    written = {"containers": _template.encode(setup.template.example)}
     settings = _settings(setup) | _methods.settings(setup.method) | written | identity
     tickets = jax.tree.map(lambda *xs: np.stack(xs), *state.tickets) if state.tickets else None
     groups = {
@@ -113,15 +84,18 @@ def save(
 
 def load(path: PathLike) -> Checkpoint:
     """Read a checkpoint."""
-    return _file.load(_file.read_path(path, "path"), _KIND)
+    return _reading.load(_file.read_path(path, "path"), _KIND)
 
 
-def of_minimize(saved: Checkpoint) -> tuple[dict[str, Any], PyTree]:
-    """Return the identity and the history that only `minimize` writes, for `save` to pass on."""
-    if "objective" not in saved.settings:
-        return {}, None
-    identity = {name: saved.settings[name] for name in ("functions", "objective", "has_seed")}
-    return identity | {_file.IDENTITY_VERSION: saved.identity_version}, saved.leaves("history")
+def history(saved: Checkpoint, like: PyTree) -> PyTree:
+    """Return the records of `minimize`, with the structure of `like`, or None."""
+    return _reading.read(saved, {"history": like})["history"] if saved.leaves("history") else None
+
+
+def identity_of_minimize(saved: Checkpoint) -> dict[str, Any]:
+    """Return what only `minimize` knows of a run, for `save` to pass on."""
+    names = ("functions", "objective", "has_seed") if "objective" in saved.settings else ()
+    return {name: saved.settings[name] for name in names}
 
 
 def arguments(saved: Checkpoint, like: PyTree) -> tuple[PyTree, np.ndarray, Box, PyTree]:
@@ -133,13 +107,15 @@ def arguments(saved: Checkpoint, like: PyTree) -> tuple[PyTree, np.ndarray, Box,
             saved.path, f"has an `x0` that holds a {error}; pass a pytree like it as `like=`"
         ) from None
     template = _inputs.template_of(skeleton)
-    structure: Any = jax.tree.structure(template.example)
-    if structure.num_leaves != len(saved.leaves("x0")):
-        raise _file.refuse(saved.path, f"has an `x0` other than `like`, {structure}")
-    x0, lower, upper, scale = (
-        structure.unflatten(leaves) if leaves else None
-        for leaves in map(saved.leaves, ("x0", "lower", "upper", "scale"))
-    )
+    names = "x0", "lower", "upper", "scale"
+    try:
+        groups = _reading.read(
+            saved, {name: template.example for name in names if name in saved.groups}
+        )
+    except _file.CheckpointError:
+        structure = jax.tree.structure(template.example)
+        raise _file.refuse(saved.path, f"has an `x0` other than `like`, {structure}") from None
+    x0, lower, upper, scale = map(groups.get, names)
     return (
         template.restored(x0),
         np.array(saved.settings["key"], np.uint32),
@@ -148,93 +124,28 @@ def arguments(saved: Checkpoint, like: PyTree) -> tuple[PyTree, np.ndarray, Box,
     )
 
 
-def restore(
-    saved: Checkpoint,
-    setup: Setup,
-    engine: Engine,
-    functions: TracedFunctions,
-    like: OptimizerState,
-) -> OptimizerState:
-    """Return a checkpoint's state, unless it belongs to another call."""
-    saved.require(_settings(setup))
-    _methods.require(saved, setup.method)
-    if saved.version > 1:
-        saved.require({"labels of x0": setup.template.labels()})
-        functions.require(saved)
-    else:
-        _require_same_rehearsal(saved, setup, engine)
-    like = dataclasses.replace(like, tickets=[])
-    if saved.version >= _additions.FIRST_VERSION:
-        return _read(saved, setup, engine, like)
-    return _completed(engine, _read_older(saved, setup, engine, _additions.without(like)))
+def require(saved: Checkpoint, setup: Setup, functions: TracedFunctions) -> Checkpoint:
+    """Refuse a checkpoint of another call. Return it as it was compared."""
+    saved = _reading.require(saved, _settings(setup), setup.method)
+    functions.require(saved)
+    return saved
 
 
-def _completed(engine: Engine, stored: PyTree) -> PyTree:
+def restore(saved: Checkpoint, setup: Setup, engine: Engine) -> OptimizerState:
+    """Return a checkpoint's state."""
+    position = engine.position(engine.start())
+    count = np.int64(0)
+    state = OptimizerState(position, count, count, count, [], tuple(setup.template.labels()))
+    stages = np.zeros(setup.method.points_per_step, np.int8)
+    points = setup.space.cast(position.observation.query.points.all())
+    example = PendingRound(count, count, position.observation, points, stages, count)
+    rounds = max(map(len, saved.leaves("tickets")), default=0)
+    like = {"state": state, "tickets": _tree.stacked_shapes(example, rounds) if rounds else None}
     with engine.settings():
-        return jax.device_get(_additions.restored(stored))
-
-
-def _read_older(
-    saved: Checkpoint, setup: Setup, engine: Engine, like: OptimizerState
-) -> OptimizerState:
-    if saved.version < 3 and isinstance(like.position.observation.query.direction, Wrapped):
-        return _read_without_inner_queries(saved, setup, engine, like)
-    if saved.version == 3 and _format_3.differs(like):
-        return _read_old_calibration(saved, setup, engine, like)
-    return _read(saved, setup, engine, like)
-
-
-def _read(saved: Checkpoint, setup: Setup, engine: Engine, like: OptimizerState) -> OptimizerState:
-    if saved.version == 1:
-        return _read_format_1(saved, engine, like)
-    example = PendingRound(0, 0, like.position.observation, setup.x0, np.zeros(()), 0)
-    structure = jax.tree.structure(example)
-    rows = zip(*saved.leaves("tickets"), strict=True)
-    pending = [jax.tree.unflatten(structure, row) for row in rows]
-    return dataclasses.replace(saved.restore("state", like), tickets=pending)
-
-
-def _read_format_1(saved: Checkpoint, engine: Engine, like: OptimizerState) -> OptimizerState:
-    """Format 1 had no signals, no pending rounds, and another state of `auto`."""
-    fresh = like.position._replace(signals=None)  # type: ignore[arg-type]
-    old = _migrations.as_format_1(fresh, fresh.iterate.params)
-    state = saved.restore("state", dataclasses.replace(like, position=old))
-    with engine.settings():
-        position = jax.device_get(_migrations.from_format_1(state.position, fresh))
-    return dataclasses.replace(state, position=position._replace(signals=like.position.signals))
-
-
-def _read_old_calibration(
-    saved: Checkpoint, setup: Setup, engine: Engine, like: OptimizerState
-) -> OptimizerState:
-    """Format 3 had another state of `calibrated`, and other queries."""
-    state = _read(saved, setup, engine, _format_3.as_stored(like, setup.method.probes))
-    with engine.settings():
-        return jax.device_get(_format_3.upgraded(state, state.position.iterate.params))
-
-
-def _read_without_inner_queries(
-    saved: Checkpoint, setup: Setup, engine: Engine, like: OptimizerState
-) -> OptimizerState:
-    """Read a method that wraps one of ours. Formats 1 and 2 kept only ξ of each round."""
-
-    def with_direction(observation: Observation, direction: PyTree) -> Observation:
-        return observation._replace(query=observation.query._replace(direction=direction))
-
-    def with_observation(state: OptimizerState, observation: Observation) -> OptimizerState:
-        return dataclasses.replace(state, position=state.position._replace(observation=observation))
-
-    def completed(observation: Observation) -> Observation:
-        query = engine.propose(iterate, observation.query.direction)
-        return with_direction(observation, query.direction)
-
-    planned = like.position.observation
-    old_like = with_observation(like, with_direction(planned, planned.query.direction.xi))
-    state = _read(saved, setup, engine, old_like)
-    iterate = _completed(engine, state.position.iterate)
-    for pending in state.tickets:
-        pending.observation = completed(pending.observation)
-    return with_observation(state, completed(state.position.observation))
+        live = Live(engine.method, setup.space, position.key, position.iterate)
+        groups = _reading.restore(saved, like, live)
+    pending = [_tree.row(groups["tickets"], number) for number in range(rounds)]
+    return dataclasses.replace(groups["state"], tickets=pending)
 
 
 def _digest(tree: PyTree) -> Any:
@@ -253,4 +164,5 @@ def _settings(setup: Setup) -> dict[str, Any]:
         "key": setup.key.tolist(),
         "bounds": [spread(setup.space.lower), spread(setup.space.upper)],
         "scale": spread(setup.space.scale),
+        "labels of x0": setup.template.labels(),
     }

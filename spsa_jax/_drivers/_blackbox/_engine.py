@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from spsa_jax._core import _step
-from spsa_jax._core._custom_method import stage_method
-from spsa_jax._core._method import Query, Solver
+from spsa_jax._core._method import Solver
 from spsa_jax._core._space import Space
+from spsa_jax._core._user_methods import stage_method
 from spsa_jax._drivers._blackbox import _packing, _position, _programs
 from spsa_jax._drivers._blackbox._pending import PendingRound
 from spsa_jax._drivers._blackbox._planned import PlannedRound, Slots
@@ -42,15 +42,15 @@ class Engine:
         self._space = space
         with self.settings():
             self._start = _problem.Start(x0, _tree.shapes_of(x0), template)
-            self._method = stage_method(method, self._start.working_shapes(), space)
+            self.method = stage_method(method, self._start.working_shapes(), space)
             method.check_start(template.ordered(x0))
-            leaves, structure = jax.tree.flatten((self._method, space, x0))
+            leaves, structure = jax.tree.flatten((self.method, space, x0))
             signature = _switch.turned_off(), structure, *map(jax.typeof, leaves)
-            self._programs = _caches.memoized(_programs.for_signature, self._method)(*signature)
-            unplanned = self._programs.begin(*jax.device_put((self._method, space, x0, key)))
+            self._programs = _caches.memoized(_programs.for_signature, self.method)(*signature)
+            unplanned = self._programs.begin(*jax.device_put((self.method, space, x0, key)))
         self._where = self._programs.position_slots
         self._slots = Slots(self._where, space, method.points_per_step)
-        self._phase_slots: Any = self._method.phase(self._where.iterate.state)
+        self._phase_slots: Any = self.method.phase(self._where.iterate.state)
         self._first_words = self._advance(unplanned)
 
     def start(self) -> PlannedRound:
@@ -82,7 +82,7 @@ class Engine:
         """Take in a point that was not asked for, in place of a round that nobody has seen."""
         words = self._words_as(now, _position.LATE, in_flight)
         observation = self._where.observation
-        _packing.write(observation.query.points, words, _tree.as_row(point))
+        _packing.write(observation.query.points.all(), words, _tree.as_row(point))
         observation.values.view(words)[0] = value
         return self._round_after(self._call(self._programs.adopt, words), now.nfev + 1)
 
@@ -113,16 +113,10 @@ class Engine:
         """Return the position, in NumPy arrays."""
         return _packing.read(self._where, now.words)
 
-    def propose(self, iterate: _step.Iterate, xi: PyTree) -> Query:
-        """Return the method's query along ξ, in NumPy arrays."""
-        center = iterate.center(iterate.stats.steps, self._space)
-        with self.settings():
-            return jax.device_get(self._method.propose(center, xi))
-
     def identify(self, problem: Problem | None) -> TracedFunctions:
         """Return the identity of the method's functions, and of a traced objective."""
         with self.settings() if problem is None else self._objective_settings():
-            return TracedFunctions(self._method, problem, self._start.x0)
+            return TracedFunctions(self.method, problem, self._start.x0)
 
     def trace(self, fun: Callable[..., Any], args: tuple[Any, ...], has_seed: bool) -> Problem:
         """Return the problem as it is written."""
@@ -138,7 +132,7 @@ class Engine:
             remedy="Write it with `jax.numpy`, or drop `jit=True`.",
         )
         with self._objective_settings():
-            return _problem.make_problem(functions, self._start, self._method, self._space)
+            return _problem.make_problem(functions, self._start, self.method, self._space)
 
     def prepare(self, problem: Problem) -> Problem:
         """Return a traced problem as `take_steps` needs it."""
@@ -148,14 +142,12 @@ class Engine:
     def take_steps(self, now: PlannedRound, problem: Problem, steps: int) -> PlannedRound:
         """Return the round after some whole steps, with the objective in compiled code."""
         with self._objective_settings():
-            arguments = now.words, np.int32(now.steps + steps), problem
+            arguments = now.words, np.int32(steps), problem
             words = np.asarray(
                 _caches.call(_programs.take_steps, *arguments, static=(self._programs,))
             )
         taken = self._where.iterate.stats.steps.item(words) - now.steps
-        return self._round_after(
-            words, now.spent + taken * _step.evaluations_per_step(self._method)
-        )
+        return self._round_after(words, now.spent + taken * _step.evaluations_per_step(self.method))
 
     @contextlib.contextmanager
     def settings(self) -> Iterator[None]:

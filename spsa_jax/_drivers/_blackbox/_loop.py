@@ -22,7 +22,6 @@ from spsa_jax._drivers._blackbox._round import NEW, TOLD, Place
 from spsa_jax._drivers._blackbox._task import Task
 from spsa_jax._drivers._blackbox._watching import Watcher
 from spsa_jax._drivers._run._problem import Problem
-from spsa_jax._methods._auto._method import Auto
 from spsa_jax._storage import _file
 from spsa_jax._storage._file import PathLike
 from spsa_jax._storage._python_code import PythonCode
@@ -195,7 +194,7 @@ class Loop(Optimizer):
 
     def _batch_size(self, mapper: Any) -> int | None:
         """Return how many points a function like `map` should get at once, or None for a round."""
-        size = _workers.size_of(mapper) if isinstance(self._setup.method, Auto) else None
+        size = _workers.size_of(mapper) if self._setup.method.traits.is_asynchronous else None
         if size is None and self.per_step == 1:
             _checks.warn(
                 "This method has one point in a step, so `workers` gets one at a time. Pass "
@@ -267,7 +266,8 @@ class Loop(Optimizer):
                 raise _file.refuse(path, "does not match this call: `has_seed` differs")
             self._resume(saved)
             self._objective.require(saved)
-            self._watcher.records.restore(saved.leaves("history"))
+            records = self._watcher.records
+            records.restore(_checkpoint.history(saved, records.example))
             if self._nfev > self._max_nfev:
                 raise _file.refuse(
                     path, f"holds {self._nfev} evaluations, more than `max_evals` asks for"

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from typing import Any
 
-from spsa_jax._core._custom_method import as_solver
 from spsa_jax._core._method import Method
 from spsa_jax._core._result import Result
+from spsa_jax._core._user_methods import as_solver
 from spsa_jax._drivers._blackbox._checkpoint import OptimizerState
 from spsa_jax._drivers._blackbox._loop import Loop
 from spsa_jax._drivers._blackbox._watching import Report, Watcher

@@ -12,18 +12,19 @@ import jax
 import numpy as np
 
 from spsa_jax._core import _bounds, _random
-from spsa_jax._core._custom_method import as_solver
 from spsa_jax._core._method import Method
 from spsa_jax._core._result import Result
 from spsa_jax._core._status import Status
+from spsa_jax._core._user_methods import as_solver
 from spsa_jax._drivers._blackbox import _checkpoint, _position
 from spsa_jax._drivers._blackbox._checkpoint import OptimizerState, Setup
 from spsa_jax._drivers._blackbox._engine import Engine
 from spsa_jax._drivers._blackbox._pending import Pending
 from spsa_jax._drivers._blackbox._planned import PlannedRound
+from spsa_jax._drivers._blackbox._records import Records
 from spsa_jax._drivers._blackbox._round import IN_TURN, NEW, OUT, TOLD, Place
 from spsa_jax._drivers._blackbox._values import read_value
-from spsa_jax._methods._auto._method import Auto, auto
+from spsa_jax._methods._auto._method import auto
 from spsa_jax._storage import _file, _methods
 from spsa_jax._storage._file import Checkpoint, PathLike
 from spsa_jax._storage._identity import TracedFunctions
@@ -220,8 +221,9 @@ class Optimizer:
             _methods.require_default(saved, solver)
         x0, key, bounds, scale = _checkpoint.arguments(saved, like)
         optimizer = cls(x0, solver, key, bounds, scale)
-        optimizer._resume(saved)
-        optimizer._of_minimize = _checkpoint.of_minimize(saved)
+        saved = optimizer._resume(saved)
+        history = _checkpoint.history(saved, Records(optimizer._setup.x0).example)
+        optimizer._of_minimize = _checkpoint.identity_of_minimize(saved), history
         return optimizer
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -293,8 +295,7 @@ class Optimizer:
         self._set_aside_if_begun()
         if (place := self._pending.find(point)) is not None:
             return self._record(place, number)
-        method = self._setup.method
-        if not isinstance(method, Auto) or method.points_per_step > 1:
+        if not self._setup.method.traits.adopts:
             raise ValueError(
                 "`x` is not a pending point. Only `auto()` with one probe takes points that it did "
                 "not ask for; pass back exactly what `ask` gave, once. Of the rounds that never "
@@ -387,9 +388,11 @@ class Optimizer:
         return state
 
     @_devices.on_host()
-    def _resume(self, saved: Checkpoint) -> None:
-        like = self._state()
-        self._restore(_checkpoint.restore(saved, self._setup, self._engine, self._functions, like))
+    def _resume(self, saved: Checkpoint) -> Checkpoint:
+        """Carry on from a checkpoint, and return it as it was compared."""
+        saved = _checkpoint.require(saved, self._setup, self._functions)
+        self._restore(_checkpoint.restore(saved, self._setup, self._engine))
+        return saved
 
     def _identity(self) -> dict[str, Any]:
         return {"functions": self._functions.describe()}

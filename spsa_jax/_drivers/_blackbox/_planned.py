@@ -25,7 +25,7 @@ class Slots:
     def __init__(self, position: Any, space: Space, points_per_step: int) -> None:
         self.position = position
         self.space = space
-        leaves, self.structure = jax.tree.flatten(position.observation.query.points)
+        leaves, self.structure = jax.tree.flatten(position.observation.query.points.all())
         self.probes = list(zip(leaves, space.dtypes, strict=True))
         self.sizes = {_position.PROBES: points_per_step, _position.CENTER: 1}
 

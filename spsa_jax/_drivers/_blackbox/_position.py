@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from spsa_jax._core import _random, _step
 from spsa_jax._core._method import Solver
 from spsa_jax._core._space import Space
 from spsa_jax._core._status import OK
-from spsa_jax._drivers._run import _problem
+from spsa_jax._drivers._run import _cpu_loop, _problem
+from spsa_jax._drivers._run._one_run import Run, Span
 from spsa_jax._trees import _tree
 from spsa_jax._trees._types import PyTree
 
@@ -78,12 +78,12 @@ def _plan(method: Solver, space: Space, position: Position, center_value: Any) -
     key, iterate, _, _, signals = position
     stats = iterate.stats
     draw = stats.steps + signals.lead
-    xi, _ = _step.explore(method, iterate, key, draw)
-    center = iterate.center(draw, space)._replace(value=center_value, pending=signals.pending)
-    query = method.propose(center, xi)
+    draws, _ = _step.explore(method, iterate, key, draw)
+    center = iterate.center(draw, space, key)._replace(value=center_value, pending=signals.pending)
+    query = method.propose(center, draws).made()
     harmless = jnp.zeros(1, stats.latest.dtype) if center_value is None else center_value[None]
     usable, _ = _step.check(method, _step.Observation(query, harmless, center_value))
-    worthwhile = usable & _tree.all_finite(space.cast(query.points))
+    worthwhile = usable & _tree.all_finite(space.cast(query.points.all()))
     kind = jnp.where(stats.status == OK, jnp.where(worthwhile, PROBES, FUTILE), STOPPED)
     unknown = jnp.full(method.points_per_step, jnp.nan, harmless.dtype)
     observation = _step.Observation(query, unknown, center_value)
@@ -122,9 +122,8 @@ def advance(method: Solver, space: Space, position: Position, phase: Phase) -> P
     _, after_draw = _step.explore(method, iterate, key, steps + signals.lead)
     iterate = _tree.select(used_a_draw, after_draw, iterate)
     ends_step = in_turn | (finished == LATE)
-    iterate, _ = _step.update(
-        method, iterate, observation, steps, space, active=ends_step, refresh=False
-    )
+    center = iterate.center(steps, space, key)
+    iterate, _ = _step.update(method, iterate, center, observation, active=ends_step, refresh=False)
     if (stale := method.is_stale(iterate.state)) is not None:
         signals = signals._replace(stale=stale.astype(jnp.int32))
     lead = signals.lead + used_a_draw.astype(jnp.int32) - ends_step.astype(jnp.int32)
@@ -147,41 +146,25 @@ def adopt(method: Solver, space: Space, position: Position) -> Position:
     """Make a late round of the first point in the query, which Python has put there."""
     iterate = position.iterate
     observation = position.observation
-    point = _tree.row(observation.query.points, 0)
-    query = method.adopt(iterate.center(iterate.stats.steps, space), point)
+    point = _tree.row(observation.query.points.all(), 0)
+    query = method.adopt(iterate.center(iterate.stats.steps, space, position.key), point)
     return position._replace(kind=jnp.int32(LATE), observation=observation._replace(query=query))
 
 
 def resume(method: Solver, space: Space, position: Position) -> Position:
     """Return the position of an earlier call, ready to carry on, perhaps within other bounds."""
-    iterate = _step.resume(method, position.iterate, space)
+    iterate = _step.resume(method, position.iterate, space, position.key)
     revived = iterate.stats.status != position.iterate.stats.status
-    probes_outside = (position.kind == PROBES) & space.excludes(position.observation.query.points)
+    probes = position.observation.query.points.all()
+    probes_outside = (position.kind == PROBES) & space.excludes(probes)
     is_void = revived | probes_outside | space.excludes(position.iterate.params)
     return position._replace(iterate=iterate, kind=jnp.where(is_void, UNPLANNED, position.kind))
 
 
-def take_steps(problem: _problem.Problem, position: Position, last_step: jax.Array) -> Position:
-    """Take whole steps with a traced objective."""
-    method = problem.method_for({})
-    space = problem.space
-
-    def step(iterate: _step.Iterate) -> _step.Iterate:
-        steps = iterate.stats.steps
-        draw = steps + position.signals.lead
-        words = _random.noise_words(position.key, draw, 0) if problem.has_key else None
-
-        def objective(point: PyTree, number: Any) -> jax.Array:
-            return problem.objective(point, words, problem.args)
-
-        xi, iterate = _step.explore(method, iterate, position.key, draw)
-        center = iterate.center(draw, space)
-        observation = _step.evaluate(method, center, xi, objective, problem.over_points)
-        iterate, _ = _step.update(method, iterate, observation, steps, space)
-        return iterate
-
-    def is_unfinished(iterate: _step.Iterate) -> jax.Array:
-        return (iterate.stats.steps < last_step) & (iterate.stats.status == OK)
-
-    iterate = lax.while_loop(is_unfinished, step, position.iterate)
-    return position._replace(iterate=iterate, kind=jnp.int32(UNPLANNED))
+def take_steps(problem: _problem.Problem, position: Position, steps: jax.Array) -> Position:
+    """Take whole steps with a traced objective, as a batch of one run."""
+    first = position.iterate.stats.steps + position.signals.lead
+    problem = problem.with_branches_of(problem.method_for({}), position.iterate.state)
+    runs = _tree.as_row(Run(position.key, position.iterate, observed=None))
+    runs, _ = _cpu_loop.loop(problem, Span(first, first + steps, 1, first), {}, runs, None)
+    return position._replace(iterate=_tree.row(runs.iterate, 0), kind=jnp.int32(UNPLANNED))

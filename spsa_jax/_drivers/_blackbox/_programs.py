@@ -96,8 +96,8 @@ def for_signature(*signature: Hashable) -> Programs:
 
 
 def take_steps(
-    programs: Programs, words: jax.Array, last_step: jax.Array, problem: _problem.Problem
+    programs: Programs, words: jax.Array, steps: jax.Array, problem: _problem.Problem
 ) -> jax.Array:
     """Return the words after whole steps with a traced objective."""
     method, space, position = programs.layout.unpack(words)
-    return programs.layout.pack((method, space, _position.take_steps(problem, position, last_step)))
+    return programs.layout.pack((method, space, _position.take_steps(problem, position, steps)))

@@ -21,8 +21,8 @@ class Records:
     def __init__(self, x0: PyTree) -> None:
         count = np.int64(0)
         number = np.float64(0)
-        example = History(count, x0, number, number), Answers(count, x0, _tree.widen(x0))
-        leaves, self._structure = jax.tree.flatten(example)
+        self.example = History(count, x0, number, number), Answers(count, x0, _tree.widen(x0))
+        leaves, self._structure = jax.tree.flatten(self.example)
         self._columns = [np.empty((0, *leaf.shape), leaf.dtype) for leaf in leaves]
         self._bytes_each = _COPIES * _tree.nbytes(leaves)
         self._length = 0
@@ -57,9 +57,9 @@ class Records:
         history, answers = jax.tree.unflatten(self._structure, self._filled())
         return history._replace(x=in_order(history.x, like)), answers
 
-    def restore(self, columns: list[np.ndarray]) -> None:
-        """Take back the leaves of `stacked`, if a checkpoint has any."""
-        if columns:
+    def restore(self, stacked: PyTree) -> None:
+        """Take back what `stacked` returned, if a checkpoint has any."""
+        if columns := jax.tree.leaves(stacked):
             self._columns = columns
             self._length = len(columns[0])
 

@@ -65,7 +65,7 @@ class Tolerance:
         return has_steps and depth - self._depth_at_start >= _STEPS_IN_TURN
 
     def is_met(self, now: Report, depth: int, doubt: jax.Array | None) -> bool:
-        """Judge the window that has ended, and start another. `doubt` is `Solver.doubt`."""
+        """Judge the window that has ended, and start another. `doubt` is `Answer.doubt`."""
         start = self._start
         self._start = now._replace(x=_copy(now.x), last=_copy(now.last))
         self._depth_at_start = depth

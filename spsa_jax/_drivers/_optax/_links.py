@@ -12,9 +12,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from spsa_jax._core._method import Uptake
 from spsa_jax._drivers._optax import _witnesses
-from spsa_jax._methods._calibrated._means import ratio
 from spsa_jax._trees import _tree
+from spsa_jax._trees._tree import ratio
 from spsa_jax._trees._types import PyTree
 
 # The share of the earlier equations that is kept when new ones come.
@@ -80,8 +81,8 @@ class Links(NamedTuple):
         """Take in how far our own updates would move the witnesses."""
         return self._replace(sent=jnp.concatenate([change[None], self.sent[:-1]]))
 
-    def effects(self) -> tuple[jax.Array, jax.Array]:
-        """Return the share of an update that is applied at once, and the share in the end."""
+    def uptake(self) -> Uptake:
+        """Return what becomes of an update."""
         # Cramer's rule on scalars, since a library's solver would cost more than a small step.
         *matrix, wanted = ([self.moments[row, column] for row in range(3)] for column in range(4))
         for i, column in enumerate(matrix):
@@ -93,7 +94,8 @@ class Links(NamedTuple):
         )
         at_once = jnp.maximum(1 + excess, 0)
         next_step = jnp.maximum(delayed + momentum * at_once, 0)
-        return at_once, at_once + next_step / (1 - jnp.clip(momentum, 0, _MOST_MOMENTUM))
+        in_the_end = at_once + next_step / (1 - jnp.clip(momentum, 0, _MOST_MOMENTUM))
+        return Uptake(self.is_held, at_once, in_the_end)
 
 
 def _determinant(columns: list[list[jax.Array]]) -> jax.Array:

@@ -6,12 +6,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from spsa_jax._core import _step
+from spsa_jax._core._step import Evaluator
 from spsa_jax._drivers._optax import _params, _reads
 from spsa_jax._drivers._optax._loss import Loss, value_and_aux
 from spsa_jax._drivers._optax._shared import SharedState
+from spsa_jax._evaluators._at_once import AtOnce, suits_a_batch
+from spsa_jax._evaluators._in_turn import InTurn
 from spsa_jax._tracing._jaxpr import Trace
 from spsa_jax._trees import _tree
 from spsa_jax._trees._types import PyTree
@@ -66,15 +68,14 @@ class Objective:
         """The loss as a function of the trained leaves, or None if it was not traced."""
         return self._function.closed.jaxpr if isinstance(self._function, Trace) else None
 
-    @property
-    def dtype(self) -> np.dtype:
-        """That of its values."""
-        return _tree.working_dtype(self._leaves)
-
-    @property
-    def has_extras(self) -> bool:
-        """Whether a call may return more traced values than the loss."""
-        return not isinstance(self._function, Trace) or any(self._function.is_traced[1:])
+    def evaluator(self, points: int, points_at_once: int | None) -> Evaluator:
+        """Return the way to evaluate a step of so many points."""
+        if points_at_once is None:
+            points_at_once = points if points > 1 and suits_a_batch(self.jaxpr, points) else 1
+        if min(points, points_at_once) > 1:
+            return AtOnce(points_at_once)
+        has_extras = not isinstance(self._function, Trace) or any(self._function.is_traced[1:])
+        return InTurn(has_extras, _tree.working_dtype(self._leaves))
 
     def __call__(self, point: PyTree) -> tuple[jax.Array, PyTree]:
         pairs = zip(self.is_read, self._structure.flatten_up_to(point), self._leaves, strict=True)

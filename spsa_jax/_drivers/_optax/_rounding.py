@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from spsa_jax._paper import _sampling
+from spsa_jax._core import _sampling
 from spsa_jax._trees import _tree
 from spsa_jax._trees._types import PyTree
 from spsa_jax._xla import _sharding
@@ -138,6 +138,12 @@ class Watch(NamedTuple):
         assert now is not None
         same = now.checksums == self.checksums
         return now._replace(unchanged=jnp.where(same, self.unchanged + 1, 0))
+
+    def excusing(self, params: PyTree, is_read: list[bool]) -> Watch:
+        """Return the watch with no count for the leaves that the loss does not read."""
+        is_watched = [_is_half(leaf) and leaf.size for leaf in jax.tree.leaves(params)]
+        counts, _ = _tree.partition(is_watched, is_read)
+        return self._replace(unchanged=jnp.where(np.array(counts), self.unchanged, 0))
 
     def stalled(self) -> jax.Array:
         """Tell whether some leaf has stopped moving."""

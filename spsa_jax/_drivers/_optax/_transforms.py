@@ -8,21 +8,16 @@ from typing import Any
 import optax
 
 from spsa_jax._core import _random
-from spsa_jax._core._custom_method import as_solver
 from spsa_jax._core._method import Method, Solver
-from spsa_jax._drivers._optax._calibrated import CalibratedGradient
-from spsa_jax._drivers._optax._defaults import default_descent, default_estimator
+from spsa_jax._core._user_methods import as_solver
 from spsa_jax._drivers._optax._loss import bind_loss
 from spsa_jax._drivers._optax._params import trained_part
 from spsa_jax._drivers._optax._placement import warn_if_misplaced
-from spsa_jax._drivers._optax._update import SPSAState, first_state, take_step
-from spsa_jax._evaluators import _evaluators
-from spsa_jax._methods._calibrated._method import Calibrated, calibrated
-from spsa_jax._methods._limited import PlainDescent
-from spsa_jax._paper._custom_estimator import as_estimator
-from spsa_jax._paper._descent import Estimation
+from spsa_jax._drivers._optax._update import Recipe, SPSAState, first_state, take_step
+from spsa_jax._methods._calibrated._method import calibrated
+from spsa_jax._methods._limited import default_estimator, limited_descent
+from spsa_jax._paper._descent import descent, estimation
 from spsa_jax._paper._estimators import Estimator
-from spsa_jax._paper._optimizer import OptaxOptimizer
 from spsa_jax._trees._types import PyTree
 from spsa_jax._user import _checks
 
@@ -76,8 +71,10 @@ def spsa(
 
     Reference: Lauand and Meyn, arXiv:2509.04424.
     """
-    solver_for = _choose_method(learning_rate, estimator, method)
-    return _transformation(solver_for, key, mask, points_at_once)
+    method_for = _choose_method(learning_rate, estimator, method)
+    is_default = learning_rate is not None and estimator is None
+    recipe = Recipe(method_for, _checked(points_at_once), False, sees_only_numbers=is_default)
+    return _transformation(recipe, key, mask)
 
 
 def estimate_gradient(
@@ -93,8 +90,8 @@ def estimate_gradient(
     every leaf that is not trained, gets an estimate of zero.
 
     Args:
-      estimator: `calibrated()`, `one_point(...)` or `two_point(...)`. The first gives its own step
-        with the sign of a gradient, so that with `optax.sgd(1.0)` it is `spsa()`. None takes one
+      estimator: `one_point(...)`, `two_point(...)` or a method. A method gives its own step with
+        the sign of a gradient, so `calibrated()` with `optax.sgd(1.0)` is `spsa()`. None takes one
         observation per step, with zig-zag exploration, a baseline and the distance gain
         ε = 0.05 √(u² + mean θ²), where u = min(1, (1000/d)^¼) for d parameters. Its mean is the
         gradient, smoothed over ε.
@@ -109,7 +106,7 @@ def estimate_gradient(
     >>> round(float(optax.tree.get(opt_state, "gain")), 3)
     0.05
     """
-    return _transformation(_choose_estimator(estimator), key, mask, points_at_once)
+    return _transformation(_for_gradients(estimator, points_at_once), key, mask)
 
 
 def value_and_grad(
@@ -146,12 +143,10 @@ def value_and_grad(
     (4.01, 4.0)
     """
     _checks.function("loss", loss)
-    estimator_for = _choose_estimator(estimator)
-    at_once = _evaluators.checked(points_at_once)
+    recipe = _for_gradients(estimator, points_at_once)
 
     def init(params: PyTree, key: Any = 0) -> SPSAState:
-        trained = trained_part(params, mask)
-        return first_state(estimator_for(trained), trained, key)
+        return first_state(recipe, trained_part(params, mask), key)
 
     def estimate(
         state: SPSAState, params: PyTree, /, *args: Any, **kwargs: Any
@@ -162,24 +157,19 @@ def value_and_grad(
         def loss_at(point: PyTree) -> Any:
             return loss(point, *args, **kwargs)
 
-        trained = trained_part(params, mask)
-        step = take_step(estimator_for(trained), state, params, trained, loss_at, at_once, has_aux)
+        step = take_step(recipe, state, params, trained_part(params, mask), loss_at, has_aux)
         value = (step.value, step.aux) if has_aux else step.value
         return value, step.updates, step.state
 
     return init, estimate
 
 
-def _transformation(
-    solver_for: Callable[[PyTree], Solver], key: Any, mask: Any, points_at_once: int | None
-) -> optax.GradientTransformationExtraArgs:
+def _transformation(recipe: Recipe, key: Any, mask: Any) -> optax.GradientTransformationExtraArgs:
     key = _random.key_data(key).copy()  # in a buffer that the caller cannot donate
-    at_once = _evaluators.checked(points_at_once)
 
     def init(params: PyTree) -> SPSAState:
         warn_if_misplaced()
-        trained = trained_part(params, mask)
-        return first_state(solver_for(trained), trained, key)
+        return first_state(recipe, trained_part(params, mask), key)
 
     def update(
         updates: PyTree,
@@ -190,20 +180,29 @@ def _transformation(
         **extra_args: Any,
     ) -> tuple[PyTree, SPSAState]:
         loss = bind_loss(value_fn, params, extra_args)
-        trained = trained_part(params, mask)
-        step = take_step(solver_for(trained), state, params, trained, loss, at_once)
+        step = take_step(recipe, state, params, trained_part(params, mask), loss, has_aux=False)
         return step.updates, step.state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _choose_estimator(estimator: Any) -> Callable[[PyTree], Solver]:
-    if estimator is None:
-        return lambda params: Estimation(default_estimator(params))
-    if isinstance(estimator, Calibrated):
-        return lambda params: CalibratedGradient(estimator.probes, estimator.max_gain)
-    checked = Estimation(as_estimator(estimator))
-    return lambda params: checked
+def _checked(points_at_once: Any) -> int | None:
+    """Check the user's option. True would be read as 1, which is the opposite of what it says."""
+    if isinstance(points_at_once, bool):
+        raise TypeError(f"`points_at_once` must be a number of points; got {points_at_once}.")
+    return _checks.whole_or_none("points_at_once", points_at_once)
+
+
+def _for_gradients(estimator: Any, points_at_once: Any) -> Recipe:
+    chosen = None
+    if estimator is not None:
+        chosen = as_solver(estimator) if isinstance(estimator, Method) else estimation(estimator)
+    return Recipe(
+        method_for=lambda params: chosen or estimation(default_estimator(params)),
+        points_at_once=_checked(points_at_once),
+        gives_gradients=True,
+        sees_only_numbers=chosen is None,
+    )
 
 
 def _choose_method(
@@ -226,10 +225,9 @@ def _choose_method(
     if not callable(learning_rate):
         wanted = "a schedule or a finite number, 0 or more"
         learning_rate = _checks.number("learning_rate", learning_rate, wanted, _is_rate)
-    optimizer = optax.sgd(learning_rate)
     if estimator is None:
-        return lambda params: default_descent(params, optimizer)
-    chosen = PlainDescent(as_estimator(estimator), OptaxOptimizer(optimizer), None)
+        return lambda params: limited_descent(params, learning_rate)
+    chosen = as_solver(descent(estimator, optax.sgd(learning_rate)))
     return lambda params: chosen
 
 

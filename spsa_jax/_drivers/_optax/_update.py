@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,26 +10,39 @@ import jax.numpy as jnp
 import optax
 
 from spsa_jax._core import _random, _step
-from spsa_jax._core._method import Center, Solver
+from spsa_jax._core._directions import Directions, Drawn
+from spsa_jax._core._method import Center, Solver, Uptake
 from spsa_jax._core._space import Space
 from spsa_jax._core._status import OK, Status
+from spsa_jax._core._step import Decision, Observation
 from spsa_jax._core._trend import Trend
-from spsa_jax._drivers._optax import _moves, _params, _rounding
-from spsa_jax._drivers._optax._calibrated import CalibratedGradient, CalibratedStep, FactoredState
-from spsa_jax._drivers._optax._defaults import only_estimates
+from spsa_jax._drivers._optax import _params, _rounding, _witnesses
+from spsa_jax._drivers._optax._links import Links
 from spsa_jax._drivers._optax._loss import REMEDY, Loss
 from spsa_jax._drivers._optax._objective import Objective
-from spsa_jax._drivers._optax._observe import observe
-from spsa_jax._drivers._optax._probes import Probes
 from spsa_jax._drivers._optax._rounding import Watch
-from spsa_jax._drivers._optax._untrained import View
-from spsa_jax._evaluators import _evaluators
-from spsa_jax._methods._calibrated._method import Calibrated
+from spsa_jax._drivers._optax._view import View
 from spsa_jax._tracing import _staging
 from spsa_jax._trees import _tree
 from spsa_jax._trees._types import PyTree
 from spsa_jax._user import _checks
-from spsa_jax._xla._store import decided
+from spsa_jax._xla._store import decided, sharing
+
+
+class Recipe(NamedTuple):
+    """What the user asked for.
+
+    Attributes:
+      method_for: The method, given the parameters that it trains.
+      points_at_once: The user's option.
+      gives_gradients: Whether an optimizer follows, which takes minus the move for a gradient.
+      sees_only_numbers: Whether the method has no use for the tree's structure.
+    """
+
+    method_for: Callable[[PyTree], Solver]
+    points_at_once: int | None
+    gives_gradients: bool
+    sees_only_numbers: bool
 
 
 class SPSAState(NamedTuple):
@@ -53,9 +67,15 @@ class SPSAState(NamedTuple):
     streak: jax.Array
     status: jax.Array
     seed: jax.Array  # the key, as two uint32 words
-    inner: PyTree  # the method's or the estimator's own state
+    inner: PyTree  # the method's state, with that of its exploration if there is one
     rounding: PyTree  # for half-precision leaves: the remainder of the updates, or a `Watch`
     trend: Trend
+    links: Links | None  # for a method that `trains`
+
+    @property
+    def method_state(self) -> PyTree:
+        """The method's own state."""
+        return _split(self.inner).method
 
 
 class Step(NamedTuple):
@@ -82,40 +102,26 @@ def _split(inner: PyTree) -> WithExploration:
     return inner if isinstance(inner, WithExploration) else WithExploration(inner, None)
 
 
-def _carries_remainder(solver: Solver) -> bool:
-    """Tell whether the state keeps what half precision drops. `calibrated` rounds at random."""
-    return not (only_estimates(solver) or isinstance(solver, Calibrated))
-
-
-def _gives_gradients(solver: Solver) -> bool:
-    """Tell whether an optimizer follows, which may round the updates away."""
-    return only_estimates(solver) or isinstance(solver, CalibratedGradient)
-
-
-def _first_inner(solver: Solver, center: PyTree, space: Space, seed: jax.Array) -> PyTree:
-    if isinstance(solver, Calibrated):
-        return FactoredState.first(solver, center, space)
-    return _join(solver.start(center, space), solver.exploration.start(seed, center))
-
-
-def _first_rounding(solver: Solver, trained: PyTree) -> PyTree:
-    if _gives_gradients(solver):
-        return Watch.of(trained)
-    return _rounding.no_remainder(trained) if _carries_remainder(solver) else None
-
-
-def first_state(solver: Solver, trained: PyTree, key: Any) -> SPSAState:
+def first_state(recipe: Recipe, trained: PyTree, key: Any) -> SPSAState:
     """Return the state before the first step."""
     seed = _random.run_key(_random.key_data(key))
+    # `optax.tree.map_params` passes an empty tree to find the copies of the parameters. What these
+    # hold depends on sizes, dtypes and the mask, so they count as none.
+    inner: PyTree = 0
+    rounding: PyTree = 0
+    links: Any = 0
     if jax.tree.leaves(trained):
+        method = recipe.method_for(trained)
         center = _tree.widen(trained)
-        solver.check_start(center)
-        inner = _first_inner(solver, center, Space.of(trained), seed)
-        rounding = _first_rounding(solver, trained)
-    else:
-        # `optax.tree.map_params` passes an empty tree to find the copies of the parameters. What
-        # these two hold depends on sizes, dtypes and the mask, so they count as none.
-        inner = rounding = 0
+        method.check_start(center)
+        inner = _join(
+            method.start(center, Space.of(trained)), method.exploration.start(seed, center)
+        )
+        links = Links.first(center) if method.traits.trains else None
+        if recipe.gives_gradients:
+            rounding = Watch.of(trained)
+        else:
+            rounding = None if method.traits.trains else _rounding.no_remainder(trained)
     stats = _step.Stats.empty(_tree.working_dtype(trained))
     state = SPSAState(
         loss=stats.latest,
@@ -128,89 +134,132 @@ def first_state(solver: Solver, trained: PyTree, key: Any) -> SPSAState:
         inner=inner,
         rounding=rounding,
         trend=stats.trend,
+        links=links,
     )
     # Donation needs every leaf to have a buffer of its own.
     return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf), copy=True), state)
 
 
 def take_step(
-    solver: Solver,
-    state: SPSAState,
-    params: PyTree,
-    trained: PyTree,
-    loss: Loss,
-    points_at_once: int | None,
-    has_aux: bool = False,
+    recipe: Recipe, state: SPSAState, params: PyTree, trained: PyTree, loss: Loss, has_aux: bool
 ) -> Step:
     """Observe the loss around the `trained` part of `params`. A skipped step gives zeros."""
     objective = Objective(loss, params, trained, has_aux, _checks.is_traced((trained, state)))
-    is_read = objective.is_read
-    view = View(solver, trained, is_read)
-    solver = view.solver
-    packed = view.pack(trained)
-    exact = _exact_center(solver, state, trained)
+    view = View(trained, objective.is_read, recipe.sees_only_numbers)
+    method = recipe.method_for(view.read)
+    has_remainder = not (recipe.gives_gradients or method.traits.trains)
+    exact = (
+        _rounding.exact_center(trained, state.rounding) if has_remainder else _tree.widen(trained)
+    )
     inner, chain = _split(state.inner)
-    center = Center(view.pack(exact), inner, state.steps, Space.of(packed))
+    links, uptake = _uptake(state.links, exact)
+    center = Center(view.pack(exact), inner, state.steps, view.space, state.seed, uptake=uptake)
 
-    evaluator = _evaluators.choose(objective, solver.points_per_step, points_at_once)
-    probes = Probes(lambda point: objective(view.unpack(point)), packed, evaluator)
-    stats = _stats_so_far(state)
+    draws, chain = _draws(method, center, chain)
+    evaluator = objective.evaluator(method.points_per_step, recipe.points_at_once)
     with _staging.tracing("value_fn", REMEDY):
-        if isinstance(solver, Calibrated):
-            step = CalibratedStep(solver, center, state.seed, is_read)
-            observation, move = step.take(probes)
-        else:
-            observation, chain = observe(solver, center, state.seed, chain, probes)
-            move = _moves.move(solver, center, observation, stats, probes.are_factored)
-    aux = objective.commit(probes.extras)
+        observation, extras = _step.evaluate(
+            method, center, draws, lambda point, _: objective(view.unpack(point)), evaluator
+        )
+    aux = objective.commit(extras)
+    decision, peaks = _decision(method, center, observation, state.streak)
 
-    stats = stats.add(observation, move.taken, move.status)
-    gain = jnp.where(move.taken, stats.gain, state.gain)
-    if only_estimates(solver):
-        updates = _tree.cast_like(view.unpack(move.end), trained)
+    word = _random.rounding_word(state.seed, state.steps)
+    rounding = state.rounding
+    if method.traits.trains:
+        updates = _rounding.random_updates(trained, decision.params, word)
+        links = links and links.send(_witnessed(links, decision, trained, word))
+    elif has_remainder:
+        updates, rounding = _rounding.updates_towards(trained, view.unpack(decision.params))
     else:
-        updates, rounding = _updates_towards(solver, state, trained, view.unpack(move.end))
-    updates = view.zeroed(updates)
-    if isinstance(solver, CalibratedGradient):
+        offset = decision.move.offset()
+        offset = _tree.select(decision.taken, offset, optax.tree.zeros_like(offset))
+        updates = _tree.cast_like(view.unpack(offset), trained)
+
+    if recipe.gives_gradients:
         updates = optax.tree.scale(-1, updates)
-
-    if _gives_gradients(solver):
-        rounding = view.excused(state.rounding and state.rounding.see(trained))
-        stalled = rounding is not None and rounding.stalled()
-        status = _step.status_if(move.taken & stalled, Status.STALLED, move.status)
+        rounding = rounding and rounding.see(trained).excusing(trained, objective.is_read)
+        concern, is_found = Status.STALLED, rounding is not None and rounding.stalled()
     else:
-        unresolved = bool(move.peaks) and solver.unresolved(move.peaks, gain, center.space)
-        status = _step.status_if(move.taken & unresolved, Status.UNRESOLVED, move.status)
-    trend, has_risen = decided(_trend_after, stats, solver.level(observation.values))
-    status = _step.status_if((status == OK) & has_risen, Status.WORSE, status)
-    failing = (move.status == OK) & (stats.streak >= _step.FAILING_STREAK)
-    state = SPSAState(
-        loss=jnp.where(move.taken, stats.latest, state.loss),
-        gain=gain,
+        concern = Status.UNRESOLVED
+        is_found = method.unresolved(peaks, observation.query.gain, center.space)
+    status = _step.status_if(decision.taken & is_found, concern, decision.status)
+
+    state = state._replace(inner=_join(decision.state, chain), rounding=rounding, links=links)
+    value, state = _counted(state, method, observation, decision.taken, status)
+    return Step(value, aux, _params.as_updates(params, view.zeroed(updates)), state)
+
+
+def _uptake(links: Links | None, params: PyTree) -> tuple[Links | None, Uptake | None]:
+    """Return the links once they have seen the parameters, and what they do to a move."""
+
+    def seen(links: Links, witnesses: jax.Array) -> tuple[Links, Uptake]:
+        links = links.see(witnesses)
+        return links, links.uptake()
+
+    return (None, None) if links is None else decided(seen, links, _witnesses.of(params))
+
+
+def _draws(method: Solver, center: Center, chain: PyTree) -> tuple[Directions, PyTree]:
+    """Return a step's ξ, and the next state of its exploration."""
+    if chain is None:
+        return center.draws_of(method, center.step), None
+    xi, chain = method.exploration.sample(
+        chain, center.key, center.step, center.params, method.probes
+    )
+    return Drawn(xi), chain
+
+
+def _decision(
+    method: Solver, center: Center, observation: Observation, streak: jax.Array
+) -> tuple[Decision, list[jax.Array]]:
+    """Return how a step ends, and the extremes of the parameters."""
+
+    def decide() -> tuple[Decision, list[jax.Array]]:
+        peaks: list[jax.Array] = []
+
+        # One pass over new parameters shows both whether they are finite and how large they are.
+        def is_finite(params: PyTree) -> jax.Array:
+            peaks.extend(_tree.peaks(params))
+            return _tree.all_finite(peaks)
+
+        decision = _step.decide(method, center, observation, streak, is_finite=is_finite)
+        state = method.refreshed(decision.state, decision.params, center.space)
+        peaks = peaks or _tree.peaks(center.space.read(center.params))
+        return decision._replace(state=state), _tree.widen(peaks)
+
+    has_many_leaves = len(jax.tree.leaves(center.params)) > _tree.FEW_LEAVES
+    return sharing(decide) if has_many_leaves and _checks.is_traced(center) else decide()
+
+
+def _witnessed(links: Links, decision: Decision, trained: PyTree, word: jax.Array) -> jax.Array:
+    """Return how far the updates of a step will take the witnesses."""
+    like = jax.tree.leaves(_tree.shapes_of(trained))
+    moves = jnp.where(decision.taken, decision.move.entries(_witnesses.places(like)), 0)
+    return _witnesses.changes(links.witnesses, moves, like, word)
+
+
+def _counted(
+    state: SPSAState, method: Solver, observation: Observation, taken: jax.Array, status: jax.Array
+) -> tuple[jax.Array, SPSAState]:
+    """Return a step's mean observation, and the state with its counts and its status."""
+    so_far = _step.Stats.empty(state.loss.dtype)._replace(
+        steps=state.steps, skipped=state.skipped, streak=state.streak, trend=state.trend
+    )
+    stats = so_far.add(observation, taken, status)
+    trend, has_risen = decided(_trend_after, stats, observation.level(method))
+    is_failing = stats.streak >= _step.FAILING_STREAK
+    if_ok = _step.status_if(
+        is_failing, Status.NOT_FINITE, _step.status_if(has_risen, Status.WORSE, OK)
+    )
+    return stats.latest, state._replace(
+        loss=jnp.where(taken, stats.latest, state.loss),
+        gain=jnp.where(taken, stats.gain, state.gain),
         steps=stats.steps,
         skipped=stats.skipped,
         streak=stats.streak,
-        status=_step.status_if(failing, Status.NOT_FINITE, status),
-        seed=state.seed,
-        inner=_join(move.state, chain),
-        rounding=rounding,
+        status=jnp.where(status == OK, if_ok, status),
         trend=trend,
-    )
-    return Step(stats.latest, aux, _params.as_updates(params, updates), state)
-
-
-def _exact_center(solver: Solver, state: SPSAState, trained: PyTree) -> PyTree:
-    """Return θ in working precision."""
-    if _carries_remainder(solver):
-        return _rounding.exact_center(trained, state.rounding)
-    return _tree.widen(trained)
-
-
-def _stats_so_far(state: SPSAState) -> _step.Stats:
-    """Return the stats of a run that is still going, whatever its last status was."""
-    empty = _step.Stats.empty(state.loss.dtype)
-    return empty._replace(
-        steps=state.steps, skipped=state.skipped, streak=state.streak, trend=state.trend
     )
 
 
@@ -218,13 +267,3 @@ def _trend_after(stats: _step.Stats, value: jax.Array) -> tuple[Trend, jax.Array
     """Return the trend after a step that shows this value for θ, and whether the loss has risen."""
     trend = stats.seen(value).looked(value, gap=1).trend
     return trend, trend.has_risen(stats.gain)
-
-
-def _updates_towards(
-    solver: Solver, state: SPSAState, trained: PyTree, end: PyTree
-) -> tuple[PyTree, PyTree]:
-    """Return the updates that lead to `end`, and the next `SPSAState.rounding`."""
-    if _carries_remainder(solver):
-        return _rounding.updates_towards(trained, end)
-    word = _random.rounding_word(state.seed, state.steps)
-    return _rounding.random_updates(trained, end, word), None

@@ -86,11 +86,10 @@ def _small_leaves(run: Run) -> list[list[int]]:
 
 def _advance(shared: Shared, hyper: Hyperparameters, run: Run) -> Run:
     """Take one step. It makes earlier draws again, so an inactive step has no memory to keep."""
-    method = shared.problem.method_for(hyper)
-    xi, iterate = _step.explore(method, run.iterate, run.key, shared.step)
-    run = run._replace(iterate=_tree.select(shared.active, iterate, run.iterate))
-    run, _ = _one_run.step_along(shared, hyper, run, xi)
-    return run
+    carry = _one_run.enter_loop(shared.problem, shared.step, hyper, run)
+    after = _one_run.advance(shared, hyper, carry)
+    memory = _tree.select(shared.active, after.memory, carry.memory)
+    return _one_run.leave_loop(after._replace(memory=memory))
 
 
 def _advance_from(
@@ -103,12 +102,12 @@ def _advance_from(
     """
     method = shared.problem.method_for(hyper)
     ahead = _with_params(run, unchecked)
-    xi, _ = _step.explore(method, ahead.iterate, run.key, shared.step)
-    observation = _one_run.evaluate(shared, hyper, ahead, xi)
-    center = ahead.iterate.center(shared.step, shared.problem.space)
-    params, _ = method.update(center, observation.query, observation.values)
+    draws, _ = _step.explore(method, ahead.iterate, run.key, shared.step)
+    observation = _one_run.evaluate(shared, hyper, ahead, draws)
+    center = _one_run.center_of(shared, ahead)
+    move, _ = method.update(center, observation.query, observation.values)
     usable, _ = _step.check(method, observation)
-    unchecked = _tree.select(usable, params, unchecked)
+    unchecked = _tree.select(usable, move.value(), unchecked)
     is_finite = _tree.all_finite(center.space.cast(unchecked))
     ahead, moved = _one_run.update(shared, hyper, ahead, observation, is_finite=lambda _: is_finite)
     seen = _Seen(jnp.mean(observation.values), observation.query.gain, moved)

@@ -16,6 +16,7 @@ from spsa_jax._drivers._run import _one_run
 from spsa_jax._drivers._run._one_run import Hyperparameters, Record, Run
 from spsa_jax._drivers._run._problem import Problem
 from spsa_jax._tracing import _caches
+from spsa_jax._trees import _packed
 from spsa_jax._trees._template import Template
 from spsa_jax._trees._types import PyTree, node, static
 
@@ -40,6 +41,11 @@ class RunState:
     def shape(self) -> tuple[int, ...]:
         """The batch axes."""
         return self.lanes.key.shape[:-1]
+
+    @property
+    def method_state(self) -> PyTree:
+        """See `Result.method_state`."""
+        return self.lanes.iterate.state
 
     def params_shapes(self) -> PyTree:
         """Return the shapes and dtypes that `x0` had."""
@@ -71,9 +77,9 @@ class Batch:
     """The runs at every point of the grid, flattened to one axis.
 
     Attributes:
-      problem: What the runs share.
+      problem: What the runs share. Its parameters may be `Packed`, as are those of `x0` then.
       method: The staged method, for a sweep at the first point of the grid.
-      template: How the user wrote the parameters.
+      template, dtypes: How the user wrote the parameters, and the dtype of each leaf.
       x0: The start or its staged function; None when carrying on from `state`.
       key: The user's key, as two words.
       grid: Each hyperparameter's values, in the order of the axes. Empty for `run`.
@@ -87,6 +93,7 @@ class Batch:
     problem: Problem
     method: Solver
     template: Template
+    dtypes: tuple[np.dtype, ...]
     x0: PyTree
     key: Any
     grid: dict[str, Any]
@@ -143,6 +150,10 @@ class Batch:
         """Split the flat axis into the batch axes."""
         return jax.tree.map(lambda x: x.reshape(self.shape + x.shape[1:]), tree)
 
+    def runs_of(self, stored: Run) -> Run:
+        """Return the runs of a state or a file, on one axis, as the loops take them."""
+        return _packed.packed_like(self.run_shapes, stored)
+
     def recorded_steps(self, first: int, last: int) -> range:
         """Return the steps in (first, last] that the history keeps."""
         every = self.record_every
@@ -158,7 +169,7 @@ class Batch:
 
     def result(self, step: Any, ending: Ending, recorded: Any, records: Record | None) -> Result:
         """Return the result after `step` steps, with the records of the `recorded` steps."""
-        runs, outcome, observed = self.unflatten(ending)
+        (runs, outcome, observed), records = _packed.unpacked(self.unflatten((ending, records)))
         stats = runs.iterate.stats
         return Result(
             x=outcome.x,
@@ -171,8 +182,8 @@ class Batch:
             nit=stats.steps,
             skipped=stats.skipped,
             observed=observed,
-            history=None if records is None else History(recorded, *self.unflatten(records)),
-            state=RunState(step, runs, self.problem.space.dtypes, self.template),
+            history=None if records is None else History(recorded, *records),
+            state=RunState(step, runs, self.dtypes, self.template),
             grid=self.grid or None,
             axes=self.axes,
         )

@@ -13,18 +13,18 @@ import numpy as np
 from spsa_jax._core._method import Solver
 from spsa_jax._core._result import Result
 from spsa_jax._core._status import OK, Status
-from spsa_jax._drivers._run import _format_1
 from spsa_jax._drivers._run._batch import Batch
 from spsa_jax._drivers._run._chunks import Chunks
 from spsa_jax._drivers._run._hardware import Placement
 from spsa_jax._drivers._run._one_run import Record, Run
 from spsa_jax._drivers._run._problem import Problem
-from spsa_jax._storage import _additions, _file, _format_3, _methods, _migrations
+from spsa_jax._storage import _file, _methods, _reading
 from spsa_jax._storage._file import Checkpoint
 from spsa_jax._storage._identity import TracedFunctions
+from spsa_jax._storage._migrations import Live
 from spsa_jax._storage._python_code import PythonCode
 from spsa_jax._tracing import _fingerprint, _staging
-from spsa_jax._trees import _tree
+from spsa_jax._trees import _packed, _tree
 from spsa_jax._trees._types import PyTree
 
 _KIND = "run"
@@ -33,18 +33,20 @@ _KIND = "run"
 class RunCheckpoint:
     """The checkpoint of one batch. All hosts read it, and the first writes it."""
 
-    def __init__(self, path: Path, batch: Batch, method: Solver, written: Problem) -> None:
-        """Take the method before it was staged, and the problem as the user wrote it."""
+    def __init__(
+        self, path: Path, batch: Batch, method: Solver, written: Problem, x0: PyTree
+    ) -> None:
+        """Take the method before it was staged, and the problem and start as they were written."""
         self._path = path
         self._batch = batch
         self._method = method
+        self._written = written
         self._timer = _file.SaveTimer()
         self._step_when_read: int | None = None
-        self._settings = _settings(batch)
-        self._data = _digests_of_data(batch)
-        methods = (batch.method, batch.problem.method) if batch.grid else batch.method
-        self._functions = TracedFunctions(methods, written, _first_start(batch))
-        staged = _staging.functions_in((written, batch.x0))
+        self._settings = _settings(batch, written, x0)
+        methods = (batch.method, written.method) if batch.grid else batch.method
+        self._functions = TracedFunctions(methods, written, _first_start(batch, x0))
+        staged = _staging.functions_in((written, x0))
         callbacks = [call for function in staged for call in function.program.python_functions()]
         self._callbacks = PythonCode.of_callbacks(callbacks)
 
@@ -79,7 +81,7 @@ class RunCheckpoint:
                 "functions": self._functions.describe(),
                 "objective": self._callbacks.describe(),
             }
-            settings = self._settings | _methods.settings(self._method) | self._data | code
+            settings = self._settings | _methods.settings(self._method) | code
             _file.save(self._path, _KIND, settings, groups)
 
     def resume(
@@ -94,18 +96,23 @@ class RunCheckpoint:
             return step, runs, None
         batch = self._batch
         saved = self._load()
-        reached = int(saved.restore("step", np.int32(0)))
+        reached = int(_reading.restore(saved, {"step": np.int32(0)})["step"])
         if reached > step + batch.steps:
             taken = reached - step
             raise _file.refuse(self._path, f"holds {taken} steps, more than `steps` asks for")
 
-        stored = self._read_runs(saved, chunks, runs)
+        fresh = _packed.unpacked(chunks.join(runs))
         rows = len(batch.recorded_steps(step, reached))
-        records = saved.restore(
-            "history", _tree.stacked_shapes(batch.record_shapes, batch.size, rows)
+        like = {
+            "state": fresh,
+            "history": _tree.stacked_shapes(
+                _packed.unpacked_shapes(batch.record_shapes), batch.size, rows
+            ),
+        }
+        groups = _reading.restore(
+            saved, like, _live(batch.method, self._written, _tree.row(fresh, 0))
         )
-        if saved.version == 1:
-            _format_1.require_same_opening(saved, batch, chunks, placement, step, runs[0])
+        stored, records = groups["state"], groups["history"]
 
         # Once every run had stopped, the steps that followed were never taken.
         stats = stored.iterate.stats
@@ -114,41 +121,33 @@ class RunCheckpoint:
             rows = len(batch.recorded_steps(step, reached))
             records = jax.tree.map(lambda x: x[:, :rows], records)
         self._step_when_read = reached
-        return reached, chunks.resume(stored), records
-
-    def _read_runs(self, saved: Checkpoint, chunks: Chunks, fresh: list[Run]) -> Run:
-        """Return the stored runs, whatever their format."""
-        shapes = _tree.stacked_shapes(self._batch.run_shapes, self._batch.size)
-        if saved.version >= _additions.FIRST_VERSION:
-            return saved.restore("state", shapes)
-        shapes = _additions.without(shapes)
-        if saved.version == 1:
-            stored = saved.restore("state", _migrations.as_format_1(shapes))
-            starts = _additions.without(chunks.join(fresh))
-            stored = jax.vmap(_migrations.from_format_1)(stored, starts)
-        elif _format_3.differs(shapes):
-            stored = saved.restore("state", _format_3.as_stored(shapes, self._method.probes))
-            stored = jax.vmap(_format_3.upgraded)(stored, stored.iterate.params)
-        else:
-            stored = saved.restore("state", shapes)
-        return jax.device_get(jax.vmap(_additions.restored)(stored))
+        return (
+            reached,
+            chunks.resume(batch.runs_of(stored)),
+            _packed.packed_like(batch.record_shapes, records),
+        )
 
     def _load(self) -> Checkpoint:
         """Read the file, unless it belongs to another call."""
-        saved = _file.load(self._path, _KIND)
-        saved.require(self._settings)
-        _methods.require(saved, self._method)
-        if saved.version > 1:
-            saved.require(self._data)
-            self._functions.require(saved)
-            self._callbacks.require(saved)
+        saved = _reading.require(_reading.load(self._path, _KIND), self._settings, self._method)
+        self._functions.require(saved)
+        self._callbacks.require(saved)
         return saved
 
 
-def _settings(batch: Batch) -> dict[str, Any]:
-    """Return what every format compares."""
-    params, _, _ = batch.problem.objective.input_shapes()
-    space = batch.problem.space
+def _live(method: Solver, problem: Problem, first: Run) -> Live:
+    def objective(point: PyTree, step: jax.Array, number: Any) -> jax.Array:
+        return problem.value_at(point, problem.words(first.key, step, number))
+
+    is_pure = not problem.objective.program.callbacks()
+    return Live(method, problem.space, first.key, first.iterate, objective if is_pure else None)
+
+
+def _settings(batch: Batch, written: Problem, x0: PyTree) -> dict[str, Any]:
+    """Return what must agree, beside the method and the functions."""
+    start = x0 if batch.state is None else batch.state.lanes.iterate.params
+    params, _, _ = written.objective.input_shapes()
+    space = written.space
     return {
         "x0": _file.outline(params),
         "runs": batch.runs_per_point,
@@ -158,13 +157,6 @@ def _settings(batch: Batch) -> dict[str, Any]:
         "scale": None if space.scale is None else _methods.describe([space.scale]),
         "record_every": batch.record_every,
         "state": 0 if batch.state is None else int(batch.state.step),
-    }
-
-
-def _digests_of_data(batch: Batch) -> dict[str, Any]:
-    """Return what format 2 added."""
-    start = batch.x0 if batch.state is None else batch.state.lanes.iterate.params
-    return {
         "args": _digests(batch.problem.args),
         "x0 or state": None if isinstance(start, _staging.Staged) else _digests(start),
         "common_noise": batch.problem.common_noise,
@@ -176,9 +168,9 @@ def _digests(tree: PyTree) -> list[str]:
     return list(map(_fingerprint.digest, jax.tree.leaves(tree)))
 
 
-def _first_start(batch: Batch) -> PyTree:
+def _first_start(batch: Batch, x0: PyTree) -> PyTree:
     """Return where the first run starts, or the function that draws it."""
     if batch.state is None:
-        return batch.x0
+        return x0
     params = batch.flatten(batch.state.lanes.iterate.params)
     return _tree.row(jax.device_get(params), 0)

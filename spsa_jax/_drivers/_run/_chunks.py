@@ -212,5 +212,4 @@ def _can_wait_for_guards(batch: Batch) -> bool:
     # An overflow of half precision may leave no trace in the working copy.
     if batch.problem.space.has_half_precision:
         return False
-    repeatable = _one_run.is_repeatable_descent(batch.problem, batch.run_shapes)
-    return repeatable and _switch.is_on("late_guards")
+    return _one_run.is_repeatable(batch.problem) and _switch.is_on("late_guards")

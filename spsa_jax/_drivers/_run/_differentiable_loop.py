@@ -27,8 +27,8 @@ def _advance_jvp_of_one_run(structure: Any, primals: list[Any], dots: list[Any])
     So the tangents are masked on the way in as well as on the way out.
     """
     shared, hyper, carry = structure.unflatten(primals)
-    xi, _ = _one_run.explore(shared, hyper, carry)
-    _, moved = _one_run.step_along(shared, hyper, carry.run, xi)
+    draws, _ = _one_run.explore(shared, hyper, carry)
+    _, moved = _one_run.step_along(shared, hyper, carry.run, draws)
     masked = jax.tree.map(lambda dot: jnp.where(moved, dot, 0), dots)
     outputs, if_moved = jvp(_one_run.advance, structure, primals, masked)
     # The exploration moves on in any case.

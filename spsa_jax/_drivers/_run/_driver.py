@@ -159,7 +159,7 @@ def _drive(
         runs = chunks.start()
     else:
         step = int(batch.state.step)
-        runs = chunks.resume(batch.flatten(jax.device_get(batch.state.lanes)))
+        runs = chunks.resume(batch.runs_of(batch.flatten(jax.device_get(batch.state.lanes))))
     driver = _Driver(batch, placement, chunks, step)
     if checkpoint is not None:
         step, runs, records = checkpoint.resume(chunks, placement, step, runs)

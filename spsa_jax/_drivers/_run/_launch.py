@@ -10,11 +10,11 @@ from typing import Any
 import jax
 
 from spsa_jax._core import _bounds, _random
-from spsa_jax._core._custom_method import as_solver, stage_method
 from spsa_jax._core._method import Method, Solver
 from spsa_jax._core._result import Result
 from spsa_jax._core._space import Space
-from spsa_jax._drivers._run import _hardware, _one_run, _problem
+from spsa_jax._core._user_methods import as_solver, stage_method
+from spsa_jax._drivers._run import _hardware, _many_leaves, _one_run, _problem
 from spsa_jax._drivers._run._batch import Batch, RunState
 from spsa_jax._drivers._run._checkpoint import RunCheckpoint
 from spsa_jax._drivers._run._driver import run_compiled
@@ -23,9 +23,8 @@ from spsa_jax._drivers._run._problem import Problem, Start, UserFunctions
 from spsa_jax._drivers._run._traced import run_traced
 from spsa_jax._storage import _file
 from spsa_jax._storage._file import PathLike
-from spsa_jax._tracing import _staging
 from spsa_jax._tracing._staging import Staged
-from spsa_jax._trees import _tree
+from spsa_jax._trees import _packed, _tree
 from spsa_jax._user import _checks
 
 # While a result is put together it exists in the parts, on the host and in its final arrays.
@@ -73,10 +72,11 @@ def launch(
     if start.x0 is not None and not isinstance(start.x0, Staged):
         _bounds.check_start(space, start.x0)
         solver.check_start(start.template.ordered(start.x0))
-    batch = _make_batch(written, staged, start, grid, options)
+    problem, packed_start = _many_leaves.packed(written.for_loops(), start, solver_for, grid)
+    batch = _make_batch(problem, staged, packed_start, grid, options, space)
 
     if _is_left_to_us(batch):
-        checkpoint = None if path is None else RunCheckpoint(path, batch, solver, written)
+        checkpoint = None if path is None else RunCheckpoint(path, batch, solver, written, start.x0)
         return batch.ordered(run_compiled(batch, checkpoint, options.progress))
     if path is not None:
         raise ValueError(
@@ -112,28 +112,31 @@ def _trace(
 ) -> tuple[Problem, Solver]:
     """Return the problem as it is written, and `solver`, that of the grid's first point, staged."""
     params = start.working_shapes()
-    staged = stage_method(solver, params, space)
+    is_lazy = _problem.needs_lazy_points(solver, params)
+    staged = stage_method(solver, params, space, is_lazy)
     method: Solver | Staged = staged
     if grid:
-        method = _staging.stage(
-            lambda hyper: stage_method(solver_for(hyper), params, space),
-            _tree.shapes_of(_tree.row(grid, 0)),
-            lift_literals=True,
-            role="the `method` that `make_method` returns",
+        method = _problem.staged_method(
+            lambda hyper: stage_method(solver_for(hyper), params, space, is_lazy), grid
         )
-    return _problem.make_problem(functions, start, method, space), staged
+    problem = _problem.make_problem(functions, start, method, space)
+    return dataclasses.replace(problem, is_lazy=is_lazy), staged
 
 
 def _make_batch(
-    written: Problem, method: Solver, start: Start, grid: dict[str, Any], options: Options
+    problem: Problem,
+    method: Solver,
+    start: Start,
+    grid: dict[str, Any],
+    options: Options,
+    space: Space,
 ) -> Batch:
-    problem = written.for_loops()
     run_shapes = _one_run.shapes(problem, start.shapes, _tree.shapes_of(_tree.row(grid, 0)))
-    branches = method.is_stale(run_shapes.iterate.state) is not None
     batch = Batch(
-        problem=dataclasses.replace(problem, branches=branches),
+        problem=problem.with_branches_of(method, run_shapes.iterate.state),
         method=method,
         template=start.template,
+        dtypes=space.dtypes,
         x0=start.x0,
         key=_random.key_data(options.key),
         grid=grid,
@@ -167,7 +170,7 @@ def _check_state(batch: Batch) -> None:
         )
     axes = len(batch.shape)
     found = jax.tree.map(lambda x: (x.shape[axes:], x.dtype), batch.state.lanes)
-    wanted = jax.tree.map(lambda x: (x.shape, x.dtype), batch.run_shapes)
+    wanted = jax.tree.map(lambda x: (x.shape, x.dtype), _packed.unpacked_shapes(batch.run_shapes))
     if jax.tree.flatten(found) != jax.tree.flatten(wanted):
         raise ValueError(
             "`state` comes from another kind of `method` or `observe`, or another precision. "

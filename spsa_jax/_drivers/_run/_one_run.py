@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._core import _bounds, _random, _step
+from spsa_jax._core._average import Average
+from spsa_jax._core._directions import Directions, Drawn
+from spsa_jax._core._method import Center
 from spsa_jax._core._result import History
 from spsa_jax._core._status import OK, Status
 from spsa_jax._drivers._run._problem import Problem
-from spsa_jax._paper._average import Average
-from spsa_jax._paper._descent import DescentState
 from spsa_jax._tracing import _caches, _staging
 from spsa_jax._tracing._staging import Staged
 from spsa_jax._trees import _tree
@@ -95,7 +95,7 @@ def start(
 def resume(problem: Problem, hyper: Hyperparameters, run: Run) -> Run:
     """Return a run of an earlier call, ready to carry on."""
     method = problem.method_for(hyper)
-    return run._replace(iterate=_step.resume(method, run.iterate, problem.space))
+    return run._replace(iterate=_step.resume(method, run.iterate, problem.space, run.key))
 
 
 def shapes(problem: Problem, like: PyTree, hyper: Hyperparameters) -> Run:
@@ -108,19 +108,20 @@ def is_light(problem: Problem, run: Run) -> bool:
     few = len(jax.tree.leaves(run.iterate.params)) <= _tree.FEW_LEAVES
     short = len(problem.operations()) <= _LIGHT_OPERATIONS and not problem.has("scan", "cond")
     stateless = run.iterate.exploration is None
-    return few and short and stateless and is_repeatable_descent(problem, run)
+    return few and short and stateless and not problem.is_lazy and is_repeatable(problem)
 
 
-def is_repeatable_descent(problem: Problem, run: Run) -> bool:
-    """Tell whether the method is `descent`, and a needless step is harmless even at NaN."""
+def is_repeatable(problem: Problem) -> bool:
+    """Tell whether the method is plain arithmetic, and a needless step is harmless even at NaN."""
     harmless = not (problem.has("while") or any(e.effects for e in problem.operations()))
     calls_back = any(f.program.callbacks() for f in _staging.functions_in(problem))
-    is_descent = isinstance(run.iterate.state, DescentState)
-    return is_descent and harmless and not (calls_back or problem.sequential)
+    return problem.traits.is_arithmetic and harmless and not (calls_back or problem.sequential)
 
 
 def enter_loop(problem: Problem, step: jax.Array, hyper: Hyperparameters, run: Run) -> Carry:
     """Return the carry of a run that has taken `step` steps."""
+    if problem.is_lazy:
+        return Carry(run, None)
     method = problem.method_for(hyper)
     iterate = run.iterate
     memory = method.exploration.memory(
@@ -139,33 +140,47 @@ def leave_loop(carry: Carry) -> Run:
 
 def advance(shared: Shared, hyper: Hyperparameters, carry: Carry, guarded: bool = True) -> Carry:
     """Take one step. Unless it is `guarded`, it is right only if it leaves the iterate sound."""
-    xi, memory = explore(shared, hyper, carry)
-    run, _ = step_along(shared, hyper, carry.run, xi, guarded)
+    draws, memory = explore(shared, hyper, carry)
+    run, _ = step_along(shared, hyper, carry.run, draws, guarded)
     return Carry(run, memory)
 
 
-def explore(shared: Shared, hyper: Hyperparameters, carry: Carry) -> tuple[PyTree, PyTree]:
+def explore(shared: Shared, hyper: Hyperparameters, carry: Carry) -> tuple[Directions, PyTree]:
     """Return a step's ξ and the exploration's next memory."""
     method = shared.problem.method_for(hyper)
     run, memory = carry
-    return method.exploration.advance(
+    if shared.problem.is_lazy:
+        return center_of(shared, run).draws_of(method, shared.step), None
+    xi, memory = method.exploration.advance(
         memory, run.key, shared.step, run.iterate.params, method.probes
     )
+    return Drawn(xi), memory
+
+
+def center_of(shared: Shared, run: Run) -> Center:
+    """Return where a run's step starts."""
+    return run.iterate.center(shared.step, shared.problem.space, run.key)
 
 
 def step_along(
-    shared: Shared, hyper: Hyperparameters, run: Run, xi: PyTree, guarded: bool = True
+    shared: Shared, hyper: Hyperparameters, run: Run, draws: Directions, guarded: bool = True
 ) -> tuple[Run, Any]:
     """Return the run after a step with this ξ, and whether the observations moved it."""
-    return update(shared, hyper, run, evaluate(shared, hyper, run, xi), guarded)
+    return update(shared, hyper, run, evaluate(shared, hyper, run, draws), guarded)
 
 
-def evaluate(shared: Shared, hyper: Hyperparameters, run: Run, xi: PyTree) -> _step.Observation:
+def evaluate(
+    shared: Shared, hyper: Hyperparameters, run: Run, draws: Directions
+) -> _step.Observation:
     """Do the first half of `step_along`."""
     problem = shared.problem
-    objective = functools.partial(_value_at, shared, run)
-    center = run.iterate.center(shared.step, problem.space)
-    return _step.evaluate(problem.method_for(hyper), center, xi, objective, problem.over_probes)
+
+    def loss(point: PyTree, number: Any) -> tuple[jax.Array, None]:
+        return _value_at(shared, run, point, number), None
+
+    method = problem.method_for(hyper)
+    observation, _ = _step.evaluate(method, center_of(shared, run), draws, loss, problem.evaluator)
+    return observation
 
 
 def update(
@@ -179,17 +194,17 @@ def update(
     """Do the second half. `is_finite` judges the new parameters."""
     problem, step, active = shared
     method = problem.method_for(hyper)
-    space = problem.space
+    center = center_of(shared, run)
     if guarded:
         iterate, moved = _step.update(
-            method, run.iterate, observation, step, space, active=active, is_finite=is_finite
+            method, run.iterate, center, observation, active=active, is_finite=is_finite
         )
     else:
-        iterate = _step.update_unguarded(method, run.iterate, observation, step, space)
+        iterate = _step.update_unguarded(method, run.iterate, center, observation)
         moved = active
     observed = run.observed
     if problem.observe is not None and observed is not None:
-        term = problem.observe(space.cast(iterate.params))
+        term = problem.observe(problem.space.cast(iterate.params))
         observed = observed.add(term, moved & method.is_in_window(step))
     return Run(run.key, iterate, observed), moved
 
@@ -197,8 +212,7 @@ def update(
 def _value_at(shared: Shared, run: Run, point: PyTree, number: Any) -> jax.Array:
     """Return the objective at the point with this number within its step."""
     problem, step, active = shared
-    number = 0 if problem.common_noise else number
-    words = _random.noise_words(run.key, step, number) if problem.has_key else None
+    words = problem.words(run.key, step, number)
     if not problem.sequential:
         return problem.value_at(point, words)
     # A call into Python is made only if it counts.

@@ -11,18 +11,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._core import _random, _step
-from spsa_jax._core._method import Solver
+from spsa_jax._core._method import Solver, Traits
 from spsa_jax._core._space import Space
 from spsa_jax._drivers._run import _batch_axis
+from spsa_jax._evaluators._in_turn import InTurn
+from spsa_jax._evaluators._stacked import Stacked
 from spsa_jax._tracing import _caches, _jaxpr, _staging
 from spsa_jax._tracing._staging import Staged
 from spsa_jax._trees import _tree
 from spsa_jax._trees._template import Template, in_order
 from spsa_jax._trees._types import PyTree, node, static
 from spsa_jax._user import _checks, _inputs
+from spsa_jax._xla import _factored
 
 _REMEDY = "Write it with `jax.numpy`, or use `spsa_jax.minimize`, which calls any Python function."
 _KEY_WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
+# One run's points are held in full up to this size. So are this many along full draws, which take
+# longer to draw again than to keep.
+_MOST_BYTES_OF_POINTS = 2**22
+_FEW_POINTS = 2
 
 
 @node
@@ -40,6 +47,7 @@ class Problem:
       sequential: Whether the user's functions take one point at a time, as a callback does.
       merges_axes: Whether the objective must see the runs and their probes as one batch axis.
       probes_in_turn: Whether it must see only the runs, one probe at a time.
+      is_lazy: Whether the points are so large that each is made only when it is evaluated.
       branches: Whether most steps skip costly work by a branch, which `vmap` would always take.
     """
 
@@ -53,6 +61,7 @@ class Problem:
     sequential: bool = static(default=False)
     merges_axes: bool = static(default=False)
     probes_in_turn: bool = static(default=False)
+    is_lazy: bool = static(default=False)
     branches: bool = static(default=False)
 
     @property
@@ -61,12 +70,33 @@ class Problem:
         return _step.one_by_one if self.sequential else jax.vmap
 
     @property
-    def over_probes(self) -> Callable[..., Any]:
-        """The transformation that maps the objective over the points of one step."""
-        return _step.one_by_one if self.probes_in_turn else self.over_points
+    def evaluator(self) -> _step.Evaluator:
+        """How the points of one step meet the objective."""
+        if self.is_lazy:
+            return InTurn(has_extras=False, dtype=self.objective.output_shapes().dtype)
+        return Stacked(_step.one_by_one if self.probes_in_turn else self.over_points)
+
+    @property
+    def traits(self) -> Traits:
+        """Those of the method."""
+        return (
+            self.method.output_shapes() if isinstance(self.method, Staged) else self.method
+        ).traits
+
+    def words(self, key: jax.Array, step: jax.Array, number: Any) -> jax.Array | None:
+        """Return the key words of the evaluation with this number within its step."""
+        if not self.has_key:
+            return None
+        return _random.noise_words(key, step, 0 if self.common_noise else number)
 
     def value_at(self, point: PyTree, words: jax.Array | None) -> jax.Array:
-        """Return the objective at a point."""
+        """Return the objective at a point, of which leaves may be `Perturbed`."""
+        if not self.is_lazy:
+            return self._value_at(point, words)
+        shapes, *_ = self.objective.input_shapes()
+        return _factored.call(_jaxpr.Trace(lambda x: self._value_at(x, words), shapes), point)
+
+    def _value_at(self, point: PyTree, words: jax.Array | None) -> jax.Array:
         if self.merges_axes:
             return _batch_axis.call(self.objective, point, words, self.args)
         return self.objective(point, words, self.args)
@@ -84,6 +114,10 @@ class Problem:
             sequential=sequential,
             merges_axes=merges_axes,
         )
+
+    def with_branches_of(self, method: Solver, state: PyTree) -> Problem:
+        """Return the problem for a method with a state like this."""
+        return dataclasses.replace(self, branches=method.is_stale(state) is not None)
 
     def for_derivatives(self) -> Problem:
         """Return the problem without the merging of axes, which cannot be differentiated."""
@@ -106,6 +140,23 @@ def _takes_one_point(function: Staged) -> bool:
     if function.program.holds_data:  # Its cache would take the place of the whole problem's.
         return function.program.takes_one_point()
     return _caches.memoized(_staging.Program.takes_one_point, function)(function.program)
+
+
+def needs_lazy_points(method: Solver, params: PyTree) -> bool:
+    """Tell whether a step's points are too large to hold, and holding them would save little."""
+    if method.points_per_step * _tree.nbytes(params) <= _MOST_BYTES_OF_POINTS:
+        return False
+    exploration = method.exploration
+    has_state = jax.eval_shape(exploration.start, _KEY_WORDS, params) is not None
+    has_low_rank = any(map(exploration.has_low_rank, jax.tree.leaves(params)))
+    return not has_state and (has_low_rank or method.points_per_step > _FEW_POINTS)
+
+
+def staged_method(method_for: Callable[[dict[str, Any]], Any], grid: dict[str, Any]) -> Staged:
+    """Trace the function from a run's hyperparameters to its staged method."""
+    hyper = _tree.shapes_of(_tree.row(grid, 0))
+    role = "the `method` that `make_method` returns"
+    return _staging.stage(method_for, hyper, lift_literals=True, role=role)
 
 
 class Start(NamedTuple):

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from spsa_jax._core._custom_method import as_solver
 from spsa_jax._core._method import Method
 from spsa_jax._core._result import Result
+from spsa_jax._core._user_methods import as_solver
 from spsa_jax._drivers._run._batch import RunState
 from spsa_jax._drivers._run._launch import Options, launch
 from spsa_jax._drivers._run._problem import UserFunctions

@@ -87,7 +87,7 @@ def run_traced(batch: Batch) -> Result:
         runs = _caches.call(_apply, *arguments, static=(settings, _programs.start))
     else:
         first = batch.state.step
-        earlier = batch.flatten(batch.state.lanes)
+        earlier = batch.runs_of(batch.flatten(batch.state.lanes))
         runs = _caches.call(
             _apply, problem, inputs.hyper, earlier, static=(settings, _programs.resume)
         )

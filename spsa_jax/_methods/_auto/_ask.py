@@ -11,7 +11,6 @@ import numpy as np
 import optax
 from jax.scipy.special import ndtr
 
-from spsa_jax._core._method import Query
 from spsa_jax._methods._auto import _constants as c
 from spsa_jax._methods._auto import _replication
 from spsa_jax._methods._auto._evidence import is_same
@@ -32,6 +31,7 @@ from spsa_jax._methods._auto._proposal import (
     TRIAL,
     Directions,
     Proposal,
+    Request,
 )
 from spsa_jax._methods._auto._state import AutoState
 from spsa_jax._trees import _tree
@@ -53,7 +53,7 @@ class Asking(NamedTuple):
     points: int
     pending: jax.Array
 
-    def search_query(self, xi: PyTree) -> Query:
+    def search_query(self, xi: PyTree) -> Request:
         """Return the rank search's probes."""
         search = self.state.search
         mean = self.state.search_mean(self.center)
@@ -65,9 +65,9 @@ class Asking(NamedTuple):
             return point
 
         points = self._mirrored(probe, directions.u, mean)
-        return Query(points, self._proposal(SEARCH, directions), factor * self._search_gain())
+        return Request(points, self._proposal(SEARCH, directions), factor * self._search_gain())
 
-    def model_query(self, local: Local, xi: jax.Array) -> Query:
+    def model_query(self, local: Local, xi: jax.Array) -> Request:
         """Return the model's trial point, if it has one worth evaluating, or else probes."""
         model = local.model
         factor = self.state.probe_factor()
@@ -83,7 +83,7 @@ class Asking(NamedTuple):
         query = self._with_prediction(local, points, jnp.where(is_trial, TRIAL, PROBE), len(xi))
         return query._replace(gain=factor * query.gain)
 
-    def replace_if_audit_due(self, query: Query, xi: PyTree, step: jax.Array) -> Query:
+    def replace_if_audit_due(self, query: Request, xi: PyTree, step: jax.Array) -> Request:
         """Return the query, or a step of the audit in its place."""
         evidence = self.state.evidence
         start = evidence.start
@@ -99,7 +99,7 @@ class Asking(NamedTuple):
         kind = jnp.where(due != NONE, due, query.direction.kind)
         return _with_kind(query._replace(points=points), kind)
 
-    def replace_if_replication_due(self, query: Query, step: jax.Array) -> Query:
+    def replace_if_replication_due(self, query: Request, step: jax.Array) -> Request:
         """Return the query, or a replication in its place."""
         state = self.state
         evidence = state.evidence
@@ -125,20 +125,20 @@ class Asking(NamedTuple):
         kind = jnp.where(due != NONE, due, query.direction.kind)
         return _with_kind(query._replace(points=points), kind)
 
-    def search_query_for(self, point: PyTree) -> Query:
+    def search_query_for(self, point: PyTree) -> Request:
         """Return the query by which the rank search might have asked for a point."""
         directions = self.state.search.direction_to(point, self.state.search_mean(self.center))
         points = jax.tree.map(lambda leaf: leaf[None], point)
-        return Query(points, self._proposal(SEARCH, directions), self._search_gain())
+        return Request(points, self._proposal(SEARCH, directions), self._search_gain())
 
-    def model_query_for(self, local: Local, point: jax.Array) -> Query:
+    def model_query_for(self, local: Local, point: jax.Array) -> Request:
         """Return the query by which the model might have asked for a point."""
         query = self._with_prediction(local, point[None], PROBE, 1)
         is_near_trial = query.direction.decrease >= c.NEAR_TRIAL * local.model.decrease
         is_trial = local.model.has_trial() & is_near_trial
         return _with_kind(query, jnp.where(is_trial, TRIAL, PROBE))
 
-    def mark_if_replication(self, query: Query) -> Query:
+    def mark_if_replication(self, query: Request) -> Request:
         """Return the query for a point that was not asked for, as a replication if it is one."""
         point = _tree.row(query.points, 0)
         kind = _tree.first_of(
@@ -148,7 +148,7 @@ class Asking(NamedTuple):
         )
         return _with_kind(query, kind)
 
-    def _mean_query(self, search: MeanSearch, query: Query, xi: PyTree) -> Query:
+    def _mean_query(self, search: MeanSearch, query: Request, xi: PyTree) -> Request:
         """Return a query with the probes of the mean search in place of its own."""
         factor = self.state.probe_factor()
 
@@ -159,7 +159,7 @@ class Asking(NamedTuple):
         signs = jax.tree.map(jnp.sign, xi)
         directions = query.direction.directions._replace(u=signs)
         points = self._mirrored(probe, signs, search.center)
-        return Query(points, query.direction._replace(directions=directions), query.gain)
+        return Request(points, query.direction._replace(directions=directions), query.gain)
 
     def _search_gain(self) -> jax.Array:
         return self.state.search.gain(self.domain.scale)
@@ -199,7 +199,7 @@ class Asking(NamedTuple):
 
     def _with_prediction(
         self, local: Local, points: jax.Array, kind: int | jax.Array, directions: int
-    ) -> Query:
+    ) -> Request:
         """Return a query for the model's points, with what it expects of them."""
         z = local.model.locate(points - self.center[None])
         changes = local.model.predict(z)
@@ -208,10 +208,10 @@ class Asking(NamedTuple):
         asked = Directions(u=z[:directions], length2=length2, radius=0 * length2)
         level = local.level(self.state.evidence)
         proposal = self._proposal(kind, asked)._replace(level=level, decrease=decrease)
-        return Query(points, proposal, local.model.gain(self.domain.scale))
+        return Request(points, proposal, local.model.gain(self.domain.scale))
 
 
-def _with_kind(query: Query, kind: jax.Array) -> Query:
+def _with_kind(query: Request, kind: jax.Array) -> Request:
     proposal = query.direction._replace(kind=kind.astype(jnp.int32))
     return query._replace(direction=proposal)
 

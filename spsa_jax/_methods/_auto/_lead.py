@@ -97,9 +97,7 @@ def _full_credit(local: Local) -> float:
 
 def _charged(local: Local, cost: jax.Array) -> Local:
     """Return the leading model's state after a cost, which uses up its credit at most."""
-    # More than that is from format 2, which counted every step under noise and ignored the sum.
-    spent = jnp.where(local.spent_credit > _full_credit(local), 0, local.spent_credit)
-    return local._replace(stalled=jnp.clip(spent + cost, 0, _full_credit(local)))
+    return local._replace(spent_credit=jnp.clip(local.spent_credit + cost, 0, _full_credit(local)))
 
 
 def is_spent(local: Local) -> jax.Array:
@@ -126,8 +124,8 @@ def pass_to_search(
     # Without noise the model stops at a kink, where its region has collapsed and would mislead.
     continued = _tree.select(evidence.noisy, _shaped_like(search, local.model, scale), search)
     local = local._replace(
-        scout=jnp.where(continues, center, local.search_mean),
-        stalled=_full_credit(local) + c.WAIT * steps,
+        search_mean=jnp.where(continues, center, local.search_mean),
+        spent_credit=_full_credit(local) + c.WAIT * steps,
         kinked=was_moving,
         leads=jnp.zeros_like(local.leads),
         stale=jnp.zeros_like(local.stale),
@@ -138,12 +136,12 @@ def pass_to_search(
 def unless(is_unfit: jax.Array, local: Local) -> Local:
     """Return a new model that leads, unless it is known to be unfit."""
     spent = jnp.where(is_unfit, _full_credit(local), local.spent_credit)
-    return local._replace(stalled=spent, leads=~is_unfit)
+    return local._replace(spent_credit=spent, leads=~is_unfit)
 
 
 def after_waiting(local: Local) -> Local:
     """Return the state after one more step of the rank search."""
-    return local._replace(stalled=local.spent_credit - 1)
+    return local._replace(spent_credit=local.spent_credit - 1)
 
 
 def model_may_return(local: Local, evidence: Evidence) -> jax.Array:
@@ -162,7 +160,7 @@ def pass_to_model(local: Local, search: Search) -> Local:
         )
     return local._replace(
         model=model,
-        stalled=jnp.full_like(local.spent_credit, (1 - c.RETURN_CREDIT) * _full_credit(local)),
+        spent_credit=jnp.full_like(local.spent_credit, (1 - c.RETURN_CREDIT) * _full_credit(local)),
         leads=jnp.ones_like(local.leads),
     )
 

@@ -23,8 +23,8 @@ class Local(NamedTuple):
     Attributes:
       model: The model around θ.
       stale: Whether it should be fitted again.
-      scout, stalled: Stored states are keyed by these names. Read them as `search_mean` and
-        `spent_credit`.
+      search_mean: The mean of the rank search.
+      spent_credit: The credit that the model has used up. See `_lead`.
       rest: The steps since θ last jumped.
       kinked: Whether the model gave way short of the lowest minimum known, as it does at a kink.
         If not, θ stays at that minimum while the rank search looks for a lower one.
@@ -33,8 +33,8 @@ class Local(NamedTuple):
 
     model: Model
     stale: jax.Array
-    scout: jax.Array
-    stalled: jax.Array
+    search_mean: jax.Array
+    spent_credit: jax.Array
     rest: jax.Array
     kinked: jax.Array
     leads: jax.Array
@@ -46,22 +46,12 @@ class Local(NamedTuple):
         return cls(
             model=Model.start(widths, paired),
             stale=jnp.zeros((), bool),
-            scout=params,
-            stalled=zero,
+            search_mean=params,
+            spent_credit=zero,
             rest=zero,
             kinked=jnp.zeros((), bool),
             leads=jnp.ones((), bool),
         )
-
-    @property
-    def search_mean(self) -> jax.Array:
-        """The mean of the rank search."""
-        return self.scout
-
-    @property
-    def spent_credit(self) -> jax.Array:
-        """The credit that the model has used up. See `_lead`."""
-        return self.stalled
 
     @property
     def n(self) -> int:
@@ -141,7 +131,7 @@ class Local(NamedTuple):
         changed = turns_noisy & (self.model.window.seen > c.LATE_NOISE)
         model = Model.start(domain.scale, self.model.window.is_paired)
         zero = jnp.zeros_like(self.rest)
-        return _tree.select(changed, self._replace(model=model, rest=zero, stalled=zero), self)
+        return _tree.select(changed, self._replace(model=model, rest=zero, spent_credit=zero), self)
 
     def _level_at(self, step: Step, before: Evidence, noisy: jax.Array) -> jax.Array:
         """Return the objective at θ, with the noise that the step's points share."""

@@ -10,8 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spsa_jax._core._method import Center, Method, Query, Solver
+from spsa_jax._core._directions import Directions
+from spsa_jax._core._exploration import Exploration
+from spsa_jax._core._method import Answer, Center, Method, Query, Solver, Traits
+from spsa_jax._core._moves import Jump, Move
+from spsa_jax._core._points import Listed
 from spsa_jax._core._space import Space
+from spsa_jax._core._uncertainty import Uncertainty
 from spsa_jax._methods._auto import _constants as c
 from spsa_jax._methods._auto import _lead, _minimum
 from spsa_jax._methods._auto._ask import Asking
@@ -20,10 +25,9 @@ from spsa_jax._methods._auto._local import Local
 from spsa_jax._methods._auto._proposal import Step
 from spsa_jax._methods._auto._state import AutoState
 from spsa_jax._methods._auto._tell import Telling
-from spsa_jax._paper._error_bars import Uncertainty
-from spsa_jax._paper._filters import Exploration, iid
+from spsa_jax._paper._filters import iid
 from spsa_jax._trees import _tree
-from spsa_jax._trees._types import PyTree, node, static
+from spsa_jax._trees._types import Call, PyTree, node, static
 from spsa_jax._user import _checks
 
 T = TypeVar("T")
@@ -81,15 +85,12 @@ class Auto(Solver):
     def points_per_step(self) -> int:
         return self.points
 
-    def fields(self) -> dict[str, Any]:
-        """Return what a checkpoint compares."""
-        fields: dict[str, Any] = {"full_matrix": self.full_matrix}
-        # The oldest checkpoints have neither of these, so their defaults are left out.
-        if self.points != 1:
-            fields["probes"] = self.points
-        if self.model is not None:
-            fields["model"] = self.model
-        return {"Auto": fields}
+    @property
+    def traits(self) -> Traits:
+        return Traits(is_asynchronous=True, adopts=self.points == 1)
+
+    def call(self) -> Call:
+        return "auto", {"full_matrix": self.full_matrix, "probes": self.points, "model": self.model}
 
     def paired(self) -> Auto:
         return dataclasses.replace(self, points=max(self.points, 2), common_noise=True)
@@ -133,10 +134,10 @@ class Auto(Solver):
         fresh = fresh._replace(evidence=fresh.evidence.with_noise_of(state.evidence))
         return _tree.select(is_shut_out, fresh, kept)
 
-    def propose(self, center: Center, xi: PyTree) -> Query:
+    def propose(self, center: Center, draws: Directions) -> Query:
         view = self._view(center.params, center.space)
         asking = self._asking(center, view)
-        xi = jax.vmap(view.inward)(xi)
+        xi = jax.vmap(view.inward)(draws.all())
         query = self._of_leader(
             center.state,
             lambda local: asking.model_query(local, xi),
@@ -145,7 +146,7 @@ class Auto(Solver):
         if self.may_audit:
             query = asking.replace_if_audit_due(query, xi, center.step)
         query = asking.replace_if_replication_due(query, center.step)
-        return query._replace(points=jax.vmap(view.outward)(query.points))
+        return Query(Listed(jax.vmap(view.outward)(query.points)), query.direction, query.gain)
 
     def adopt(self, center: Center, point: PyTree) -> Query:
         view = self._view(center.params, center.space)
@@ -157,19 +158,23 @@ class Auto(Solver):
             lambda: asking.search_query_for(point),
         )
         query = asking.mark_if_replication(query)
-        return query._replace(points=jax.vmap(view.outward)(query.points))
+        return Query(Listed(jax.vmap(view.outward)(query.points)), query.direction, query.gain)
 
-    def update(self, center: Center, query: Query, values: jax.Array) -> tuple[PyTree, AutoState]:
+    def update(self, center: Center, query: Query, values: jax.Array) -> tuple[Move, AutoState]:
         view = self._view(center.params, center.space)
         telling = self._telling(center, view, query, values)
         evidence = telling.evidence()
-        move = self._of_leader(
+        of_leader = self._of_leader(
             center.state,
             lambda local: telling.model_move(local, evidence),
             lambda: telling.search_move(evidence),
         )
-        params, state = telling.finish(move, self.may_audit, self.may_change)
-        return view.outward(params), state._replace(lag=view.outward(state.lag))
+        params, state = telling.finish(of_leader, self.may_audit, self.may_change)
+        move = Jump(center.params, view.outward(params))
+        return move, state._replace(lag=view.outward(state.lag))
+
+    def after_failure(self, center: Center, streak: jax.Array, values: jax.Array) -> AutoState:
+        return center.state.after_failure(streak)
 
     def refresh(self, state: Any, params: PyTree, space: Space) -> AutoState:
         view = self._view(params, space)
@@ -178,26 +183,21 @@ class Auto(Solver):
         local = _lead.after_fit(local, state.local, state.evidence, sees_only_noise)
         return state._replace(local=local)
 
-    def solution(self, state: AutoState, params: PyTree, space: Space) -> PyTree:
+    def report(self, state: AutoState, params: PyTree, space: Space) -> Answer:
         view = self._view(params, space)
-        return view.outward(view.state(state).answer(view.inward(params), view.space))
-
-    def value_estimate(self, state: AutoState) -> jax.Array:
-        evidence = state.evidence
+        local, evidence = state.local, state.evidence
         # New bounds or a change may have made the search begin anew.
         is_new = (evidence.observed == np.inf) & (state.search.age == 0)
         is_unobserved = is_new & (evidence.at_start.seen == 0)
-        return jnp.where(is_unobserved, np.nan, state.value(paired=self.points > 1))
+        return Answer(
+            x=view.outward(view.state(state).answer(view.inward(params), view.space)),
+            fun=jnp.where(is_unobserved, np.nan, state.value(paired=self.points > 1)),
+            improved=state.improved(),
+            uncertainty=self._uncertainty(state, params, space),
+            doubt=local and _minimum.distance_bound(local, state.search, evidence, state.scale),
+        )
 
-    def improved(self, state: AutoState) -> jax.Array:
-        return state.improved()
-
-    def doubt(self, state: AutoState) -> jax.Array | None:
-        if state.local is None:
-            return None
-        return _minimum.distance_bound(state.local, state.search, state.evidence, state.scale)
-
-    def uncertainty(self, state: AutoState, params: PyTree, space: Space) -> Uncertainty:
+    def _uncertainty(self, state: AutoState, params: PyTree, space: Space) -> Uncertainty:
         reason = (
             "`auto` has no model of the optimum. It needs noise, a smooth minimum at which the run "
             f"has settled, and at most {c.MODEL_LIMIT} parameters or `model=True`. Spend more "
@@ -258,7 +258,7 @@ class Auto(Solver):
 
     def _telling(self, center: Center, view: _View, query: Query, values: jax.Array) -> Telling:
         # The objective saw the points in the user's dtypes.
-        points = jax.vmap(view.inward)(_tree.widen(center.space.cast(query.points)))
+        points = jax.vmap(view.inward)(center.space.rounded(query.points.all()))
         return Telling(
             center=view.inward(center.params),
             state=view.state(center.state),

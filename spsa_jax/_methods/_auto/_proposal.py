@@ -62,6 +62,14 @@ class Proposal(NamedTuple):
         return 1 / self.share - 1
 
 
+class Request(NamedTuple):
+    """A `Query` as the searches see it, with its points stacked."""
+
+    points: PyTree
+    direction: Proposal
+    gain: jax.Array
+
+
 class Step(NamedTuple):
     """A step that has been evaluated.
 

@@ -66,7 +66,7 @@ class AutoState(NamedTuple):
             vigil=Vigil.start(dtype),
         )
 
-    def after_failure(self, streak: jax.Array, values: jax.Array) -> AutoState:
+    def after_failure(self, streak: jax.Array) -> AutoState:
         """Return the state after the `streak`-th failed step in a row."""
         return self._replace(
             search=self.search.after_failure(streak),
@@ -77,7 +77,9 @@ class AutoState(NamedTuple):
     def moved_inside(self, space: Space) -> AutoState:
         """Return the state within new bounds. An audit of points outside them starts again."""
         evidence = self.evidence.moved_inside(space)
-        local = self.local and self.local._replace(scout=space.project(self.local.search_mean))
+        local = self.local and self.local._replace(
+            search_mean=space.project(self.local.search_mean)
+        )
         is_void = space.excludes(self.evidence.start)
         if (search := self.audit.search) is not None:
             is_void |= space.excludes(search.center) | space.excludes(search.answer)

@@ -145,7 +145,7 @@ class Telling(NamedTuple):
         is_lower = ~evidence.noisy & (evidence.observed < self.state.evidence.observed)
         found_lower = is_lower & (self.step.kind == SEARCH)
         local = _lead.after_waiting(local)._replace(
-            scout=move.center,
+            search_mean=move.center,
             kinked=local.kinked | found_lower,
             rest=jnp.where(move.jumped | found_lower, 0, local.rest + 1),
         )

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from spsa_jax._methods._calibrated._means import BEND_SHARE, Levels, Means, Reading, ratio, room_for
+from spsa_jax._methods._calibrated._means import BEND_SHARE, Levels, Means, Reading, room_for
 from spsa_jax._methods._calibrated._trials import ALONG_LAST_STEP, Trials
 from spsa_jax._trees import _tree
+from spsa_jax._trees._tree import ratio
 from spsa_jax._trees._types import Scalar
 
 # The reach of parameters that are all zero, and the least under noise, where a tiny start would
@@ -122,7 +123,7 @@ class Calibration(NamedTuple):
             return widths
         return jnp.minimum(widths, jnp.asarray(max_gain, widths.dtype))
 
-    def after_failure(self, streak: jax.Array, values: jax.Array) -> Calibration:
+    def after_failure(self, values: jax.Array) -> Calibration:
         """Narrow the gains as far as the probes failed more than the centre did.
 
         A bad batch fails at all its points, and so changes nothing.

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from spsa_jax._trees._tree import ratio
+
 # A probe is compared with so many before it. Among all pairs of many, rounding would give ties.
 _NEIGHBOURS = 4
 # More probes than this find a steeper step, whose greater bend must not narrow them.
@@ -255,9 +257,3 @@ class Levels(NamedTuple):
 def room_for(wanted: jax.Array, bend: jax.Array) -> jax.Array:
     """Return how many times `bend` fits into `wanted`, within the limits on that ratio."""
     return jnp.maximum(ratio(wanted, jnp.maximum(bend, wanted / MOST_ROOM)), 1 / MOST_ROOM)
-
-
-def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
-    """Divide, with 0 and a finite derivative where the denominator is 0."""
-    is_zero = denominator == 0
-    return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))

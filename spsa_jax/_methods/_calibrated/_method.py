@@ -8,24 +8,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from spsa_jax._core._method import Center, Method, Query, Solver
+from spsa_jax._core._directions import Directions
+from spsa_jax._core._method import Center, Method, Query, Solver, Traits, Uptake
+from spsa_jax._core._moves import Move
 from spsa_jax._core._space import LEAST_SPACINGS, Space
 from spsa_jax._methods._calibrated import _calibration
 from spsa_jax._methods._calibrated._calibration import FIRST_GAIN, USUAL_REACH, Calibration
 from spsa_jax._methods._calibrated._means import Reading
-from spsa_jax._methods._calibrated._trials import is_along_new_draw, sides
-from spsa_jax._paper._filters import Filter
+from spsa_jax._methods._calibrated._spokes import CENTER_AND_PAIR, Spokes
+from spsa_jax._methods._calibrated._trials import FAR_OUT, is_along_new_draw, sides
+from spsa_jax._paper._filters import Independent
 from spsa_jax._paper._gains import natural_unit
 from spsa_jax._paper._law import Law
-from spsa_jax._trees import _low_rank, _tree
-from spsa_jax._trees._types import PyTree, Scalar, node, static
+from spsa_jax._trees import _tree
+from spsa_jax._trees._types import Call, PyTree, Scalar, node, static
 from spsa_jax._user import _checks
-from spsa_jax._xla._store import hidden
+from spsa_jax._xla._store import decided
 
-# A step observes the centre and a pair of points, and then its probes.
-CENTER_AND_PAIR = 3
 # The variance of a uniform draw from [−1, 1] is ⅓.
 UNIT_VARIANCE = math.sqrt(3)
 # A smaller matrix gets full draws, which cost little there and learn an error rate faster.
@@ -42,113 +42,166 @@ _EQUAL = 1e-5
 
 @node
 class _LowRankIfLarge(Law):
-    def _has_low_rank(self, leaf: Any) -> bool:
-        return super()._has_low_rank(leaf) and math.prod(leaf.shape) >= _LOW_RANK_FROM
-
-
-# Its values are continuous, so that two observations tie only if the loss is flat between them.
-LAW = _LowRankIfLarge("uniform", None, rank=1)
+    def has_low_rank(self, leaf: Any) -> bool:
+        return super().has_low_rank(leaf) and math.prod(leaf.shape) >= _LOW_RANK_FROM
 
 
 class CalibratedState(NamedTuple):
-    """The calibration, and the direction D of the last step that showed anything."""
+    """What `calibrated` has learned, and the last step that showed anything.
+
+    That one had the number `last_step`, and lay along its draws, summed with `last_weights`.
+    """
 
     calibration: Calibration
-    last_step: PyTree
+    last_step: jax.Array
+    last_weights: jax.Array
 
 
-class Directions(NamedTuple):
-    """A step's draws ξ, and where its pair lies."""
+class _Asked(NamedTuple):
+    """A step's draws, its number, where its pair lies, and the numbers probed in each leaf."""
 
-    rows: PyTree
+    draws: Directions
+    step: jax.Array
     pair: jax.Array
+    sizes: jax.Array
+
+
+class _Plan(NamedTuple):
+    """Where a step's points lie. See `_Asked` and `Spokes`."""
+
+    pair: jax.Array
+    sizes: jax.Array
+    gains: jax.Array
+    line_step: jax.Array
+    line_weights: jax.Array
+    multiples: jax.Array
+    gain: jax.Array
 
 
 @node
 class Calibrated(Solver):
-    """The method that `calibrated` returns."""
+    """The method that `calibrated` returns. It keeps no direction, but draws each again.
+
+    In an optax chain, a later link may shorten or delay a step, but not lengthen it. A leaf that a
+    link holds still is not probed. It still gets updates, which show when it is let go.
+    """
 
     probes: int = static()
     max_gain: Scalar | None = None
 
-    exploration = Filter(LAW)
+    # Its values are continuous, so that two observations tie only if the loss is flat between them.
+    exploration = Independent(_LowRankIfLarge("uniform", None, rank=1))
 
     @property
     def points_per_step(self) -> int:
         return CENTER_AND_PAIR + self.probes
 
-    def fields(self) -> dict[str, Any]:
-        """Return what a checkpoint compares."""
-        given = {name: value for name, value in vars(self).items() if value is not None}
-        return {"Calibrated": given}
+    @property
+    def traits(self) -> Traits:
+        return Traits(trains=True)
 
-    def first_calibration(self, params: PyTree, space: Space) -> Calibration:
-        """Return the calibration that the sizes of the leaves suggest."""
-        reaches, ceilings = _first_reaches(space.unscaled(params), space.dtypes)
-        return Calibration.first(reaches, ceilings, self.probes).within(self.max_gain)
+    def call(self) -> Call:
+        return "calibrated", vars(self)
 
     def start(self, params: PyTree, space: Space) -> CalibratedState:
-        no_step = jax.tree.map(jnp.zeros_like, params)
-        return CalibratedState(self.first_calibration(params, space), no_step)
+        reaches, ceilings = _first_reaches(space.unscaled(params), space.dtypes)
+        calibration = Calibration.first(reaches, ceilings, self.probes).within(self.max_gain)
+        no_weights = jnp.zeros(self.probes, reaches.dtype)
+        return CalibratedState(calibration, jnp.zeros((), jnp.int32), no_weights)
 
     def resume(self, state: CalibratedState, params: PyTree, space: Space) -> CalibratedState:
         return state._replace(calibration=state.calibration.within(self.max_gain))
 
-    def propose(self, center: Center, xi: PyTree) -> Query:
-        params = center.params
-        space = center.space
-        state, last_step = center.state
-        pair = state.trials.next_pair()
-        rows = jax.tree.map(lambda w: UNIT_VARIANCE * w, xi)
-
-        def points(offsets: PyTree, gains: jax.Array) -> PyTree:
-            widths = by_leaf(gains, jax.tree.map(jnp.ones_like, params))
-            return space.probe(params, space.scaled(offsets), space.scaled(widths))
-
-        direction = _tree.select(is_along_new_draw(pair), _tree.row(rows, 0), last_step)
-        offset = by_leaf(state.widths_of(pair, self.max_gain), direction)
-        line = jax.tree.map(lambda x: _tree.outer(tuple(sides(pair)), x[None]), offset)
-        # With no width, the first leave out the coordinates on a bound, where a step gains nothing.
-        every = [points(line, 0 * state.gains), points(by_leaf(state.gains, rows), state.gains)]
-        gain = _calibration.typical(state.gains, sizes_of(params))
-        return Query(_low_rank.stack(every), Directions(rows, pair), gain)
+    def propose(self, center: Center, draws: Directions) -> Query:
+        sizes = jnp.where(_is_read(center), sizes_of(center.params), 0)
+        plan = decided(self._plan, center.state, center.step, sizes, center.uptake)
+        points = Spokes(
+            params=center.params,
+            space=center.space,
+            line=center.draws_of(self, plan.line_step),
+            line_weights=self._weights(plan.line_weights),
+            multiples=plan.multiples,
+            draws=draws,
+            gains=UNIT_VARIANCE * plan.gains,
+            widths=plan.gains,
+        )
+        is_in_pair = np.isin(np.arange(self.points_per_step), (1, 2))
+        asked = _Asked(draws, center.step, plan.pair, plan.sizes)
+        return Query(points, asked, plan.gain, is_outlying=is_in_pair & (plan.pair == FAR_OUT))
 
     def update(
         self, center: Center, query: Query, values: jax.Array
-    ) -> tuple[PyTree, CalibratedState]:
-        state, last_step = center.state
-        rows, pair = query.direction
-        sizes = sizes_of(center.params)
-        reading = Reading.of(values, _calibration.typical(state.gains, sizes) / query.gain)
-        lesson = _calibration.learn(state, pair, reading, sizes, self.max_gain)
-        direction = _tree.weighted_mean(self.probes * lesson.direction, rows)
-        moved = center.space.move(center.params, by_leaf(-lesson.distance * state.gains, direction))
-        last_step = _tree.select(lesson.has_direction, direction, last_step)
-        return moved, CalibratedState(lesson.state, last_step)
+    ) -> tuple[Move, CalibratedState]:
+        told = query.direction._replace(draws=None), query.gain, values
+        weights, lengths, state = decided(self._learn, center.state, center.uptake, *told)
+        lengths = jnp.where(_is_read(center), lengths, 0)
+        return center.move(query.direction.draws, weights, lengths), state
+
+    def after_failure(self, center: Center, streak: jax.Array, values: jax.Array) -> PyTree:
+        calibration = center.state.calibration.within(self.max_gain)
+        return center.state._replace(calibration=calibration.after_failure(values))
+
+    def _weights(self, of_sum: jax.Array) -> jax.Array:
+        """Return the weights of a mean of the draws, for a sum of directions of unit variance."""
+        return UNIT_VARIANCE * self.probes * of_sum
+
+    def _plan(
+        self, state: CalibratedState, step: jax.Array, sizes: jax.Array, uptake: Uptake | None
+    ) -> _Plan:
+        calibration = state.calibration.within(self.max_gain)
+        if uptake is not None:
+            of_free = jnp.where(uptake.is_held, 0, sizes)
+            sizes = jnp.where(jnp.any(of_free > 0), of_free, sizes)
+        pair = calibration.trials.next_pair()
+        is_new = is_along_new_draw(pair)
+        first_draw = np.arange(self.probes) == 0
+        widths = jnp.where(sizes > 0, calibration.widths_of(pair, self.max_gain), 0)
+        return _Plan(
+            pair=pair,
+            sizes=sizes,
+            gains=jnp.where(sizes > 0, calibration.gains, 0),
+            line_step=jnp.where(is_new, step, state.last_step),
+            line_weights=jnp.where(is_new, first_draw.astype(widths.dtype), state.last_weights),
+            multiples=sides(pair).astype(widths.dtype)[:, None] * widths[None],
+            gain=_calibration.typical(calibration.gains, sizes),
+        )
+
+    def _learn(
+        self,
+        state: CalibratedState,
+        uptake: Uptake | None,
+        asked: _Asked,
+        gain: jax.Array,
+        values: jax.Array,
+    ) -> tuple[jax.Array, jax.Array, CalibratedState]:
+        """Return the weights and lengths of the move, and the next state."""
+        calibration = state.calibration.within(self.max_gain)
+        lengthening = 1.0 if uptake is None else jnp.maximum(uptake.in_the_end, 1)
+        applied = 1.0 if uptake is None else uptake.at_once / lengthening
+        reading = Reading.of(values, _calibration.typical(calibration.gains, asked.sizes) / gain)
+        lesson = _calibration.learn(
+            calibration, asked.pair, reading, asked.sizes, self.max_gain, applied
+        )
+        lengths = -lesson.distance / lengthening * calibration.gains
+        lengths = jnp.where(lesson.has_direction, lengths, 0)
+        # Gains that overflow stop the run, as a move that does so would.
+        lengths = jnp.where(jnp.isfinite(lesson.state.gains), lengths, jnp.inf)
+        last = _tree.select(
+            lesson.has_direction,
+            (asked.step, lesson.direction),
+            (state.last_step, state.last_weights),
+        )
+        return self._weights(lesson.direction), lengths, CalibratedState(lesson.state, *last)
+
+
+def _is_read(center: Center) -> np.ndarray:
+    return ~np.array(center.space.is_ignored or False)
 
 
 def sizes_of(params: PyTree) -> jax.Array:
     """Count the numbers in each leaf, as floats."""
     sizes = [float(math.prod(leaf.shape)) for leaf in jax.tree.leaves(params)]
     return jnp.array(sizes, _tree.working_dtype(params))
-
-
-def by_leaf(factors: jax.Array, tree: PyTree) -> PyTree:
-    """Multiply each leaf of a tree by its own factor. A leaf may be a `LowRank`."""
-    leaves, structure = jax.tree.flatten(tree, is_leaf=_low_rank.is_low_rank)
-
-    places = list(map(np.int32, range(len(leaves))))
-    if len(leaves) > _tree.FEW_LEAVES:
-        places = hidden(places)
-    return jax.tree.unflatten(
-        structure, [_times(x, factors, i) for x, i in zip(leaves, places, strict=True)]
-    )
-
-
-@jax.jit
-def _times(leaf: Any, factors: jax.Array, place: jax.Array) -> Any:
-    factor = lax.dynamic_index_in_dim(factors, place, keepdims=False, allow_negative_indices=False)
-    return leaf.times(factor) if _low_rank.is_low_rank(leaf) else factor.astype(leaf.dtype) * leaf
 
 
 def _first_reaches(params: PyTree, dtypes: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from spsa_jax._methods._calibrated._means import Reading, ratio
+from spsa_jax._methods._calibrated._means import Reading
 from spsa_jax._trees import _tree
+from spsa_jax._trees._tree import ratio
 
 # Where a pair lies. A number from 0 on stands for the last step within that leaf alone.
 CLOSE_IN = -1  # One point lies very near the centre, to show jumps, and one on it, to show noise.

@@ -42,7 +42,7 @@ def watched(link, steps=60):
 def test_the_effects_of_a_link_are_found(name):
     link, *expected = LINKS[name]
     links = watched(link)
-    np.testing.assert_allclose(links.effects(), expected, rtol=0.02)
+    np.testing.assert_allclose(links.uptake()[1:], expected, rtol=0.02)
     assert not links.is_held.any()
 
 
@@ -70,7 +70,7 @@ def test_what_is_sent_is_what_the_updates_do_after_rounding():
         before = _witnesses.of(params)
         params, state = update(params, state)
         change = _witnesses.of(params) - before
-        np.testing.assert_allclose(state.inner.links.sent[0], change, atol=1e-6)
+        np.testing.assert_allclose(state.links.sent[0], change, atol=1e-6)
         moves += np.count_nonzero(change, axis=1)
     assert moves.min() > 0
 

@@ -10,8 +10,8 @@ import pytest
 from cases import X0, assert_identical, bowl, paper_method
 
 import spsa_jax as sj
+from spsa_jax._core import _average
 from spsa_jax._drivers._run import _sizes
-from spsa_jax._paper import _average
 from spsa_jax._user import _progress
 
 

@@ -206,24 +206,6 @@ def test_minimize_resumes(tmp_path):
     assert_identical(call(max_evals=330, checkpoint=tmp_path / "run.npz").x, call(max_evals=330).x)
 
 
-def test_a_method_that_wraps_it_takes_the_same_steps():
-    class Wrapper(sj.Method):
-        exploration, probes = METHOD.exploration, METHOD.probes
-        points_per_step = METHOD.points_per_step
-
-        def init(self, params):
-            return METHOD.init(params)
-
-        def ask(self, *arguments):
-            return METHOD.ask(*arguments)
-
-        def tell(self, *arguments):
-            return METHOD.tell(*arguments)
-
-    ends = [sj.run(ellipsoid, np.zeros(10), m, steps=10).x for m in (Wrapper(), METHOD)]
-    np.testing.assert_allclose(*ends, atol=1e-4)
-
-
 @pytest.mark.slow
 def test_a_run_can_be_differentiated(x64):
     def end(shift):

@@ -24,15 +24,15 @@ def digest_of(staged: Staged) -> str:
     return _fingerprint.hash_of(text, list(map(_fingerprint.digest, staged.constants)))
 
 
-def changes(stored: dict[str, Any], roots: dict[str, Part]) -> Iterator[tuple[str, str, bool]]:
-    """Yield each change in a Python objective: its root, its name, and whether it is data.
+def changes(stored: dict[str, Any], roots: dict[str, Part]) -> Iterator[tuple[str, str, str]]:
+    """Yield each change in a Python objective: its root, its name, and its kind.
 
     A change in the objective's own code has no name.
     """
     if stored["code"] != _code_digest(roots["fun"].item):
-        yield "fun", "", False
+        yield "fun", "", "code"
     if stored["count"] != len(roots["args"].item):
-        yield "args", "args", True
+        yield "args", "args", "data"
     items = collections.defaultdict(list)
     for root, start in roots.items():
         for part in _reach.reach(start):
@@ -41,7 +41,7 @@ def changes(stored: dict[str, Any], roots: dict[str, Part]) -> Iterator[tuple[st
         root = "args" if name.startswith("args[") else "fun"
         candidates = _find(items, root, name.removeprefix("self."))
         if candidates and digest not in map(_digest, candidates):
-            yield root, name, is_data
+            yield root, name, "data" if is_data else "detail"
 
 
 def _find(items: dict[tuple[str, str], list[Any]], root: str, name: str) -> list[Any]:
