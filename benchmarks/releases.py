@@ -24,6 +24,7 @@ from benchmarks.helpers.report import header, machine, row, seconds
 
 ROOT = Path(__file__).parents[1]
 TURNS = 21
+SHORT_CALL = "a repeated short call", Cell(0, 1, "float64"), 100
 
 
 def serve() -> None:
@@ -56,7 +57,7 @@ def compare(commit: str, folder: str) -> None:
     print(f"\n## {machine()}\n\nThe median of {TURNS} turns, in ns for each run and step.")
     header("Workload", commit, "Now", "Times as fast", "Quartiles of that")
     with start(folder) as earlier, start(ROOT) as now:
-        for name, cell, steps in contenders.HEADLINE:
+        for name, cell, steps in (*contenders.HEADLINE, SHORT_CALL):
             turns = [(ask(earlier, cell, steps), ask(now, cell, steps)) for _ in range(TURNS + 1)]
             times = np.array(turns[1:])  # The first turn compiles.
             low, middle, high = np.percentile(times[:, 0] / times[:, 1], (25, 50, 75))

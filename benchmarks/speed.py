@@ -28,7 +28,7 @@ import numpy as np
 import optax
 
 import spsa_jax as sj
-from benchmarks.helpers import contenders
+from benchmarks.helpers import contenders, plain
 from benchmarks.helpers.contenders import CHEAP_DRAWS, PAPER, QUADRATIC, Cell, Loop
 from benchmarks.helpers.report import IMAGES, OWN_COLOR, header, machine, main, row, seconds
 from spsa_jax._xla import _switch
@@ -55,8 +55,8 @@ def headline() -> None:
         with jax.enable_x64(cell.dtype == "float64"):
             loops = [make(cell, steps) for make in makers.values()]
             times = np.median([list(map(seconds, loops)) for _ in range(6)][1:], axis=0)
-        ours, plain, native, *_ = *times / (cell.runs * steps) * 1e9, None
-        row(name, ours, plain, native, plain / ours, native and ours / native)
+        ours, usual, native, *_ = *times / (cell.runs * steps) * 1e9, None
+        row(name, ours, usual, native, usual / ours, native and ours / native)
         bars = ax.barh(list(makers), times[1] / times, color=[OWN_COLOR, "0.7", "0.7"])
         ax.bar_label(bars, fmt=" %.2g×")
         ax.set(title=name.replace("`", ""), xlabel="speed beside the plain loop")
@@ -72,8 +72,8 @@ def second_call() -> None:
         cell = dataclasses.replace(cell, runs=runs)
         with jax.enable_x64(cell.dtype == "float64"):
             loops = contenders.library(cell, 1000), contenders.plain_loop(cell, 1000)
-            ours, plain = np.median([list(map(seconds, loops)) for _ in range(22)][1:], axis=0)
-        row(name, runs, 1e3 * ours, 1e3 * plain, ours / plain)
+            ours, usual = np.median([list(map(seconds, loops)) for _ in range(22)][1:], axis=0)
+        row(name, runs, 1e3 * ours, 1e3 * usual, ours / usual)
 
 
 def cells() -> Iterator[Cell]:
@@ -96,16 +96,16 @@ def table() -> None:
             ours = nanoseconds(contenders.library, cell, steps)
             # The others have no fixed cost to spread, so a shorter run measures them as well.
             short = max(10, steps // 10 * 2)
-            plain = nanoseconds(contenders.plain_loop, cell, short)
+            usual = nanoseconds(contenders.plain_loop, cell, short)
             native = evosax = qiskit = None
             if cell.method == "paper":
                 native = nanoseconds(contenders.native, cell, steps)
                 evosax = nanoseconds(contenders.open_es, cell, short)
                 if cell.runs == 1 and cell.dtype == "float64":
                     qiskit = nanoseconds(contenders.qiskit, cell, 4000)
-        assert ours and plain
+        assert ours and usual
         where = cell.label, cell.dimension, f"{cell.runs:,}", cell.dtype
-        row(*where, ours, plain, plain / ours, native, native and ours / native, evosax, qiskit)
+        row(*where, ours, usual, usual / ours, native, native and ours / native, evosax, qiskit)
 
 
 def scaling() -> None:
@@ -174,6 +174,9 @@ def workarounds() -> None:
         for count in (2, 30)
     }
 
+    # A workaround that others build on is measured with those off on both sides.
+    also_off = {"cpu_loop": "lanes_last,late_guards", "lanes_last": "store_shared"}
+
     def with_off(off: str, action: Callable[[], Any]) -> Any:
         with mock.patch.dict(os.environ, {_switch.VARIABLE: off}):
             return action()
@@ -181,7 +184,10 @@ def workarounds() -> None:
     for name in _switch.WORKAROUNDS:
         for label, make in workloads.get(name, loops).items():
             with jax.enable_x64(label == "paper's objective"):
-                timers = {off: functools.partial(seconds, make()) for off in (name, "")}
+                others = also_off.get(name, "")
+                timers = {
+                    off: functools.partial(seconds, make()) for off in (f"{name},{others}", others)
+                }
                 times = [[with_off(*pair) for pair in timers.items()] for _ in range(5)]
             row(f"`{name}`", label, float(np.divide(*np.min(times, axis=0))))
 
@@ -210,8 +216,29 @@ def first_call() -> None:
     ):
         calls = [f"first_call_seconds({n!r}, {cell})" for n in ("library", "plain_loop")]
         samples = [list(map(in_fresh_process, calls)) for _ in range(3)]
-        ours, plain = map(statistics.median, zip(*samples, strict=True))
-        row(name, ours, plain, ours / plain)
+        ours, theirs = map(statistics.median, zip(*samples, strict=True))
+        row(name, ours, theirs, ours / theirs)
+    samples = [
+        [in_fresh_process(f"many_leaves_seconds({x})") for x in (True, False)] for _ in range(3)
+    ]
+    ours, theirs = np.median(samples, axis=0)
+    row("500 leaves, beside one vector", ours, theirs, ours / theirs)
+
+
+def many_leaves_seconds(is_ours: bool) -> float:
+    """Time a first call of 8 runs on 500 leaves of 4 numbers. The plain loop has one vector."""
+    cell, leaves, steps = Cell(2000, 8, "float32"), 500, 1000
+    jax.jit(lambda x: x + 1)(1.0).block_until_ready()
+
+    def fun(parts: list[jax.Array]) -> jax.Array:
+        return sum(map(contenders.quadratic, parts))
+
+    if is_ours:
+        x0, method = np.split(cell.x0, leaves), contenders.method(cell, steps)
+        return seconds(lambda: sj.run(fun, x0, method, steps=steps, runs=cell.runs).x)
+    loop = plain.paper_loop(lambda x: fun(jnp.split(x, leaves)), steps, contenders.EPS, cell.cap)
+    keys = jax.random.split(jax.random.key(0), cell.runs)
+    return seconds(lambda: loop(keys, np.stack(cell.runs * [cell.x0])))
 
 
 def peak_megabytes(steps: int) -> float:

@@ -19,7 +19,7 @@ from jax.extend.backend import clear_backends
 
 import spsa_jax as sj
 from benchmarks.helpers import a100, language_model
-from benchmarks.helpers.language_model import Contender, Distilgpt2, Task, Transformer
+from benchmarks.helpers.language_model import Contender, Distilgpt2, KeepLowest, Task, Transformer
 from benchmarks.helpers.report import header, main, row, seconds
 
 SMALL, LARGE = Task(Transformer(256, 4)), Task(Transformer(896, 4))
@@ -28,8 +28,8 @@ DEVICES = 8
 DONATED = {"donate_argnums": (0, 1)}
 TURNS, FEW_TURNS = 21, 7
 COMPILATIONS = 3
-# The yardsticks, the default, `calibrated` and the cheapest `two_point`.
-CHIEF = 5
+# The yardsticks, the default, `calibrated` bare and wrapped, and the cheapest `two_point`.
+CHIEF = 6
 
 
 def shapes(task: Task, contender: Contender) -> tuple[Any, Any, Any]:
@@ -117,6 +117,25 @@ def in_run() -> None:
         row(name, taken, taken / times["Adam's first step"])
 
 
+def memory_of_run() -> None:
+    """Scratch of `jit(run)` on the larger model, beside the iterate, which is the result."""
+    params, tokens = jax.eval_shape(lambda k: (LARGE.start(k), LARGE.tokens(k)), jax.random.key(0))
+
+    def scratch(function: Any) -> int:
+        return (
+            jax.jit(function).lower(params, tokens).compile().memory_analysis().temp_size_in_bytes
+        )
+
+    header(title(params), "Scratch")
+    forward = scratch(LARGE.loss)
+    for name, method in (
+        ("`calibrated()`", sj.calibrated()),
+        ("The same, wrapped", KeepLowest(sj.calibrated())),
+    ):
+        ours = scratch(lambda x, data, m=method: sj.run(LARGE.loss, x, m, steps=9, args=data).x)
+        row(name, f"{(ours - forward) / size(params):.2f}")
+
+
 def gpu() -> None:
     """The programs that XLA compiles for an A100. They are not run."""
     if a100.device() is None:
@@ -168,4 +187,4 @@ def sharded() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, small, large, distilgpt2, in_run, gpu, sharded)
+    main(__doc__, small, large, distilgpt2, in_run, memory_of_run, gpu, sharded)

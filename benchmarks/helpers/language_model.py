@@ -117,6 +117,17 @@ def mezo(task: Task) -> Contender:
     return Contender(lambda _: jax.random.key(0), step, evaluations=2)
 
 
+class KeepLowest(sj.Wrapper):
+    """The manual's wrapper."""
+
+    def init(self, params: Any) -> Any:
+        return jnp.inf
+
+    def update(self, center: Any, query: Any, values: jax.Array) -> Any:
+        move, state = super().update(center, query, values)
+        return move, state._replace(own=jnp.minimum(state.own, values.min()))
+
+
 def contenders(task: Task) -> dict[str, Callable[[], Contender]]:
     """Return a function that makes each contender. The first two are the yardsticks."""
 
@@ -132,6 +143,7 @@ def contenders(task: Task) -> dict[str, Callable[[], Contender]]:
         "Adam with backpropagation": lambda: with_optax(task, optax.adam(RATE), backpropagate=True),
         "`spsa(rate)`": lambda: with_optax(task, sj.spsa(RATE)),
         "`calibrated()`": lambda: of_method(sj.calibrated()),
+        "`calibrated()`, wrapped": lambda: of_method(KeepLowest(sj.calibrated())),
         "`two_point`, `rank=1`": lambda: two_point(rank=1),
         "MeZO": lambda: mezo(task),
         "`two_point`, `rank=1`, 4 probes": lambda: two_point(4, rank=1),

@@ -9,10 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from spsa_jax._core._directions import Drawn
-from spsa_jax._core._method import Center
-from spsa_jax._core._space import Space
-
 
 def paper_loop(fun: Callable[..., Any], steps: int, eps: float, cap: float) -> Callable[..., Any]:
     """Return `(keys, starts) -> averages` for 1SPSA with zig-zag and the distance gain."""
@@ -41,6 +37,11 @@ def paper_loop(fun: Callable[..., Any], steps: int, eps: float, cap: float) -> C
 
 def method_loop(fun: Callable[..., Any], steps: int, method: Any) -> Callable[..., Any]:
     """Return `(keys, starts) -> answers` for the hooks of a method, with no guards."""
+    # `benchmarks.releases` loads this module with packages that lack these.
+    from spsa_jax._core._directions import Drawn
+    from spsa_jax._core._method import Center
+    from spsa_jax._core._space import Space
+
     samplers = {
         "uniform": lambda key, shape, dtype: jax.random.uniform(key, shape, dtype, -1, 1),
         "rademacher": jax.random.rademacher,

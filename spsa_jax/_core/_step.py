@@ -268,7 +268,7 @@ def _is_vast(params: PyTree) -> jax.Array:
     def is_beyond_limit(x: jax.Array) -> jax.Array:
         return abs(x) > float(jnp.finfo(x.dtype).max) ** (1 / _HIGHEST_POWER)
 
-    return _tree.any_true(jax.tree.map(is_beyond_limit, params))
+    return _tree.any_true(list(map(is_beyond_limit, _tree.peaks(jax.lax.stop_gradient(params)))))
 
 
 class Decision(NamedTuple):
@@ -363,7 +363,7 @@ def unsound_unless(condition: jax.Array, iterate: Iterate) -> Iterate:
 def is_sound(iterate: Iterate) -> jax.Array:
     """Tell whether no step so far has needed a guard. What is not finite stays so without one."""
     stats = iterate.stats
-    is_finite = _tree.all_finite((iterate.params, stats.smoothed))
+    is_finite = _tree.all_finite((_tree.peaks(iterate.params), stats.smoothed))
     return is_finite & (stats.status == OK) & (stats.skipped == 0)
 
 

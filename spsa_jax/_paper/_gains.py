@@ -144,7 +144,8 @@ class DistanceGain(Gain):
         center = _inputs.spread_over("center", center, params)
         offsets = jax.tree.map(lambda x, c: x - jnp.asarray(c, x.dtype), params, center)
         dtype = _tree.working_dtype(params)
-        return jnp.sqrt(1 + _tree.squared_norm(offsets) / jnp.asarray(self.spread, dtype) ** 2)
+        # A batch then divides once, and not for each run.
+        return jnp.sqrt(1 + _tree.squared_norm(offsets) * jnp.asarray(self.spread, dtype) ** -2)
 
 
 @node

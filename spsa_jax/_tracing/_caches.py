@@ -56,7 +56,14 @@ def call(function: Function, *args: PyTree, static: tuple[Hashable, ...] = ()) -
 def eval_shape(function: Function, *args: PyTree) -> Any:
     """Return `jax.eval_shape(function, *args)`."""
     leaves, structure = jax.tree.flatten(args)
-    return memoized(_jit, args)(function, structure, ()).eval_shape(*leaves)
+    types = tuple(map(jax.typeof, leaves))
+    return memoized(_eval_shape, args)(function, structure, types, jax.enable_x64.value)
+
+
+def _eval_shape(function: Function, structure: Any, types: tuple[Any, ...], x64: bool) -> Any:
+    """`x64` is there only for the cache to compare."""
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
+    return jax.eval_shape(of_leaves(function, structure), *shapes)
 
 
 def _jit(function: Function, structure: Any, static: tuple[Hashable, ...]) -> Any:

@@ -43,9 +43,14 @@ class Program:
     output: Any = dataclasses.field(hash=False, repr=False)
     jaxpr: Any = dataclasses.field(compare=False, repr=False)
 
+    @functools.cached_property
+    def operations(self) -> list[JaxprEqn]:
+        """Every operation, those in nested calls and loops too."""
+        return list(_jaxpr.equations(self.jaxpr))
+
     def callbacks(self) -> list[Any]:
         """Return the operations that call Python."""
-        return _callbacks(self.jaxpr)
+        return [e for e in self.operations if e.primitive.name in _CALLBACKS]
 
     def python_functions(self) -> list[Any]:
         """Return the Python functions whose results it uses."""
@@ -60,7 +65,7 @@ class Program:
         """Tell whether under `jax.vmap` some code of the user's gets the batch as a whole."""
         return any(
             e.params.get("vmap_method") not in _UNBATCHED or e.primitive.name == "custom_vmap_call"
-            for e in _jaxpr.equations(self.jaxpr)
+            for e in self.operations
         )
 
     @functools.cached_property
@@ -77,13 +82,10 @@ class Program:
         return _is_data(constants + list(map(_fingerprint.python_function, callbacks)))
 
 
-def _callbacks(jaxpr: Any) -> list[Any]:
-    return [e for e in _jaxpr.equations(jaxpr) if e.primitive.name in _CALLBACKS]
-
-
 def takes_one_point(jaxpr: Any) -> bool:
     """Tell whether `jax.vmap` would call some of a jaxpr point by point, or would refuse it."""
-    if any(e.params.get("vmap_method") in _UNBATCHED for e in _callbacks(jaxpr)):
+    callbacks = (e for e in _jaxpr.equations(jaxpr) if e.primitive.name in _CALLBACKS)
+    if any(e.params.get("vmap_method") in _UNBATCHED for e in callbacks):
         return True
     try:
         _trace(jaxpr, batched=True, perform=_bind_for_batch)

@@ -171,10 +171,13 @@ class Chunks:
     def join(self, chunks: list[PyTree], view: Callable[[Any], Any] = lambda x: x) -> PyTree:
         """Return the chunks as one tree of NumPy arrays, applying `view` to each piece first."""
 
-        def without_padding(*pieces: np.ndarray) -> np.ndarray:
-            return np.concatenate(list(map(view, pieces)))[: self._batch.size]
+        def without_padding(pieces: tuple[np.ndarray, ...]) -> np.ndarray:
+            first, *others = map(view, pieces)
+            return (np.concatenate([first, *others]) if others else first)[: self._batch.size]
 
-        return jax.tree.map(without_padding, *map(self._placement.fetch, chunks))
+        leaves = zip(*(jax.tree.leaves(self._placement.fetch(x)) for x in chunks), strict=True)
+        mapper = self._pool.map if len(self) > self._placement.threads else map
+        return jax.tree.unflatten(jax.tree.structure(chunks[0]), mapper(without_padding, leaves))
 
     def _span(self, first: int, last: int, origin: int) -> Any:
         span = np.array(Span(first, last, self._batch.record_every or 1, origin), np.int32)

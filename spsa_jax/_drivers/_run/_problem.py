@@ -125,7 +125,7 @@ class Problem:
 
     def operations(self) -> list[Any]:
         """Return the equations of all the user's functions."""
-        return [e for f in _staging.functions_in(self) for e in _jaxpr.equations(f.program.jaxpr)]
+        return [e for f in _staging.functions_in(self) for e in f.program.operations]
 
     def has(self, *primitives: str) -> bool:
         """Tell whether those functions use any of these primitives."""
