@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from spsa_jax._core._bounds import Box
 from spsa_jax._core._exploration import Exploration
 from spsa_jax._core._method import Method
+from spsa_jax._core._plant import Plant
 from spsa_jax._core._result import History, Result
 from spsa_jax._core._status import Status
 from spsa_jax._core._wrapper import Wrapper
@@ -26,6 +27,7 @@ from spsa_jax._drivers._run._batch import RunState
 from spsa_jax._drivers._run._run import run, sweep
 from spsa_jax._methods._auto._method import auto
 from spsa_jax._methods._calibrated._method import calibrated
+from spsa_jax._methods._tracking._method import tracking
 from spsa_jax._paper._descent import descent
 from spsa_jax._paper._estimators import Estimator, one_point, two_point
 from spsa_jax._paper._filters import iid, moving_average, zigzag
@@ -46,6 +48,7 @@ __all__ = [
     "Method",
     "Optimizer",
     "OptimizerState",
+    "Plant",
     "Report",
     "Result",
     "RunState",
@@ -70,6 +73,7 @@ __all__ = [
     "spsa",
     "state_gain",
     "sweep",
+    "tracking",
     "two_point",
     "upgrade",
     "value_and_grad",

@@ -88,14 +88,8 @@ class _Code:
         return center._replace(state=state)
 
     def start(self, inner: Any, params: PyTree, space: Space) -> PyTree:
-        def fixed(leaf: Any) -> jax.Array:
-            is_weak = jax.typeof(leaf).weak_type
-            return (
-                _tree.as_state(leaf, _tree.working_dtype(params)) if is_weak else jnp.asarray(leaf)
-            )
-
         state = _around(self.user, inner).start(params, space)
-        return jax.tree.map(fixed, _tree.without_keys(state))
+        return _tree.as_fixed(state, _tree.working_dtype(params))
 
     def propose(self, inner: Any, center: Center, draws: Directions) -> Query:
         user = _around(self.user, inner)
@@ -298,6 +292,9 @@ class Wrapped(Hooked):
 
     def unresolved(self, params: PyTree, gain: jax.Array, space: Space) -> bool | jax.Array:
         return self.inner.unresolved(params, gain, space)
+
+    def rate(self, state: WrapperState) -> jax.Array | None:
+        return self.inner.rate(state.inner)
 
     def paired(self) -> Solver:
         return self.around(self.user, self.inner.paired())

@@ -225,6 +225,8 @@ class Traits(NamedTuple):
         rounded at random, and it is told the `Uptake` of its moves.
       is_asynchronous: It does well with many steps in flight.
       adopts: It has `adopt`.
+      follows: It serves a running system. So no failure stops it, a rise of the loss is no fault,
+        and its one point may be replaced by the input that was really applied.
     """
 
     averages: bool = False
@@ -232,6 +234,7 @@ class Traits(NamedTuple):
     trains: bool = False
     is_asynchronous: bool = False
     adopts: bool = False
+    follows: bool = False
 
 
 class Solver(Method, abc.ABC):
@@ -272,6 +275,10 @@ class Solver(Method, abc.ABC):
     def unresolved(self, params: PyTree, gain: jax.Array, space: Space) -> bool | jax.Array:
         """Tell whether `gain` is too small for the precision of `params`."""
         return False
+
+    def rate(self, state: PyTree) -> jax.Array | None:
+        """Return the entry of the state that a history keeps as its `rate`."""
+        return None
 
     def paired(self) -> Solver:
         """Return the method to use when the points of a step share their noise."""

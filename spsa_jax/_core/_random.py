@@ -9,7 +9,10 @@ block and needs no key splitting. A run's key enciphers a two-word counter:
     (2**32 - 1, 0)                 the key of a random start
     (2**32 - 1, 1)                 the key that starts a Markov exploration
     (2**32 - 1, 2)                 the key of the signs in low-rank draws
+    (2**32 - 1, 3)                 the key that starts a plant
+    (n + 2**31, 1)                 the key of a plant's evaluation number n
     (step + 2**31, 2**32 - 1)      the word that rounds a step at random
+    (step + 2**31, 2**32 - 2)      the dither of `tracking`
     (2**32 - 1 - k, block)         W[−k], which a long filter reads
 """
 
@@ -94,6 +97,11 @@ def sign_words(key: jax.Array) -> jax.Array:
     return derive(key, _BEFORE_THE_RUN, 2)
 
 
+def plant_words(key: jax.Array) -> jax.Array:
+    """Return the words that key the start of a run's plant."""
+    return derive(key, _BEFORE_THE_RUN, 3)
+
+
 def draw_index(n: jax.Array) -> jax.Array:
     """Return the counter of W[n], for an n that may be negative."""
     return jnp.where(n < 0, n - 1, n)
@@ -107,6 +115,12 @@ def noise_words(key: jax.Array, step: jax.Array, evaluation: Any) -> jax.Array:
 def rounding_word(key: jax.Array, step: jax.Array) -> jax.Array:
     """Return the word with which a step is rounded at random."""
     return noise_words(key, step, _ROUNDING)[0]
+
+
+def dither(key: jax.Array, step: jax.Array, dtype: np.dtype) -> jax.Array:
+    """Return a random sign for a step."""
+    first, _ = threefry(key, word(step) | _NOISE, _ROUNDING - np.uint32(1))
+    return (1 - 2 * (first >> 31).astype(jnp.int32)).astype(dtype)
 
 
 def word(value: Any) -> jax.Array:

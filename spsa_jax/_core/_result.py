@@ -27,12 +27,17 @@ class History(NamedTuple):
       x: The iterate after that step.
       value: That step's mean observation, which was made at the probes.
       gain: That step's gain.
+      plant, cost: With a `Plant`, its state after that step, and the mean of its values so far.
+      rate: In a `run` of `tracking`, its rate after that step.
     """
 
     step: Any
     x: PyTree
     value: Any
     gain: Any
+    plant: PyTree = None
+    cost: Any = None
+    rate: Any = None
 
 
 class Answers(NamedTuple):
@@ -65,6 +70,8 @@ class Result:
       grid: For a sweep, each hyperparameter's values. `axes` gives their order.
       axes: The names of the batch axes: those of the grid, then "run".
       improved: Under `auto`, whether the evidence says that `x` is better than `x0`. Else None.
+      plant: With a `Plant`, its last state.
+      cost: With a `Plant`, the mean of all its finite values: the cost that was paid at the probes.
     """
 
     x: PyTree
@@ -82,6 +89,8 @@ class Result:
     uncertainty: Uncertainty | None = None  # not public; `interval` reads it
     improved: Any = None
     answers: Answers | None = None  # not public; `plots.parameters` reads it
+    plant: PyTree = None
+    cost: Any = None
 
     @property
     def success(self) -> Any:
@@ -146,7 +155,7 @@ class Result:
         }
         for name in ("fun", "nfev", "nit", "skipped", "status", "success"):
             table[name] = np.asarray(getattr(self, name)).reshape(rows)
-        for name in ("improved", "x", "observed"):
+        for name in ("improved", "cost", "x", "observed"):
             for path, leaf in jax.tree.leaves_with_path(getattr(self, name)):
                 array = np.asarray(leaf).reshape((rows, *np.shape(leaf)[len(shape) :]))
                 for index in np.ndindex(array.shape[1:]):

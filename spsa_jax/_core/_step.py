@@ -166,6 +166,7 @@ class Outcome(NamedTuple):
     uncertainty: Uncertainty | None
     improved: jax.Array | None
     doubt: jax.Array | None
+    cost: jax.Array | None = None
 
 
 def as_scalar(value: Any, dtype: Any) -> jax.Array:
@@ -333,10 +334,12 @@ def update(
     running = (stats.status == OK) & active
     decision = decide(method, center, observation, stats.streak, running, is_finite)
     _, taken, params, state, usable, status = decision
-    status = status_if(~usable & (stats.streak >= PATIENCE - 1), Status.NOT_FINITE, status)
+    if not method.traits.follows:
+        status = status_if(~usable & (stats.streak >= PATIENCE - 1), Status.NOT_FINITE, status)
     state = method.refreshed(state, params, center.space) if refresh else state
     value = observation.level(method)
-    new_stats = stats.add(observation, usable, status).seen(value).looked(value)
+    new_stats = stats.add(observation, usable, status)
+    new_stats = new_stats if method.traits.follows else new_stats.seen(value).looked(value)
     stats = _tree.select(running, new_stats, stats)
     return Iterate(params, state, stats, iterate.exploration), taken
 
@@ -367,8 +370,10 @@ def is_sound(iterate: Iterate) -> jax.Array:
     return is_finite & (stats.status == OK) & (stats.skipped == 0)
 
 
-def outcome(method: Solver, iterate: Iterate, space: Space, is_exact: bool = False) -> Outcome:
-    """Return a run's answer, value and status, given whether it is known to have no noise."""
+def outcome(
+    method: Solver, iterate: Iterate, space: Space, is_exact: bool = False, may_drift: bool = False
+) -> Outcome:
+    """Return a run's answer, value and status, given what is known of its noise and its drift."""
     params, state, stats, _ = iterate
     saw_no_value = stats.steps == stats.skipped
     failing = (saw_no_value & (stats.steps > 0)) | (stats.streak >= FAILING_STREAK)
@@ -378,7 +383,8 @@ def outcome(method: Solver, iterate: Iterate, space: Space, is_exact: bool = Fal
 
     # A method that compares its answer with the start gives the start if that is better.
     x, fun, improved, uncertainty, doubt = method.report(state, params, space)
-    is_worse = improved is None and stats.trend.has_risen(stats.gain, is_exact)
+    may_drift |= method.traits.follows
+    is_worse = improved is None and not may_drift and stats.trend.has_risen(stats.gain, is_exact)
 
     status = status_if(unresolved, Status.UNRESOLVED, OK)
     status = status_if(is_worse, Status.WORSE, status)

@@ -40,7 +40,7 @@ def summary(result: Result) -> str:
         return np.median(np.asarray(leaf, float)[shown], axis=0)
 
     rows = []
-    for name in ("x", "fun", "observed"):
+    for name in ("x", "fun", "cost", "observed"):
         if getattr(result, name) is not None:
             rows.append((name, _brief(jax.tree.map(typical, getattr(result, name)))))
     for name in ("nit", "nfev", "skipped"):

@@ -44,6 +44,9 @@ class TracedFunctions:
             self._groups["`x0`"] = [_Function(start)] if is_drawn else []
             self._groups["`fun`, or what it closes over,"] = [objective]
             self._groups["`observe`"] = observe
+            self._groups["`init` of the plant"] = (
+                [_Function(problem.plant, near)] if problem.plant else []
+            )
 
     def describe(self) -> dict[str, Any]:
         """Return the identity as JSON."""

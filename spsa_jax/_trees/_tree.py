@@ -245,6 +245,15 @@ def as_state(tree: PyTree, dtype: np.dtype) -> PyTree:
     return jax.tree.map(convert, without_keys(tree))
 
 
+def as_fixed(tree: PyTree, dtype: np.dtype) -> PyTree:
+    """Like `as_state`, but a float that has a dtype of its own keeps it."""
+
+    def convert(leaf: Any) -> jax.Array:
+        return as_state(leaf, dtype) if jax.typeof(leaf).weak_type else jnp.asarray(leaf)
+
+    return jax.tree.map(convert, without_keys(tree))
+
+
 def move_axis(tree: PyTree, source: int, destination: int) -> PyTree:
     """Move an axis of every leaf."""
     return jax.tree.map(lambda x: jnp.moveaxis(x, source, destination), tree)

@@ -14,6 +14,7 @@ from typing import Any
 import jax
 
 from spsa_jax._core import _random, _step
+from spsa_jax._core._plant import refuse_plant
 from spsa_jax._core._result import Result, rescue
 from spsa_jax._core._status import Status
 from spsa_jax._drivers._blackbox import _checkpoint, _dispatch, _position, _workers
@@ -61,6 +62,7 @@ class Loop(Optimizer):
         in_flight: int | None = None,
     ) -> Result:
         """Spend up to `max_evals` more evaluations. The arguments are those of `minimize`."""
+        refuse_plant(fun)
         _checks.function("fun", fun)
         workers, in_flight = _workers.read(workers, in_flight)
         nfev_before = self._nfev

@@ -47,7 +47,7 @@ class Optimizer:
     Args:
       x0: The start: an array, a list of numbers or a pytree. Points and results are NumPy arrays
         with its shapes and float dtypes, whatever JAX's x64 flag says.
-      method: `auto()`, the default, `calibrated()`, `descent(...)` or a `Method` of your own.
+      method: `auto()`, the default, `tracking()`, `calibrated()`, `descent(...)` or your own.
       key: An int or a JAX key. It fixes the draws, which are those of `run`.
       bounds: (low, high) pairs with None for no bound, a `scipy.optimize.Bounds`, or a `Box`.
         No point lies outside them.
@@ -134,7 +134,8 @@ class Optimizer:
         Args:
           value: One number. If the evaluation failed, None or NaN: that step is then skipped.
           x: A point that was asked for. `auto()` takes any other within the bounds too: earlier
-            data, or the settings that an instrument really applied.
+            data, or the settings that an instrument really applied. `tracking()` takes the input
+            that was really applied in place of the point of `ask()`.
         """
         if x is not None:
             return self._tell_at(self._read_point(x), self._read(value))
@@ -292,13 +293,18 @@ class Optimizer:
             self._skip_futile_probes(complete.kind)
 
     def _tell_at(self, point: PyTree, number: float) -> None:
+        is_alone = self._setup.method.traits.follows and len(self._planned.stages) == 1
+        if is_alone and self._planned.count(IN_TURN) and self._pending.find(point) is None:
+            self._planned.replace_point(point)
+            return self._record(Place(self._planned, 0), number)
         self._set_aside_if_begun()
         if (place := self._pending.find(point)) is not None:
             return self._record(place, number)
         if not self._setup.method.traits.adopts:
             raise ValueError(
                 "`x` is not a pending point. Only `auto()` with one probe takes points that it did "
-                "not ask for; pass back exactly what `ask` gave, once. Of the rounds that never "
+                "not ask for, and `tracking()` one in place of that of `ask()`. "
+                "Pass back exactly what `ask` gave, once. Of the rounds that never "
                 f"came back, the latest {self._pending.capacity} are remembered."
             )
         self._planned = self._engine.adopt(self._planned, point, number, self._pending.in_flight())

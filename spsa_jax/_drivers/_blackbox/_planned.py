@@ -68,5 +68,10 @@ class PlannedRound(Round):
         leaves = [slot.view(self.words)[number, ...].astype(dtype) for slot, dtype in slots.probes]
         return jax.tree.unflatten(slots.structure, leaves)
 
+    def replace_point(self, point: PyTree) -> None:
+        """Put another point in the place of the round's only one."""
+        for (slot, _), leaf in zip(self._slots.probes, jax.tree.leaves(point), strict=True):
+            slot.view(self.words)[0] = leaf
+
     def values(self) -> np.ndarray:
         return self._slots.position.observation.values.view(self.words)

@@ -103,7 +103,7 @@ def _advance_from(
     method = shared.problem.method_for(hyper)
     ahead = _with_params(run, unchecked)
     draws, _ = _step.explore(method, ahead.iterate, run.key, shared.step)
-    observation = _one_run.evaluate(shared, hyper, ahead, draws)
+    ahead, observation = _one_run.evaluate(shared, hyper, ahead, draws)
     center = _one_run.center_of(shared, ahead)
     move, _ = method.update(center, observation.query, observation.values)
     usable, _ = _step.check(method, observation)

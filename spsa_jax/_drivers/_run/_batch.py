@@ -182,6 +182,8 @@ class Batch:
             nit=stats.steps,
             skipped=stats.skipped,
             observed=observed,
+            plant=runs.plant and runs.plant.state,
+            cost=outcome.cost,
             history=None if records is None else History(recorded, *records),
             state=RunState(step, runs, self.dtypes, self.template),
             grid=self.grid or None,

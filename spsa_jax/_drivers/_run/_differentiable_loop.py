@@ -39,7 +39,17 @@ def _advance_jvp_of_one_run(structure: Any, primals: list[Any], dots: list[Any])
         return jnp.where(moved, new, 0 if old is None else old) if is_real else new
 
     _, _, if_unmoved = structure.unflatten(dots)
-    return outputs, Carry(jax.tree.map(choose, if_moved.run, if_unmoved.run), memory_dot)
+    run_dot = jax.tree.map(choose, if_moved.run, if_unmoved.run)
+    if run_dot.plant is not None:  # So does a plant.
+        _, state_dot = jvp(_plant_after, structure, primals, dots)
+        run_dot = run_dot._replace(plant=run_dot.plant._replace(state=state_dot))
+    return outputs, Carry(run_dot, memory_dot)
+
+
+def _plant_after(shared: Shared, hyper: Hyperparameters, carry: Carry) -> PyTree:
+    draws, _ = _one_run.explore(shared, hyper, carry)
+    run, _ = _one_run.evaluate(shared, hyper, carry.run, draws)
+    return run.plant and run.plant.state
 
 
 def live_tangents(tangents: PyTree) -> list[Any]:

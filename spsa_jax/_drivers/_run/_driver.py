@@ -185,7 +185,7 @@ def _on_devices(result: Result, placement: Placement) -> Result:
     def put(tree: PyTree) -> PyTree:
         return placement.put(tree, split=True) if is_sharded else jax.device_put(tree)
 
-    names = ("x", "last", "fun", "nit", "skipped", "status", "observed")
+    names = ("x", "last", "fun", "nit", "skipped", "status", "observed", "plant", "cost")
     fields = put({name: getattr(result, name) for name in names})
     history = result.history and History(result.history.step, *put(Record.of(result.history)))
     return dataclasses.replace(result, **fields, history=history)

@@ -11,6 +11,7 @@ import jax
 
 from spsa_jax._core import _bounds, _random
 from spsa_jax._core._method import Method, Solver
+from spsa_jax._core._plant import Plant
 from spsa_jax._core._result import Result
 from spsa_jax._core._space import Space
 from spsa_jax._core._user_methods import as_solver, stage_method
@@ -59,6 +60,8 @@ def launch(
     path = None if options.checkpoint is None else _file.read_path(options.checkpoint)
     options = _checked(options, len(grid))
     start = _problem.read_start(x0) if options.state is None else _start_of(options.state)
+    if functions.common_noise and isinstance(functions.fun, Plant):
+        raise ValueError("The points of a step meet a `Plant` in turn, so drop `common_noise`.")
     if functions.common_noise and not functions.has_key:
         raise ValueError("`common_noise` shares the objective's key, so it needs `has_key=True`.")
 
@@ -112,7 +115,7 @@ def _trace(
 ) -> tuple[Problem, Solver]:
     """Return the problem as it is written, and `solver`, that of the grid's first point, staged."""
     params = start.working_shapes()
-    is_lazy = _problem.needs_lazy_points(solver, params)
+    is_lazy = not isinstance(functions.fun, Plant) and _problem.needs_lazy_points(solver, params)
     staged = stage_method(solver, params, space, is_lazy)
     method: Solver | Staged = staged
     if grid:

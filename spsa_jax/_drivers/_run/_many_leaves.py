@@ -45,9 +45,10 @@ def packed(
         return problem, start
     assert method is not None
     observe = problem.observe and _of_vector(problem.observe, like)
+    plant = problem.plant and _of_vector(problem.plant, like)
     objective = _of_vector(problem.objective, like)
     problem = dataclasses.replace(
-        problem, objective=objective, observe=observe, method=method, space=space
+        problem, objective=objective, observe=observe, plant=plant, method=method, space=space
     )
     return problem, start._replace(x0=_packed_start(start.x0, like), shapes=like)
 

@@ -12,7 +12,8 @@ import numpy as np
 from spsa_jax._core import _bounds, _random, _step
 from spsa_jax._core._average import Average
 from spsa_jax._core._directions import Directions, Drawn
-from spsa_jax._core._method import Center
+from spsa_jax._core._method import Center, Solver
+from spsa_jax._core._plant import Running
 from spsa_jax._core._result import History
 from spsa_jax._core._status import OK, Status
 from spsa_jax._drivers._run._problem import Problem
@@ -28,11 +29,12 @@ _LIGHT_OPERATIONS = 200
 
 
 class Run(NamedTuple):
-    """A run's key words, its iterate, and the mean of `observe` (None without it)."""
+    """A run's key words, its iterate, and the mean of `observe` and its plant, if it has those."""
 
     key: jax.Array
     iterate: _step.Iterate
     observed: Average | None
+    plant: Running | None = None
 
 
 class Carry(NamedTuple):
@@ -65,11 +67,14 @@ class Record(NamedTuple):
     x: PyTree
     value: Any
     gain: Any
+    plant: PyTree
+    cost: Any
+    rate: Any
 
     @classmethod
     def of(cls, history: History) -> Record:
         """Return the records in a history."""
-        return cls(history.x, history.value, history.gain)
+        return cls(*history[1:])
 
 
 def start(
@@ -89,7 +94,11 @@ def start(
     if problem.observe is not None:
         term = problem.observe(space.cast(iterate.params))
         observed = Average.empty(term).add(term, jnp.equal(method.window_start(), 0))
-    return Run(key, iterate, observed)
+    plant = None
+    if problem.plant is not None:
+        state = problem.plant(space.cast(iterate.params), _random.plant_words(key))
+        plant = Running(state, Average.empty(iterate.stats.latest))
+    return Run(key, iterate, observed, plant)
 
 
 def resume(problem: Problem, hyper: Hyperparameters, run: Run) -> Run:
@@ -115,7 +124,11 @@ def is_repeatable(problem: Problem) -> bool:
     """Tell whether the method is plain arithmetic, and a needless step is harmless even at NaN."""
     harmless = not (problem.has("while") or any(e.effects for e in problem.operations()))
     calls_back = any(f.program.callbacks() for f in _staging.functions_in(problem))
-    return problem.traits.is_arithmetic and harmless and not (calls_back or problem.sequential)
+    return (
+        problem.any_method.traits.is_arithmetic
+        and harmless
+        and not (calls_back or problem.sequential)
+    )
 
 
 def enter_loop(problem: Problem, step: jax.Array, hyper: Hyperparameters, run: Run) -> Carry:
@@ -166,21 +179,42 @@ def step_along(
     shared: Shared, hyper: Hyperparameters, run: Run, draws: Directions, guarded: bool = True
 ) -> tuple[Run, Any]:
     """Return the run after a step with this ξ, and whether the observations moved it."""
-    return update(shared, hyper, run, evaluate(shared, hyper, run, draws), guarded)
+    run, observation = evaluate(shared, hyper, run, draws, guarded)
+    return update(shared, hyper, run, observation, guarded)
 
 
 def evaluate(
-    shared: Shared, hyper: Hyperparameters, run: Run, draws: Directions
-) -> _step.Observation:
-    """Do the first half of `step_along`."""
-    problem = shared.problem
-
-    def loss(point: PyTree, number: Any) -> tuple[jax.Array, None]:
-        return _value_at(shared, run, point, number), None
-
+    shared: Shared, hyper: Hyperparameters, run: Run, draws: Directions, guarded: bool = True
+) -> tuple[Run, _step.Observation]:
+    """Do the first half of `step_along`. Only a plant changes, and only in a run that goes on."""
+    problem, step, active = shared
     method = problem.method_for(hyper)
-    observation, _ = _step.evaluate(method, center_of(shared, run), draws, loss, problem.evaluator)
-    return observation
+    goes_on: Any = (run.iterate.stats.status == OK) & active if guarded else True
+
+    def loss(point: PyTree, number: Any, state: PyTree = None) -> tuple[jax.Array, PyTree]:
+        def call() -> tuple[jax.Array, PyTree]:
+            if problem.plant is None:
+                return problem.value_at(point, problem.words(run.key, step, number)), None
+            words = _random.noise_words(run.key, _evaluations_before(method, step, number), 1)
+            return problem.objective(point, (words, state), problem.args)
+
+        if not problem.sequential:
+            return call()
+        # A call into Python is made only if it counts.
+        return jax.lax.cond(
+            goes_on, call, lambda: (jnp.full_like(run.iterate.stats.latest, jnp.nan), state)
+        )
+
+    center = center_of(shared, run)
+    observation, plant = _step.evaluate(method, center, draws, loss, problem.evaluator, run.plant)
+    return run._replace(plant=_tree.select(goes_on, plant, run.plant)), observation
+
+
+def _evaluations_before(method: Solver, step: jax.Array, number: Any) -> jax.Array:
+    """Count those of a run before the one with this number. The centre's is 0, if it has one."""
+    per_step = _step.evaluations_per_step(method)
+    first = np.uint32(method.value_floor() is None)
+    return _random.word(step) * np.uint32(per_step) + _random.word(number) - first
 
 
 def update(
@@ -206,34 +240,33 @@ def update(
     if problem.observe is not None and observed is not None:
         term = problem.observe(problem.space.cast(iterate.params))
         observed = observed.add(term, moved & method.is_in_window(step))
-    return Run(run.key, iterate, observed), moved
-
-
-def _value_at(shared: Shared, run: Run, point: PyTree, number: Any) -> jax.Array:
-    """Return the objective at the point with this number within its step."""
-    problem, step, active = shared
-    words = problem.words(run.key, step, number)
-    if not problem.sequential:
-        return problem.value_at(point, words)
-    # A call into Python is made only if it counts.
-    stats = run.iterate.stats
-    return jax.lax.cond(
-        (stats.status == OK) & active,
-        lambda: problem.value_at(point, words),
-        lambda: jnp.full_like(stats.latest, jnp.nan),
-    )
+    return run._replace(iterate=iterate, observed=observed), moved
 
 
 def record(problem: Problem, run: Run) -> Record:
     """Return what the history keeps of a run as it stands."""
     stats = run.iterate.stats
-    return Record(problem.space.cast(run.iterate.params), stats.latest, stats.gain)
+    x, rate = problem.space.cast(run.iterate.params), problem.any_method.rate(run.iterate.state)
+    return Record(x, stats.latest, stats.gain, *of_plant(run), rate)
+
+
+def of_plant(run: Run) -> tuple[PyTree, Any]:
+    """Return the state of a run's plant and the mean cost so far, or None for both."""
+    if run.plant is None:
+        return None, None
+    paid = run.plant.paid
+    return run.plant.state, paid.mean_or(jnp.full_like(paid.mean, jnp.nan))
 
 
 def finish(problem: Problem, hyper: Hyperparameters, run: Run) -> tuple[_step.Outcome, PyTree]:
     """Return a run's outcome, and the mean of `observe`."""
     is_exact = not (problem.has_key or problem.objective.program.callbacks())
-    outcome = _step.outcome(problem.method_for(hyper), run.iterate, problem.space, is_exact)
+    may_drift = problem.plant is not None
+    outcome = _step.outcome(
+        problem.method_for(hyper), run.iterate, problem.space, is_exact, may_drift
+    )
+    _, cost = of_plant(run)
+    outcome = outcome._replace(cost=cost)
     if problem.observe is None or run.observed is None:
         return outcome, None
     return outcome, run.observed.mean_or(problem.observe(outcome.last))

@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._core import _random, _step
-from spsa_jax._core._method import Solver, Traits
+from spsa_jax._core._method import Solver
+from spsa_jax._core._plant import Plant
 from spsa_jax._core._space import Space
 from spsa_jax._drivers._run import _batch_axis
 from spsa_jax._evaluators._in_turn import InTurn
 from spsa_jax._evaluators._stacked import Stacked
+from spsa_jax._evaluators._through_plant import ThroughPlant
 from spsa_jax._tracing import _caches, _jaxpr, _staging
 from spsa_jax._tracing._staging import Staged
 from spsa_jax._trees import _tree
@@ -25,6 +27,7 @@ from spsa_jax._user import _checks, _inputs
 from spsa_jax._xla import _factored
 
 _REMEDY = "Write it with `jax.numpy`, or use `spsa_jax.minimize`, which calls any Python function."
+_PLANT_REMEDY = "Write it with `jax.numpy`, or run the system yourself with `spsa_jax.Optimizer`."
 _KEY_WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
 # One run's points are held in full up to this size. So are this many along full draws, which take
 # longer to draw again than to keep.
@@ -37,13 +40,15 @@ class Problem:
     """What all the runs of a batch share.
 
     Attributes:
-      objective: (x, key words, args) -> scalar.
+      objective: (x, key words, args) -> scalar. A plant's takes the words with its state, as a
+        pair, and returns its next state beside the scalar.
       args: The arrays among the user's `args`.
       has_key: Whether the objective takes key words; if not, it takes None.
       common_noise: Whether the evaluations of a step share them.
       method: The method, or for a sweep a function from a run's hyperparameters to it.
       space: The precision, bounds and scale of the parameters.
       observe: x -> pytree, or None.
+      plant: (x0, key words) -> the first state of a plant, or None.
       sequential: Whether the user's functions take one point at a time, as a callback does.
       merges_axes: Whether the objective must see the runs and their probes as one batch axis.
       probes_in_turn: Whether it must see only the runs, one probe at a time.
@@ -58,6 +63,7 @@ class Problem:
     method: Solver | Staged
     space: Space
     observe: Staged | None
+    plant: Staged | None = None
     sequential: bool = static(default=False)
     merges_axes: bool = static(default=False)
     probes_in_turn: bool = static(default=False)
@@ -72,16 +78,16 @@ class Problem:
     @property
     def evaluator(self) -> _step.Evaluator:
         """How the points of one step meet the objective."""
+        if self.plant is not None:
+            return ThroughPlant()
         if self.is_lazy:
             return InTurn(has_extras=False, dtype=self.objective.output_shapes().dtype)
         return Stacked(_step.one_by_one if self.probes_in_turn else self.over_points)
 
     @property
-    def traits(self) -> Traits:
-        """Those of the method."""
-        return (
-            self.method.output_shapes() if isinstance(self.method, Staged) else self.method
-        ).traits
+    def any_method(self) -> Solver:
+        """The method, for what needs none of its numbers."""
+        return self.method.output_shapes() if isinstance(self.method, Staged) else self.method
 
     def words(self, key: jax.Array, step: jax.Array, number: Any) -> jax.Array | None:
         """Return the key words of the evaluation with this number within its step."""
@@ -106,7 +112,8 @@ class Problem:
         objective = self.objective.with_data_as_leaves()
         observe = self.observe and self.observe.with_data_as_leaves()
         sequential = any(map(_takes_one_point, filter(None, (objective, observe))))
-        merges_axes = objective.program.sees_batches() and not _takes_one_point(objective)
+        sees_batches = objective.program.sees_batches() and self.plant is None
+        merges_axes = sees_batches and not _takes_one_point(objective)
         return dataclasses.replace(
             self,
             objective=objective,
@@ -201,7 +208,7 @@ def read_start(x0: Any) -> Start:
 class UserFunctions(NamedTuple):
     """The objective and `observe` of `run`. `remedy` is for one that JAX cannot trace."""
 
-    fun: Callable[..., Any]
+    fun: Callable[..., Any] | Plant
     args: Any
     has_key: bool
     common_noise: bool
@@ -213,7 +220,8 @@ def make_problem(
     functions: UserFunctions, start: Start, method: Solver | Staged, space: Space
 ) -> Problem:
     """Trace the user's functions as they are written."""
-    objective, arrays = _stage_objective(functions, start)
+    plant = _stage_plant(functions, start)
+    objective, arrays = _stage_objective(functions, start, plant)
     return Problem(
         objective=objective,
         args=arrays,
@@ -222,6 +230,7 @@ def make_problem(
         method=method,
         space=space,
         observe=_stage_observe(functions, start),
+        plant=plant,
     )
 
 
@@ -229,20 +238,54 @@ def _is_array_like(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.number | float) or type(leaf) is int
 
 
-def _stage_objective(functions: UserFunctions, start: Start) -> tuple[Staged, list[Any]]:
+def _stage_plant(functions: UserFunctions, start: Start) -> Staged | None:
+    plant = functions.fun
+    if not isinstance(plant, Plant):
+        return None
+
+    def init(x0: PyTree, words: jax.Array) -> PyTree:
+        state = plant.init(_random.typed_key(words), start.template.ordered(x0))
+        return _tree.as_fixed(state, _tree.working_dtype(x0))
+
+    with _staging.tracing("init", _PLANT_REMEDY):
+        return _staging.stage(init, start.shapes, _KEY_WORDS)
+
+
+def _stage_objective(
+    functions: UserFunctions, start: Start, plant: Staged | None
+) -> tuple[Staged, list[Any]]:
     """Return the objective, and the arrays and numbers in its `args`. The rest is closed over."""
-    _checks.function("fun", functions.fun)
+    fun: Any = functions.fun
     args = _inputs.as_args(functions.args)
     leaves, structure = jax.tree.flatten(args)
     is_traced = list(map(_is_array_like, leaves))
     arrays, others = _tree.partition(is_traced, leaves)
 
-    def objective(x: PyTree, words: jax.Array, arrays: list[Any]) -> jax.Array:
-        given = jax.tree.unflatten(structure, _tree.combine(is_traced, arrays, others))
-        key = [_random.typed_key(words)] if functions.has_key else []
-        value = functions.fun(start.template.ordered(x), *key, *in_order(given, args))
-        return _step.as_scalar(value, _tree.working_dtype(start.shapes))
+    dtype = _tree.working_dtype(start.shapes)
 
+    def given(arrays: list[Any]) -> tuple[Any, ...]:
+        return in_order(
+            jax.tree.unflatten(structure, _tree.combine(is_traced, arrays, others)), args
+        )
+
+    def objective(x: PyTree, words: jax.Array, arrays: list[Any]) -> jax.Array:
+        key = [_random.typed_key(words)] if functions.has_key else []
+        return _step.as_scalar(fun(start.template.ordered(x), *key, *given(arrays)), dtype)
+
+    def step(x: PyTree, inputs: tuple[jax.Array, PyTree], arrays: list[Any]) -> PyTree:
+        words, state = inputs
+        x, key = start.template.ordered(x), _random.typed_key(words)
+        with_keys = _tree.with_keys(state, lambda: jax.eval_shape(fun.init, key, x))
+        result = fun.step(with_keys, x, key, *given(arrays))
+        value, after = _checks.pair("`step` of a `Plant`", "(value, state)", result)
+        after = _checks.like("The state that `step` of a `Plant` returns", after, state)
+        return _step.as_scalar(value, dtype), after
+
+    if plant is not None:
+        with _staging.tracing("step", _PLANT_REMEDY):
+            inputs = _KEY_WORDS, plant.output_shapes()
+            return _staging.stage(step, start.shapes, inputs, arrays), arrays
+    _checks.function("fun", fun)
     words = _KEY_WORDS if functions.has_key else None
     with _staging.tracing("fun", functions.remedy):
         return _staging.stage(objective, start.shapes, words, arrays), arrays

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from spsa_jax._core._method import Method
+from spsa_jax._core._plant import Plant
 from spsa_jax._core._result import Result
 from spsa_jax._core._user_methods import as_solver
 from spsa_jax._drivers._run._batch import RunState
@@ -24,7 +25,7 @@ _COLUMNS = ("run", "x", "fun", "nfev", "nit", "skipped", "status", "success", "o
 
 
 def run(
-    fun: Callable[..., Any],
+    fun: Callable[..., Any] | Plant,
     x0: PyTree | Callable[[jax.Array], PyTree],
     method: Method,
     *,
@@ -50,9 +51,9 @@ def run(
 
     Args:
       fun: The objective, `fun(x, *args) -> scalar`. It is traced, so any noise must come from
-        `has_key`. For an ordinary Python function, use `minimize`.
+        `has_key`. Or a `Plant`, which has a state. For any Python function, use `minimize`.
       x0: The start: a pytree, whose dtypes the run keeps, or a function `key -> pytree`.
-      method: `descent(...)`, `calibrated()`, `auto()` or a `Method` of your own.
+      method: `descent(...)`, `calibrated()`, `tracking()`, `auto()` or a `Method` of your own.
       steps: How many steps to take.
       runs: How many independent runs. The result's fields then have a leading axis of runs.
       key: An int or a JAX key. Run i's draws depend only on it, on i and on the step.
@@ -96,7 +97,7 @@ def run(
 
 
 def sweep(
-    fun: Callable[..., Any],
+    fun: Callable[..., Any] | Plant,
     x0: PyTree | Callable[[jax.Array], PyTree],
     make_method: Callable[..., Method],
     grid: Mapping[str, Any],
@@ -135,6 +136,8 @@ def sweep(
     (2, 3, 4)
     """
     grid = _read_grid(grid)
+    if isinstance(fun, Plant) and "cost" in grid:
+        raise ValueError("`grid` cannot use the name 'cost': the table has that for a `Plant`.")
     _checks.function("make_method", make_method)
     _try_each_value(make_method, grid)
     options = Options(

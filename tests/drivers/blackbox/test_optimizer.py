@@ -283,4 +283,4 @@ def test_the_file_is_plain_numpy_and_json(tmp_path):
         members = dict(archive)
     header = json.loads(str(members["header"]))
     assert (header["version"], header["settings"]["key"]) == (4, [0, 7])
-    np.testing.assert_array_equal(members["x0/0"], X0)
+    np.testing.assert_array_equal(members["x0"], X0)

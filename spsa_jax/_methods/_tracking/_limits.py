@@ -1,0 +1,88 @@
+"""How far `tracking` may probe and move in each coordinate."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from spsa_jax._core._space import Space
+from spsa_jax._paper._gains import natural_unit
+from spsa_jax._trees import _flat, _tree
+from spsa_jax._trees._types import PyTree
+from spsa_jax._user import _inputs
+
+# With no `max_gain`, the limit is this share of a coordinate's size, and of θ's way so far.
+_SHARE_OF_SIZE = 0.3
+# Bounds give this share of their width as that size, unless they are so many times as wide as the
+# start suggests, and are only there to say "no limit".
+_SHARE_OF_BOUNDS = 0.5
+_NO_LIMIT = 1e4
+# The entries of a leaf with at least this many are weights, whose size is their spread.
+_MANY_ENTRIES = 16
+
+
+class Limits(NamedTuple):
+    """The limit on the gain, for the parameters as one vector.
+
+    Attributes:
+      units: Each coordinate's share of the gain. The largest is 1.
+      first: The limit at the start.
+      origin: The start.
+    """
+
+    units: jax.Array
+    first: jax.Array
+    origin: jax.Array
+
+    @classmethod
+    def of(cls, params: PyTree, space: Space, max_gain: PyTree) -> Limits:
+        """Return the limits for a start."""
+        if max_gain is None:
+            limits = _SHARE_OF_SIZE * _sizes(params, space)
+        elif space.scale is None:
+            limits = _spread(max_gain, params)
+        else:
+            sizes = _sizes(params, space)
+            limits = sizes * jnp.min(_spread(max_gain, params) / sizes)
+        first = jnp.max(limits)
+        return cls(limits / first, first, vector(params))
+
+    def at(self, params: PyTree, max_gain: PyTree) -> jax.Array:
+        """Return the limit at θ. With no `max_gain` it grows with θ, as the paper's gain does."""
+        if max_gain is not None:
+            return jnp.min(_spread(max_gain, params) / self.units)
+        way = _SHARE_OF_SIZE * (vector(params) - self.origin) / (self.first * self.units)
+        return self.first * jnp.sqrt(1 + jnp.mean(way**2))
+
+
+def vector(tree: PyTree) -> jax.Array:
+    """Return a tree like the parameters as one vector."""
+    return _flat.ravel_in_jax(tree, _tree.working_dtype(tree))
+
+
+def _spread(max_gain: PyTree, params: PyTree) -> jax.Array:
+    entries = _inputs.spread_over("max_gain", max_gain, params)
+    return vector(jax.tree.map(jnp.full_like, params, entries))
+
+
+def _sizes(params: PyTree, space: Space) -> jax.Array:
+    """Return each coordinate's size: its scale, else from its bounds, else from its leaf."""
+    if space.scale is not None:
+        return vector(jax.tree.map(jnp.full_like, params, space.scale))
+
+    def of_leaf(x: jax.Array) -> jax.Array:
+        around = jnp.mean(x) if x.size >= _MANY_ENTRIES else 0
+        squares = jax.lax.stop_gradient(jnp.array([jnp.mean((x - around) ** 2), jnp.mean(x**2)]))
+        size = _tree.first_of(*((square > 0, jnp.sqrt(square)) for square in squares), otherwise=1)
+        return jnp.full_like(x, natural_unit(max(_tree.size(params), 1)) * size)
+
+    sizes = vector(jax.tree.map(of_leaf, params))
+    if space.lower is None:
+        return sizes
+    lower, upper = (
+        vector(jax.tree.map(jnp.full_like, params, x)) for x in (space.lower, space.upper)
+    )
+    spans = _SHARE_OF_BOUNDS * upper - _SHARE_OF_BOUNDS * lower
+    return jnp.where((spans > 0) & (spans < _NO_LIMIT * jnp.maximum(sizes, 1)), spans, sizes)

@@ -1,0 +1,282 @@
+"""The probe, the move, the rate and the gain of `tracking`. docs/tracking.md has the equations."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spsa_jax._core import _random
+from spsa_jax._core._directions import Directions
+from spsa_jax._core._method import Center, Method, Query, Solver, Traits
+from spsa_jax._core._moves import Move
+from spsa_jax._core._space import Space
+from spsa_jax._methods._tracking._level import Level
+from spsa_jax._methods._tracking._limits import Limits, vector
+from spsa_jax._methods._tracking._response import LAGS, Response
+from spsa_jax._paper._filters import iid
+from spsa_jax._trees import _flat, _tree
+from spsa_jax._trees._types import Call, PyTree, node
+from spsa_jax._user import _checks, _inputs
+
+# The constants without a reason of their own were fitted: see "Sources" in that page.
+
+# The first gain, the widest and the narrowest, as shares of the limit. The widest leaves room for
+# the dither.
+_FIRST_GAIN = 0.2
+_WIDEST_GAIN = 0.74
+_NARROWEST_GAIN = 1e-6
+# The rate is at most 1/(12 + 3 d), and starts at this share of that.
+_LEAST_TIME = 12.0
+_TIME_PER_PARAMETER = 3.0
+_FIRST_RATE = 0.5
+# The dither changes the square of the gain by this over d √a, and by at most this.
+_DITHER = 0.85
+_MOST_DITHER = 0.8
+# At a rate below (1/(10 d))², the dither shows too little to count in full.
+_CLEAR_DITHER = 100
+# A step is this many times ε √a z u.
+_STEP = 1.5
+# The path forgets at this multiple of the rate.
+_RATE_OF_PATH = 0.7
+# How fast the rate follows steps that agree with the path, and a slope that is plainly there.
+_PACE_OF_RATE = 0.45
+_HASTE = 0.37
+# That slope must exceed chance by 0.8 + 1.9/√d standard deviations.
+_PLAIN_SLOPE = 0.8
+_PLAIN_SLOPE_OF_FEW = 1.9
+# The gain follows these powers of the rate, of its excess over its limit, and of the scatter. In a
+# steady state, theory gives ¼ for the first and ½ for the last.
+_POWER_OF_RATE = 0.27
+_POWER_OF_EXCESS = 0.08
+_POWER_OF_SCATTER = 0.43
+# It also moves at this pace, until the answer to the dither is this many times d √a m.
+_PACE_OF_GAIN = 0.043
+_ANSWER = 0.39
+# So many equal values outlast any delay. The sensor is then stuck, or too coarse for the probes. So
+# nothing is learned, and for a while the gain grows at this rate.
+_STUCK = LAGS
+_WIDENING = 0.01
+_WIDENING_STEPS = 100
+# An input that was applied counts as at most so many widths from the middle.
+_FARTHEST_INPUT = 2.0
+
+
+class TrackingState(NamedTuple):
+    """What `tracking` has learned. `gain`, `rate` and `response` are public.
+
+    Attributes:
+      width: The gain. `optax.tree.get` must find no second field of that name.
+      rate: a, about the share of its distance from the optimum that θ makes up in a step.
+      path: p, a running sum of the steps' directions, whose entries have a variance of 1 by chance.
+      agreements: Each recent ξ times the path as it was then.
+      ties: How many of the latest values equal the one before.
+    """
+
+    width: jax.Array
+    rate: jax.Array
+    path: jax.Array
+    agreements: jax.Array
+    ties: jax.Array
+    level: Level
+    lags: Response
+    limits: Limits
+
+    @property
+    def gain(self) -> jax.Array:
+        """ε, the typical distance of a probe from θ in the widest coordinate."""
+        return self.width
+
+    @property
+    def response(self) -> np.ndarray:
+        """How much of a probe is taken to show after 0, 1, … 11 samples. The squares sum to 1."""
+        with jax.enable_x64(self.rate.dtype == np.float64):
+            weights = Response.weights
+            for _ in np.shape(self.rate):
+                weights = jax.vmap(weights)
+            return np.asarray(jax.jit(weights)(self.lags)[0])
+
+
+class _Probe(NamedTuple):
+    """For each coordinate, the middle of the two places for the probe and its width; and s."""
+
+    middle: jax.Array
+    widths: jax.Array
+    dither: jax.Array
+
+
+@node
+class Tracking(Solver):
+    """The method that `tracking` returns. It works on the parameters as one vector."""
+
+    max_gain: PyTree
+
+    exploration = iid("rademacher", bits=1)
+    probes = 1
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(averages=True, is_arithmetic=True, follows=True)
+
+    def call(self) -> Call:
+        return "tracking", {"max_gain": self.max_gain}
+
+    def rate(self, state: TrackingState) -> jax.Array:
+        return state.rate
+
+    def start(self, params: PyTree, space: Space) -> TrackingState:
+        limits = Limits.of(params, space, self.max_gain)
+        size, dtype = len(limits.units), limits.units.dtype
+        return TrackingState(
+            width=_FIRST_GAIN * limits.first,
+            rate=jnp.full((), _FIRST_RATE * _fastest_rate(size), dtype),
+            path=jnp.zeros(size, dtype),
+            agreements=jnp.zeros(LAGS, dtype),
+            ties=jnp.zeros((), dtype),
+            level=Level.empty(dtype),
+            lags=Response.empty(size, dtype),
+            limits=limits,
+        )
+
+    def propose(self, center: Center, draws: Directions) -> Query:
+        state, params, space = center.state, center.params, center.space
+        dither = _random.dither(center.key, center.step, state.rate.dtype)
+        wanted = state.width * jnp.sqrt(1 + _dither_depth(state) * dither) * state.limits.units
+        resolved = jnp.maximum(wanted, vector(space.resolution(params)))
+        widths = jnp.minimum(resolved, self._room(center))
+
+        def at(offsets: jax.Array) -> PyTree:
+            return space.project(_moved(params, offsets))
+
+        # A bound cuts a probe off on one side, where it would otherwise hold θ fast.
+        middle = vector(at(widths)) / 2 + vector(at(-widths)) / 2
+        point = at(widths * vector(draws.all()))
+        return center.query(_tree.as_row(point), _Probe(middle, widths, dither), state.width)
+
+    def update(self, center: Center, query: Query, values: jax.Array) -> tuple[Move, TrackingState]:
+        middle, widths, dither = query.direction
+        offsets = _tree.ratio(vector(query.points.all()) - middle, widths)
+        state = _after_probe(
+            center.state, jnp.clip(offsets, -_FARTHEST_INPUT, _FARTHEST_INPUT), dither
+        )
+        is_tie = (values[0] == state.level.recent[0]) & (state.level.seen > 0)
+        state = state._replace(ties=jnp.where(is_tie, state.ties + 1, 0))
+
+        step, learned = _learn(state, values[0])
+        widens = (state.ties < _STUCK + _WIDENING_STEPS) | (state.level.scatter == 0)
+        waiting = (
+            jnp.zeros_like(step),
+            state._replace(width=state.width * jnp.where(widens, 1 + _WIDENING, 1)),
+        )
+        step, state = _tree.select(state.ties > _STUCK, waiting, (step, learned))
+
+        limit = state.limits.at(center.params, self.max_gain)
+        width = jnp.clip(state.width, _NARROWEST_GAIN * state.limits.first, _WIDEST_GAIN * limit)
+        room = self._room(center)
+        end = _moved(center.params, jnp.clip(step * state.limits.units, -room, room))
+        return center.jump(end), state._replace(width=width)
+
+    def after_failure(self, center: Center, streak: jax.Array, values: jax.Array) -> TrackingState:
+        # The probe is not known here, but the earlier ones must keep their places in time.
+        state = center.state
+        return _after_probe(state, jnp.zeros_like(state.path), jnp.zeros_like(state.rate))
+
+    def _room(self, center: Center) -> jax.Array:
+        """Return how far each coordinate may go, less what rounding may add."""
+        limits = center.state.limits
+        room = limits.at(center.params, self.max_gain) * limits.units
+        farthest = _moved(jax.tree.map(abs, center.params), room)
+        return jnp.maximum(room - vector(center.space.resolution(farthest)), 0)
+
+
+def _moved(params: PyTree, offsets: jax.Array) -> PyTree:
+    return jax.tree.map(
+        lambda x, by: x + by.astype(x.dtype), params, _flat.unravel(offsets, params)
+    )
+
+
+def _fastest_rate(size: int) -> float:
+    return 1 / (_LEAST_TIME + _TIME_PER_PARAMETER * size)
+
+
+def _dither_depth(state: TrackingState) -> jax.Array:
+    """Return m."""
+    return jnp.minimum(_DITHER / (len(state.path) * jnp.sqrt(state.rate)), _MOST_DITHER)
+
+
+def _after_probe(state: TrackingState, direction: jax.Array, dither: jax.Array) -> TrackingState:
+    length = jnp.sqrt(jnp.maximum(jnp.sum(state.path**2), len(direction)))
+    agreement = jnp.sum(direction * state.path) / length
+    agreements = jnp.concatenate([agreement[None], state.agreements[:-1]])
+    return state._replace(agreements=agreements, lags=state.lags.after_probe(direction, dither))
+
+
+def _learn(state: TrackingState, value: jax.Array) -> tuple[jax.Array, TrackingState]:
+    """Return the step that an observation calls for, before its units, and the next state."""
+    size, rate, root = len(state.path), state.rate, jnp.sqrt(state.rate)
+    surprise, level = state.level.see(value)
+    weights, trust = state.lags.weights()
+    lags = state.lags.after_surprise(surprise, jnp.minimum(_CLEAR_DITHER * size**2 * rate, 1))
+
+    def filtered(rows: jax.Array) -> jax.Array:
+        return jnp.sum(weights.reshape(-1, *[1] * (rows.ndim - 1)) * rows, axis=0)
+
+    uphill = surprise * filtered(lags.directions)
+    forgotten = _RATE_OF_PATH * rate
+    path = (1 - forgotten) * state.path + jnp.sqrt(forgotten * (2 - forgotten)) * uphill
+
+    slope = (jnp.sum(filtered(lags.slopes) ** 2) - size) / math.sqrt(2 * size)
+    plain_slope = jnp.maximum(slope - _PLAIN_SLOPE - _PLAIN_SLOPE_OF_FEW / math.sqrt(size), 0)
+    urge = _PACE_OF_RATE * root * surprise * filtered(state.agreements)
+    urge += _HASTE * lags.rate_of_slopes * plain_slope
+    fastest = _fastest_rate(size)
+    next_rate = jnp.clip(rate * jnp.exp(urge), 1 / (state.level.seen + 1 / fastest), fastest)
+
+    change = jnp.log(next_rate / rate)
+    answer = surprise * filtered(lags.dithers)
+    is_opening = state.level.is_opening | (level.scatter == 0)
+    growth = jnp.where(is_opening, 1, _tree.ratio(level.scatter, state.level.scatter))
+    widening = (
+        _POWER_OF_RATE * change
+        + _POWER_OF_EXCESS * jnp.maximum(urge - change, 0)
+        + _POWER_OF_SCATTER * jnp.log(growth)
+        + _PACE_OF_GAIN * root * (_ANSWER * size * root * _dither_depth(state) - answer)
+    )
+    width = state.width * jnp.exp(widening)
+    learned = state._replace(width=width, rate=next_rate, path=path, level=level, lags=lags)
+    return -_STEP * trust * state.width * root * uphill, learned
+
+
+def tracking(*, max_gain: Any = None) -> Method:
+    """One-observation SPSA that sets its own gain and step, for a system that keeps changing.
+
+    It follows an optimum that drifts or jumps, and converges if nothing does. It learns a delay or
+    a lag of up to eight samples. The proof of Lauand and Meyn does not cover it. The result's
+    `method_state` has its `gain`, its `rate` and the `response` that it has learned.
+
+    Args:
+      max_gain: No probe lies further than this from θ, and no step moves θ further, in any
+        coordinate. It is one number or a pytree like the parameters, in their own units. With None,
+        the limit follows `scale`, else the bounds, else the start, and grows as θ travels.
+
+    >>> import spsa_jax as sj
+    >>> optimizer = sj.Optimizer(0.0, sj.tracking(max_gain=0.5))
+    >>> for n in range(2000):
+    ...     optimizer.tell((optimizer.ask() - 0.001 * n) ** 2)
+    >>> round(float(optimizer.result.x), 1)
+    2.0
+    """
+    if max_gain is not None:
+        max_gain = jax.tree.map(_positive, _inputs.lists_to_arrays(max_gain))
+    return Tracking(max_gain)
+
+
+def _positive(limit: Any) -> Any:
+    if np.ndim(limit) == 0:
+        return _checks.positive("max_gain", limit)
+    if _checks.is_traced(limit):
+        return limit
+    return np.reshape([_checks.positive("max_gain", x) for x in np.ravel(limit)], np.shape(limit))
