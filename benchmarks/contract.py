@@ -25,7 +25,7 @@ from benchmarks.helpers.contract_changes import CHANGES, Form, Settings, train
 from benchmarks.helpers.contract_problems import KINDS, Kind, problems
 from benchmarks.helpers.report import header, main, row
 
-METHODS = {"calibrated": sj.calibrated()}
+METHODS = {"calibrated": sj.calibrated(), "tracking": sj.tracking()}
 STARTS = "cold", "warm"
 UNCHANGED = "no change"
 

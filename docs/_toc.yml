@@ -12,6 +12,7 @@ subtrees:
       - file: docs/optax
       - file: docs/calibrated
       - file: docs/batched
+      - file: docs/tracking
       - file: docs/plots
       - file: docs/extending
   - caption: Notebooks

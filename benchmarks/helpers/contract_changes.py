@@ -32,23 +32,38 @@ FIRST_LAYER = {"layers": [True, False], "bias": False}
 # A prime, so that the bad batches are other ones in each pass over the data.
 LOTS = 1009
 
-# The steps of an untuned method are already of the right length, so a schedule peaks at 1.
-SCHEDULE = optax.warmup_cosine_decay_schedule(0.0, 1.0, SLOWED_STEPS // 10, SLOWED_STEPS)
-AFTER_SPSA = {
-    "none": optax.identity(),
-    "freeze": optax.freeze(FIRST_LAYER),
-    "ema": optax.ema(0.9),
-    "momentum": optax.trace(0.9),
-    "Nesterov": optax.trace(0.9, nesterov=True),
-    "schedule": optax.scale_by_schedule(SCHEDULE),
-    "clipping": optax.clip_by_global_norm(0.1),
-}
-AFTER_GRADIENT = {
-    "sgd": optax.sgd(1.0),
-    "weight decay": optax.chain(optax.add_decayed_weights(1e-4), optax.sgd(1.0)),
-    "MultiSteps": optax.MultiSteps(optax.sgd(1.0), ACCUMULATED),
-    "Adam": optax.adam(optax.cosine_decay_schedule(ADAM_RATE, ADAM_STEPS)),
-}
+# A step of the contract has this many evaluations. A method with fewer takes more steps for each.
+EVALUATIONS = 11
+
+
+def steps_for_each(method: sj.Method) -> int:
+    return EVALUATIONS // method.points_per_step
+
+
+def links_after_spsa(stretch: int = 1) -> dict[str, optax.GradientTransformation]:
+    # The steps of an untuned method are already of the right length, so a schedule peaks at 1.
+    steps = stretch * SLOWED_STEPS
+    schedule = optax.warmup_cosine_decay_schedule(0.0, 1.0, steps // 10, steps)
+    return {
+        "none": optax.identity(),
+        "freeze": optax.freeze(FIRST_LAYER),
+        "ema": optax.ema(0.9),
+        "momentum": optax.trace(0.9),
+        "Nesterov": optax.trace(0.9, nesterov=True),
+        "schedule": optax.scale_by_schedule(schedule),
+        "clipping": optax.clip_by_global_norm(0.1),
+    }
+
+
+def links_after_gradient(stretch: int = 1) -> dict[str, Any]:
+    return {
+        "sgd": optax.sgd(1.0),
+        "weight decay": optax.chain(optax.add_decayed_weights(1e-4 / stretch), optax.sgd(1.0)),
+        "MultiSteps": optax.MultiSteps(optax.sgd(1.0), ACCUMULATED),
+        "Adam": optax.adam(
+            optax.cosine_decay_schedule(ADAM_RATE / stretch**0.5, stretch * ADAM_STEPS)
+        ),
+    }
 
 
 class Form(enum.Enum):
@@ -100,11 +115,13 @@ def mostly_bad(value: float) -> Change:
 
 
 def after_spsa(link: str) -> Change:
-    return Change(slowed(link=list(AFTER_SPSA).index(link)))
+    return Change(slowed(link=list(links_after_spsa()).index(link)))
 
 
 def after_gradient(link: str, steps: int) -> Change:
-    return Change(Settings(steps=steps, link=list(AFTER_GRADIENT).index(link)), Form.GRADIENT)
+    return Change(
+        Settings(steps=steps, link=list(links_after_gradient()).index(link)), Form.GRADIENT
+    )
 
 
 # A frozen layer lowers the possible progress, so its reference cannot train that layer either.
@@ -158,10 +175,13 @@ def one_of(links: dict[str, Any], index: Any) -> optax.GradientTransformation:
 
 
 def optimizer(method: sj.Method, form: Form, link: Any, seed: Any) -> Any:
+    stretch = steps_for_each(method)
     if form is Form.PLAIN:
-        return optax.chain(sj.spsa(method=method, key=seed), one_of(AFTER_SPSA, link))
+        links = links_after_spsa(stretch)
+        return optax.chain(sj.spsa(method=method, key=seed), one_of(links, link))
     if form is Form.GRADIENT:
-        return optax.chain(sj.estimate_gradient(method, key=seed), one_of(AFTER_GRADIENT, link))
+        links = links_after_gradient(stretch)
+        return optax.chain(sj.estimate_gradient(method, key=seed), one_of(links, link))
     if form is Form.MASKED:
         others = jax.tree.map(lambda is_first: not is_first, FIRST_LAYER)
         return sj.spsa(method=method, key=seed, mask=others)
@@ -198,6 +218,7 @@ def train(
 ) -> Any:
     """Return the model that each of the stacked problems ends with, on the probes of its seed."""
     lots = jnp.asarray(np.random.default_rng(0).random(LOTS))
+    stretch = steps_for_each(method)
 
     def run(problem: Problem, seed: jax.Array) -> Any:
         tx = optimizer(method, form, settings.link, seed)
@@ -207,7 +228,7 @@ def train(
             params, state = carry
             batch = jax.tree.map(lambda x: x[count % kind.batches], problem.batches)
             is_unlucky = lots[(first_lot + count) % LOTS] < settings.bad_share
-            is_bad = is_unlucky | (count < settings.bad_at_first)
+            is_bad = is_unlucky | (count < stretch * settings.bad_at_first)
 
             def loss(params: Any) -> jax.Array:
                 value = kind.loss(as_model(params, problem.start, settings), batch)
@@ -218,7 +239,7 @@ def train(
             return optax.apply_updates(params, updates), state
 
         params = as_trained(problem.start, form, settings)
-        params, _ = jax.lax.fori_loop(0, settings.steps, step, (params, tx.init(params)))
+        params, _ = jax.lax.fori_loop(0, stretch * settings.steps, step, (params, tx.init(params)))
         return as_model(params, problem.start, settings)
 
     return jax.vmap(run)(problems, seeds)

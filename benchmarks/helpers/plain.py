@@ -72,3 +72,27 @@ def method_loop(fun: Callable[..., Any], steps: int, method: Any) -> Callable[..
         return method.report(state, x, space).x
 
     return jax.jit(jax.vmap(one_run))
+
+
+def plant_loop(plant: Any, steps: int, method: Any) -> Callable[..., Any]:
+    """Return `(keys, start) -> last iterates` for a method of one point a step, on a `Plant`."""
+    from spsa_jax._core._directions import Drawn
+    from spsa_jax._core._method import Center
+    from spsa_jax._core._space import Space
+
+    def one_run(key: jax.Array, x: jax.Array) -> jax.Array:
+        space, words = Space.of(x), jax.random.key_data(key)
+
+        def step(carry: Any, n: jax.Array) -> Any:
+            x, state, system, key = carry
+            key, own, plants = jax.random.split(key, 3)
+            center = Center(x, state, n, space, key=words)
+            query = method.propose(center, Drawn(jax.random.rademacher(own, (1, len(x)), x.dtype)))
+            value, system = plant.step(system, query.points.all()[0], plants)
+            move, state = method.update(center, query, value[None])
+            return (move.value(), state, system, key), None
+
+        carry = (x, method.start(x, space), plant.init(key, x), key)
+        return lax.scan(step, carry, jnp.arange(steps, dtype=jnp.int32))[0][0]
+
+    return jax.jit(jax.vmap(one_run, (0, None)))

@@ -5,6 +5,7 @@ again with the same `ax` and another `label`. Failed runs are marked and counted
 they rank as +∞ in every median and band.
 """
 
+from spsa_jax.plots._adaptation import adaptation
 from spsa_jax.plots._convergence import convergence
 from spsa_jax.plots._parameters import parameters
 from spsa_jax.plots._paths import paths
@@ -13,6 +14,7 @@ from spsa_jax.plots._sweeps import sweep_heatmap, sweep_lines
 from spsa_jax.plots._variance import variance
 
 __all__ = [
+    "adaptation",
     "convergence",
     "parameters",
     "paths",

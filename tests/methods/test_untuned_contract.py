@@ -22,6 +22,13 @@ KINDS_OF_FORM = {
 }
 CASES = [(kind, UNCHANGED) for kind in KINDS]
 CASES += [(kind, name) for name, change in CHANGES.items() for kind in KINDS_OF_FORM[change.form]]
+CASES = [("calibrated", *case) for case in sorted(CASES)]
+# With one observation a step, only the kind with no minibatches is learned in so few. The manual
+# names the changes that `tracking` does not withstand.
+BEYOND_TRACKING = "bias / 100", "bias + 300", "mostly empty", "freeze"
+CASES += [
+    ("tracking", "smooth", name) for name in [UNCHANGED, *CHANGES] if name not in BEYOND_TRACKING
+]
 
 
 @functools.cache
@@ -30,8 +37,7 @@ def trial(method, kind):
 
 
 # In this order a worker's share of the tests needs few of the programs.
-@pytest.mark.parametrize(("kind", "change"), sorted(CASES))
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("method", "kind", "change"), CASES)
 def test_it_learns_as_well_and_does_no_harm(method, kind, change):
     verdicts = trial(method, kind).verdicts(change)
     broken = {start: v for start, v in verdicts.items() if not (v.learns and v.is_safe)}

@@ -2,6 +2,7 @@
 
 import gc
 import weakref
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +74,9 @@ def test_only_the_latest_programs_with_data_inside_are_kept(front_end, make, tmp
 
 
 CLEARED = """
-import pathlib, jax, test_dropped_data as t
+import pathlib, sys, jax
+sys.path.append(sys.argv[1])
+import test_dropped_data as t
 references = t.solve_and_drop(t.FRONT_ENDS["run"], t.calling_back, 1, pathlib.Path())
 before = t.alive(references)
 jax.clear_caches()
@@ -83,4 +86,4 @@ print(before, t.alive(references))
 
 def test_clearing_jaxs_caches_frees_those_too():
     # In a process of its own, lest the other tests lose what they have compiled.
-    assert finish(start_python(CLEARED)).split() == ["1", "0"]
+    assert finish(start_python(CLEARED, Path(__file__).parent)).split() == ["1", "0"]

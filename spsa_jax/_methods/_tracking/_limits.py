@@ -19,8 +19,11 @@ _SHARE_OF_SIZE = 0.3
 # start suggests, and are only there to say "no limit".
 _SHARE_OF_BOUNDS = 0.5
 _NO_LIMIT = 1e4
-# The entries of a leaf with at least this many are weights, whose size is their spread.
-_MANY_ENTRIES = 16
+# A leaf with so many entries shows their size by their spread, whatever offset they share. A guess
+# that is too small only costs time, since the limit grows.
+_MANY_ENTRIES = 4
+# Entries that differ by less than this share of their size count as equal.
+_LEAST_SPREAD = 1e-4
 
 
 class Limits(NamedTuple):
@@ -74,8 +77,9 @@ def _sizes(params: PyTree, space: Space) -> jax.Array:
 
     def of_leaf(x: jax.Array) -> jax.Array:
         around = jnp.mean(x) if x.size >= _MANY_ENTRIES else 0
-        squares = jax.lax.stop_gradient(jnp.array([jnp.mean((x - around) ** 2), jnp.mean(x**2)]))
-        size = _tree.first_of(*((square > 0, jnp.sqrt(square)) for square in squares), otherwise=1)
+        spread, whole = jax.lax.stop_gradient((jnp.mean((x - around) ** 2), jnp.mean(x**2)))
+        differ = spread > _LEAST_SPREAD**2 * whole
+        size = _tree.first_of((differ, jnp.sqrt(spread)), (whole > 0, jnp.sqrt(whole)), otherwise=1)
         return jnp.full_like(x, natural_unit(max(_tree.size(params), 1)) * size)
 
     sizes = vector(jax.tree.map(of_leaf, params))
