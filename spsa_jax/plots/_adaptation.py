@@ -39,7 +39,7 @@ def adaptation(
         raise ValueError("`result` must come from `run` or `sweep`, with the method `tracking()`.")
     if ax is None:
         _, ax = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
-    if np.shape(ax) != (3,):
+    if isinstance(ax, Axes) or len(ax) != 3:
         raise ValueError("`ax` must hold three axes: for the gain, the rate and the response.")
 
     response = state.response

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -41,15 +42,27 @@ def _advance_jvp_of_one_run(structure: Any, primals: list[Any], dots: list[Any])
     _, _, if_unmoved = structure.unflatten(dots)
     run_dot = jax.tree.map(choose, if_moved.run, if_unmoved.run)
     if run_dot.plant is not None:  # So does a plant.
-        _, state_dot = jvp(_plant_after, structure, primals, dots)
-        run_dot = run_dot._replace(plant=run_dot.plant._replace(state=state_dot))
+        _, plant_dot = jvp(_plant_after, structure, primals, dots)
+        run_dot = run_dot._replace(plant=plant_dot)
     return outputs, Carry(run_dot, memory_dot)
 
 
 def _plant_after(shared: Shared, hyper: Hyperparameters, carry: Carry) -> PyTree:
+    """Return the plant after a step. Only a value that is finite has a derivative."""
+
+    def step(*inputs: Any) -> tuple[jax.Array, PyTree]:
+        def call(step: Any, *arguments: Any) -> tuple[jax.Array, PyTree]:
+            return step(*arguments)
+
+        inputs = shared.problem.objective, *inputs
+        value, state = call(*inputs)
+        value, _ = call(*_tree.select(jnp.isfinite(value), inputs, lax.stop_gradient(inputs)))
+        return value, state
+
     draws, _ = _one_run.explore(shared, hyper, carry)
-    run, _ = _one_run.evaluate(shared, hyper, carry.run, draws)
-    return run.plant and run.plant.state
+    problem = dataclasses.replace(shared.problem, objective=step)  # type: ignore[arg-type]
+    run, _ = _one_run.evaluate(shared._replace(problem=problem), hyper, carry.run, draws)
+    return run.plant
 
 
 def live_tangents(tangents: PyTree) -> list[Any]:

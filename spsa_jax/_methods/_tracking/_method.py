@@ -26,13 +26,12 @@ from spsa_jax._user import _checks, _inputs
 
 # The first gain, the widest and the narrowest, as shares of the limit. The widest leaves room for
 # the dither.
-_FIRST_GAIN = 0.2
+_FIRST_GAIN = 0.24
 _WIDEST_GAIN = 0.74
 _NARROWEST_GAIN = 1e-6
-# The rate is at most 1/(12 + 3 d), and starts at this share of that.
+# The rate is at most 1/(12 + 3 d), and starts there.
 _LEAST_TIME = 12.0
 _TIME_PER_PARAMETER = 3.0
-_FIRST_RATE = 0.5
 # The dither changes the square of the gain by this over d √a, and by at most this.
 _DITHER = 0.85
 _MOST_DITHER = 0.8
@@ -48,6 +47,10 @@ _HASTE = 0.37
 # That slope must exceed chance by 0.8 + 1.9/√d standard deviations.
 _PLAIN_SLOPE = 0.8
 _PLAIN_SLOPE_OF_FEW = 1.9
+# Below this share of its limit, each e-fold fall of the rate adds so much to the 1.9. False alarms
+# then thin out faster than the rate falls, or else they would hold it up and it could not converge.
+_CALM = 0.1
+_CAUTION = 3.0
 # The gain follows these powers of the rate, of its excess over its limit, and of the scatter. In a
 # steady state, theory gives ¼ for the first and ½ for the last.
 _POWER_OF_RATE = 0.27
@@ -56,17 +59,15 @@ _POWER_OF_SCATTER = 0.43
 # It also moves at this pace, until the answer to the dither is this many times d √a m.
 _PACE_OF_GAIN = 0.043
 _ANSWER = 0.39
-# So many equal values outlast any delay. The sensor is then stuck, or too coarse for the probes. So
-# nothing is learned, and for a while the gain grows at this rate.
+# So many repeats outlast any delay. The sensor or the actuator is then stuck, or too coarse for the
+# probes. So the gain grows at this rate, though for a sensor that once worked only so many times.
 _STUCK = LAGS
 _WIDENING = 0.01
 _WIDENING_STEPS = 100
-# An input that was applied counts as at most so many widths from the middle.
-_FARTHEST_INPUT = 2.0
 
 
 class TrackingState(NamedTuple):
-    """What `tracking` has learned. `gain`, `rate` and `response` are public.
+    """What `tracking` has learned. `gain`, `rate`, `response` and `waiting` are public.
 
     Attributes:
       width: The gain. `optax.tree.get` must find no second field of that name.
@@ -74,6 +75,7 @@ class TrackingState(NamedTuple):
       path: p, a running sum of the steps' directions, whose entries have a variance of 1 by chance.
       agreements: Each recent ξ times the path as it was then.
       ties: How many of the latest values equal the one before.
+      applied, repeats: The last input, and the same count for each of its coordinates.
     """
 
     width: jax.Array
@@ -81,6 +83,8 @@ class TrackingState(NamedTuple):
     path: jax.Array
     agreements: jax.Array
     ties: jax.Array
+    applied: jax.Array
+    repeats: jax.Array
     level: Level
     lags: Response
     limits: Limits
@@ -89,6 +93,11 @@ class TrackingState(NamedTuple):
     def gain(self) -> jax.Array:
         """ε, the typical distance of a probe from θ in the widest coordinate."""
         return self.width
+
+    @property
+    def waiting(self) -> jax.Array:
+        """Whether the values, or a coordinate of the input, have ceased to change."""
+        return (self.ties > _STUCK) | (self.repeats > _STUCK).any(axis=-1)
 
     @property
     def response(self) -> np.ndarray:
@@ -101,10 +110,9 @@ class TrackingState(NamedTuple):
 
 
 class _Probe(NamedTuple):
-    """For each coordinate, the middle of the two places for the probe and its width; and s."""
+    """ξ, shortened where a bound cuts the probe off; and s."""
 
-    middle: jax.Array
-    widths: jax.Array
+    direction: jax.Array
     dither: jax.Array
 
 
@@ -132,10 +140,12 @@ class Tracking(Solver):
         size, dtype = len(limits.units), limits.units.dtype
         return TrackingState(
             width=_FIRST_GAIN * limits.first,
-            rate=jnp.full((), _FIRST_RATE * _fastest_rate(size), dtype),
+            rate=jnp.full((), _fastest_rate(size), dtype),
             path=jnp.zeros(size, dtype),
             agreements=jnp.zeros(LAGS, dtype),
             ties=jnp.zeros((), dtype),
+            applied=limits.origin,
+            repeats=jnp.zeros(size, dtype),
             level=Level.empty(dtype),
             lags=Response.empty(size, dtype),
             limits=limits,
@@ -152,32 +162,41 @@ class Tracking(Solver):
             return space.project(_moved(params, offsets))
 
         # A bound cuts a probe off on one side, where it would otherwise hold θ fast.
-        middle = vector(at(widths)) / 2 + vector(at(-widths)) / 2
-        point = at(widths * vector(draws.all()))
-        return center.query(_tree.as_row(point), _Probe(middle, widths, dither), state.width)
+        signs = vector(draws.all())
+        point = at(widths * signs)
+        direction = _tree.ratio(vector(point) / 2 - vector(at(-widths * signs)) / 2, widths)
+        return center.query(_tree.as_row(point), _Probe(direction, dither), state.width)
 
     def update(self, center: Center, query: Query, values: jax.Array) -> tuple[Move, TrackingState]:
-        middle, widths, dither = query.direction
-        offsets = _tree.ratio(vector(query.points.all()) - middle, widths)
-        state = _after_probe(
-            center.state, jnp.clip(offsets, -_FARTHEST_INPUT, _FARTHEST_INPUT), dither
-        )
+        # Only ξ is sure to be independent of the plant. What was applied may lag or be offset, and
+        # a step along that would feed on itself. It shows where the actuator is stuck.
+        (direction, dither), state = query.direction, center.state
+        applied = vector(query.points.all())
+        is_repeat = (applied == state.applied) & (direction != 0)
         is_tie = (values[0] == state.level.recent[0]) & (state.level.seen > 0)
-        state = state._replace(ties=jnp.where(is_tie, state.ties + 1, 0))
-
-        step, learned = _learn(state, values[0])
-        widens = (state.ties < _STUCK + _WIDENING_STEPS) | (state.level.scatter == 0)
-        waiting = (
-            jnp.zeros_like(step),
-            state._replace(width=state.width * jnp.where(widens, 1 + _WIDENING, 1)),
+        state = _after_probe(state, jnp.where(state.repeats > _STUCK, 0, direction), dither)
+        state = state._replace(
+            ties=jnp.where(is_tie, state.ties + 1, 0),
+            applied=applied,
+            repeats=jnp.where(is_repeat, state.repeats + 1, 0),
         )
-        step, state = _tree.select(state.ties > _STUCK, waiting, (step, learned))
 
-        limit = state.limits.at(center.params, self.max_gain)
-        width = jnp.clip(state.width, _NARROWEST_GAIN * state.limits.first, _WIDEST_GAIN * limit)
+        # A value that repeats is no news: the meter may not have been read again.
+        step, learned = _learn(state, values[0])
+        step, state = _tree.select(is_tie, (jnp.zeros_like(step), state), (step, learned))
+        has_waited = (state.ties > _STUCK + _WIDENING_STEPS) & (state.level.scatter > 0)
+        widens = state.waiting & ~has_waited
+        state = state._replace(width=state.width * jnp.where(widens, 1 + _WIDENING, 1))
+
         room = self._room(center)
         end = _moved(center.params, jnp.clip(step * state.limits.units, -room, room))
-        return center.jump(end), state._replace(width=width)
+        return center.jump(end), self.resume(state, center.params, center.space)
+
+    def resume(self, state: TrackingState, params: PyTree, space: Space) -> TrackingState:
+        """Return the state with its gain within the limits, which may be new."""
+        widest = _WIDEST_GAIN * state.limits.at(params, self.max_gain)
+        narrowest = _NARROWEST_GAIN * state.limits.first
+        return state._replace(width=jnp.clip(state.width, narrowest, widest))
 
     def after_failure(self, center: Center, streak: jax.Array, values: jax.Array) -> TrackingState:
         # The probe is not known here, but the earlier ones must keep their places in time.
@@ -229,10 +248,11 @@ def _learn(state: TrackingState, value: jax.Array) -> tuple[jax.Array, TrackingS
     path = (1 - forgotten) * state.path + jnp.sqrt(forgotten * (2 - forgotten)) * uphill
 
     slope = (jnp.sum(filtered(lags.slopes) ** 2) - size) / math.sqrt(2 * size)
-    plain_slope = jnp.maximum(slope - _PLAIN_SLOPE - _PLAIN_SLOPE_OF_FEW / math.sqrt(size), 0)
+    fastest = _fastest_rate(size)
+    margin = _PLAIN_SLOPE_OF_FEW + _CAUTION * jnp.log(jnp.maximum(_CALM * fastest / rate, 1))
+    plain_slope = jnp.maximum(slope - _PLAIN_SLOPE - margin / math.sqrt(size), 0)
     urge = _PACE_OF_RATE * root * surprise * filtered(state.agreements)
     urge += _HASTE * lags.rate_of_slopes * plain_slope
-    fastest = _fastest_rate(size)
     next_rate = jnp.clip(rate * jnp.exp(urge), 1 / (state.level.seen + 1 / fastest), fastest)
 
     change = jnp.log(next_rate / rate)

@@ -19,7 +19,7 @@ from spsa_jax._trees._tree import ratio
 # These hold a delay of eight samples, or nearly all of a lag of eight.
 LAGS = 12
 # An answer to the dither counts by so much as it exceeds so many standard errors.
-_STANDARD_ERRORS = 2.3
+_STANDARD_ERRORS = 1.9
 # Its mean starts as if so many steps had shown none, and remembers so many.
 _FIRST_COUNT = 20
 _LONGEST_COUNT = 5000
