@@ -17,7 +17,6 @@ from spsa_jax._cli._paper import (
     STEP_EXPONENT,
     gradient,
     objective,
-    optimum,
     random_start,
 )
 from spsa_jax.plots import _scaled_variance
@@ -40,6 +39,7 @@ VARIANTS = {
     "i.i.d.": Variant(sj.iid()),
     "zig-zag": Variant(sj.zigzag()),
     "i.i.d. with a baseline": Variant(sj.iid(), baseline=0.1),
+    "zig-zag with a baseline": Variant(sj.zigzag(), baseline=0.1),
 }
 
 
@@ -47,27 +47,30 @@ def observation(theta: jax.Array, key: jax.Array, noise: float) -> jax.Array:
     return objective(theta) + noise * jax.random.normal(key)
 
 
-def mean_observation(eps: float) -> float:
-    """Return the mean of the objective over the i.i.d. probes around the optimum."""
-    draws, weights = np.polynomial.legendre.leggauss(30)
-    gain = eps * np.sqrt(1 + optimum() ** 2)
-    return float(weights @ objective(optimum() + gain * draws) / 2)
+def estimator_of(variant: Variant, eps: float) -> sj.Estimator:
+    return sj.one_point(variant.exploration, sj.distance_gain(eps), baseline=variant.baseline)
 
 
 def limit(variant: Variant, eps: float, noise: float) -> float:
-    """Return the variance as N → ∞.
-
-    `predict` takes no baseline, so the constant that it tends to is subtracted in its place. That
-    leaves out the baseline's own scatter, which adds a share of about rate/2.
-    """
-    level = 0.0 if variant.baseline is None else mean_observation(eps)
-    estimator = sj.one_point(variant.exploration, sj.distance_gain(eps))
-    prediction = sj.theory.predict(objective, estimator, 0.0, noise, args=(level,))
+    """Return the variance as N → ∞."""
+    prediction = sj.theory.predict(objective, estimator_of(variant, eps), 0.0, noise)
     return _scaled_variance.predicted(prediction, gradient)
 
 
+def last_iterate() -> None:
+    """Print the variance of the last iterate at a constant step, beside its predictions."""
+    header("Step α", "Estimator", "Variance of θ", "`last_cov_at(α)`", "α `last_cov`")
+    for step in 1e-4, 1e-3:
+        for name in list(VARIANTS)[1:]:
+            estimator = estimator_of(VARIANTS[name], GAINS[-1])
+            p = sj.theory.predict(objective, estimator, 0.0)
+            method = sj.descent(estimator, optax.sgd(step))
+            last = sj.run(objective, p.root, method, steps=30_000, runs=2000, progress=False).last
+            row(step, name, float(last.var()), p.last_cov_at(step).item(), step * p.last_cov.item())
+
+
 def simulate(variant: Variant, eps: float, noise: float) -> sj.Result:
-    estimator = sj.one_point(variant.exploration, sj.distance_gain(eps), baseline=variant.baseline)
+    estimator = estimator_of(variant, eps)
     optimizer = optax.sgd(sj.power_law(STEP_EXPONENT, cap=1.0))
     return sj.run(
         observation,
@@ -106,6 +109,7 @@ def main() -> None:
                 limit_ratio = limits["i.i.d."] / limits[name]
                 figures = variances[name], limits[name], measured_ratio, limit_ratio
                 row(eps, noise, name, failed, *figures)
+    last_iterate()
 
 
 if __name__ == "__main__":

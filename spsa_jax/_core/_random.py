@@ -10,6 +10,7 @@ block and needs no key splitting. A run's key enciphers a two-word counter:
     (2**32 - 1, 1)                 the key that starts a Markov exploration
     (2**32 - 1, 2)                 the key of the signs in low-rank draws
     (2**32 - 1, 3)                 the key that starts a plant
+    (n + 2**31, 2**32 - 3)         the key of evaluation n of a sweep's scores
     (n + 2**31, 1)                 the key of a plant's evaluation number n
     (step + 2**31, 2**32 - 1)      the word that rounds a step at random
     (step + 2**31, 2**32 - 2)      the dither of `tracking`
@@ -115,6 +116,11 @@ def noise_words(key: jax.Array, step: jax.Array, evaluation: Any) -> jax.Array:
 def rounding_word(key: jax.Array, step: jax.Array) -> jax.Array:
     """Return the word with which a step is rounded at random."""
     return noise_words(key, step, _ROUNDING)[0]
+
+
+def score_words(key: jax.Array, number: jax.Array) -> jax.Array:
+    """Return the words that key an evaluation at the answers of a sweep."""
+    return noise_words(key, number, _ROUNDING - np.uint32(2))
 
 
 def dither(key: jax.Array, step: jax.Array, dtype: np.dtype) -> jax.Array:

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from spsa_jax._core import _measures, _ranking
+from spsa_jax._core._measures import Measure
 from spsa_jax._core._status import Status
 from spsa_jax._core._summary import NO_PROGRESS, summary
 from spsa_jax._core._uncertainty import Uncertainty
@@ -29,6 +31,7 @@ class History(NamedTuple):
       gain: That step's gain.
       plant, cost: With a `Plant`, its state after that step, and the mean of its values so far.
       rate: In a `run` of `tracking`, its rate after that step.
+      answer, nfev: What the result's `x` and `nfev` would be, had the run ended there.
     """
 
     step: Any
@@ -38,6 +41,8 @@ class History(NamedTuple):
     plant: PyTree = None
     cost: Any = None
     rate: Any = None
+    answer: PyTree = None
+    nfev: Any = None
 
 
 class Answers(NamedTuple):
@@ -72,6 +77,8 @@ class Result:
       improved: Under `auto`, whether the evidence says that `x` is better than `x0`. Else None.
       plant: With a `Plant`, its last state.
       cost: With a `Plant`, the mean of all its finite values: the cost that was paid at the probes.
+      score: For a sweep, the objective at `x`, under noise that all the runs share. With a `Plant`
+        it is `cost`, and if the objective calls Python it is None.
     """
 
     x: PyTree
@@ -91,6 +98,7 @@ class Result:
     answers: Answers | None = None  # not public; `plots.parameters` reads it
     plant: PyTree = None
     cost: Any = None
+    score: Any = None
 
     @property
     def success(self) -> Any:
@@ -140,6 +148,47 @@ class Result:
         upper = jax.tree.map(lambda x, s: x + quantile * s, self.x, scale)
         return in_order(lower, self.x), in_order(upper, self.x)
 
+    def best(self, measure: Measure | None = None) -> dict[str, Any]:
+        """Return the setting of a sweep with the lowest median `score`, as keywords of its method.
+
+        A failed run ranks as +∞. It warns if that setting lies on the edge of the grid, cannot be
+        told from a neighbour, or has runs that failed.
+
+        Args:
+          measure: A scalar function of a run's answer `x`, to rank by in place of `score`.
+        """
+        if not self.grid:
+            raise ValueError("`best` needs the result of `sweep`.")
+        grid, scores = grid_of(self), scores_of(self, measure)
+        place = _ranking.lowest(scores)
+        if not np.isfinite(scores[place]).any():
+            raise ValueError("No setting has a run that succeeded; see `message`.")
+        if doubts := list(_ranking.doubts(scores, grid, place)):
+            _checks.warn(f"The best setting {'; it '.join(doubts)}.")
+        return {name: grid[name][i].item() for name, i in zip(grid, place, strict=True)}
+
+    def summarize(self, measure: Measure | None = None, level: float = 0.95) -> dict[str, Any]:
+        """Return a row for a table: the median over the runs, and a confidence interval for it.
+
+        The keys are "median", "low", "high", "failed", "runs" and "nfev". For a sweep each has the
+        axes of the grid. A failed run ranks as +∞, as in the plots.
+
+        Args:
+          measure: A scalar function of a run's answer `x`. By default, `score` or `cost`.
+          level: The confidence level.
+        """
+        level = _checks.number("level", level, "between 0 and 1, like 0.95", lambda p: 0 < p < 1)
+        scores = scores_of(self, measure)
+        low, high = _measures.interval_of_median(scores, level)
+        return {
+            "median": _measures.quantiles(scores, 0.5),
+            "low": low[()],
+            "high": high[()],
+            "failed": np.sum(~np.reshape(self.success, scores.shape), axis=-1),
+            "runs": np.full(low.shape, scores.shape[-1])[()],
+            "nfev": np.asarray(self.nfev).reshape(scores.shape).max(axis=-1),
+        }
+
     def columns(self) -> dict[str, np.ndarray]:
         """Return a table with a row for each run: `pandas.DataFrame(result.columns())`.
 
@@ -155,7 +204,9 @@ class Result:
         }
         for name in ("fun", "nfev", "nit", "skipped", "status", "success"):
             table[name] = np.asarray(getattr(self, name)).reshape(rows)
-        for name in ("improved", "cost", "x", "observed"):
+        for name in ("improved", "cost", "score", "x", "observed"):
+            if name in grid:
+                continue
             for path, leaf in jax.tree.leaves_with_path(getattr(self, name)):
                 array = np.asarray(leaf).reshape((rows, *np.shape(leaf)[len(shape) :]))
                 for index in np.ndindex(array.shape[1:]):
@@ -172,6 +223,27 @@ class Result:
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def grid_of(result: Result) -> dict[str, np.ndarray]:
+    """Return a sweep's hyperparameters in the order of its axes; none for a plain run."""
+    values = result.grid or {}
+    return {name: np.asarray(values[name]) for name in result.axes if name in values}
+
+
+def scores_of(result: Result, measure: Measure | None) -> np.ndarray:
+    """Return each run's score, or +∞ if it failed, on the axes of the grid and then of the runs."""
+    values = result.cost if result.score is None else result.score
+    if measure is not None:
+        values = _measures.evaluate(measure, result.x, np.shape(result.status))
+    elif values is None:
+        raise ValueError(
+            "Pass `measure`, a function of the parameters such as the objective. A result has a "
+            "`score` only after a whole `sweep` of an objective that does not call Python."
+        )
+    values = np.asarray(values, float)
+    scores = np.where(np.asarray(result.success) & ~np.isnan(values), values, np.inf)
+    return scores.reshape(*map(len, grid_of(result).values()), -1)
 
 
 def _heading(name: str) -> str:

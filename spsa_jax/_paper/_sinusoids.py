@@ -24,6 +24,10 @@ _BAND = _CYCLE // 6
 # The fewest frequencies, of those that can be represented, set aside for one coordinate.
 _LEAST_ROOM = 4
 
+# Frequencies this close are equal but for float32's rounding. Among very many, some are by chance.
+_CLASH = 1e-7
+_MOST_CHECKED = 1000
+
 
 @node
 class Sinusoids(Exploration):
@@ -98,4 +102,18 @@ def sinusoids(frequencies: Any = None) -> Exploration:
             "`frequencies` must be distinct numbers between 0 and 0.5 cycles per step; "
             f"got {frequencies!r}."
         )
+    _warn_of_resonance(flat[:_MOST_CHECKED])
     return Sinusoids(flat)
+
+
+def _warn_of_resonance(frequencies: np.ndarray) -> None:
+    """Curvature beats at the sum of any two frequencies, which passes for a slope at a third."""
+    ordered = np.sort(frequencies)
+    sums = ordered[:, None] + ordered
+    beats = np.minimum(sums, 1 - sums)
+    nearest = ordered[np.searchsorted(ordered, beats - _CLASH).clip(max=len(ordered) - 1)]
+    for i, j in np.argwhere(abs(nearest - beats) <= _CLASH)[:1]:
+        _checks.warn(
+            f"`frequencies` {ordered[i]:g} and {ordered[j]:g} together beat at {nearest[i, j]:g}, "
+            "which is also among them. That biases the answer: move one, or use the default ones."
+        )

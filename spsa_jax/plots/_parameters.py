@@ -39,8 +39,7 @@ def parameters(
 ) -> Axes:
     """Plot each parameter against the evaluations, with its confidence interval where it has one.
 
-    For `minimize` the lines are the answer as it stood at each record. For `run` they are the
-    iterate, and only the final answer has an interval.
+    The lines are the answer as it stood at each record. For `run`, only the last has an interval.
 
     Args:
       result: The result of one run, with a history from `record_every=`.
@@ -91,15 +90,10 @@ def parameters(
 
 
 def _recorded(result: Result, history: History, quantile: float) -> _Estimates:
-    """Return the answer at each record if it was kept, and otherwise the iterate."""
     records = (len(history.step),)
-    answers = result.answers
-    if answers is not None:
-        half_widths = quantile * _flat.ravel(answers.scale, records)
-        return _Estimates(answers.nfev, _flat.ravel(answers.x, records), half_widths)
-    evaluations = np.asarray(history.step) * (result.nfev / max(result.nit, 1))
-    iterates = _flat.ravel(history.x, records)
-    return _Estimates(evaluations, iterates, np.full_like(iterates, np.nan))
+    answers = _flat.ravel(history.answer, records)
+    scale = np.nan if result.answers is None else _flat.ravel(result.answers.scale, records)
+    return _Estimates(history.nfev, answers, np.broadcast_to(quantile * scale, answers.shape))
 
 
 def _final(result: Result, quantile: float) -> _Estimates:

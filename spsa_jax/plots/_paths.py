@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from spsa_jax._core._measures import Measure, evaluate
 from spsa_jax._core._result import Result
 from spsa_jax._trees import _flat
 from spsa_jax._trees._types import PyTree
 from spsa_jax.plots import _drawing, _results
 from spsa_jax.plots._drawing import FAILURE_COLOR
-from spsa_jax.plots._results import Measure
 
 # The room around the paths, as a share of their extent.
 _MARGIN = 0.15
@@ -108,7 +108,7 @@ def _draw_contours(
     x, y = np.meshgrid(*np.linspace(view.low, view.high, _MESH_SIZE).T)
     points = np.tile(center, (*x.shape, 1))
     points[..., pair] = np.stack([x, y], axis=-1)
-    values = np.ma.masked_invalid(_results.evaluate(fun, _flat.unravel(points, like), x.shape))
+    values = np.ma.masked_invalid(evaluate(fun, _flat.unravel(points, like), x.shape))
     if not values.count():
         return
     levels = np.unique(np.quantile(values.compressed(), _CONTOUR_QUANTILES))

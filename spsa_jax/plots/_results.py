@@ -4,24 +4,17 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from spsa_jax._core import _step
-from spsa_jax._core._result import History, Result
-from spsa_jax._tracing._products import kept_exact
+from spsa_jax._core._measures import quantiles
+from spsa_jax._core._result import History, Result, grid_of
 from spsa_jax._trees._template import in_order
 from spsa_jax._trees._types import PyTree
 from spsa_jax._user import _checks
 from spsa_jax.plots._drawing import as_text, numbers
-
-Measure = Callable[[PyTree], Any]
-
-# A measure is applied to this many points at once, which bounds its memory.
-_POINTS_AT_ONCE = 1024
 
 
 class Band(NamedTuple):
@@ -46,8 +39,7 @@ def history(result: Result) -> History:
 
 def grid(result: Result) -> dict[str, np.ndarray]:
     """Return a sweep's hyperparameters in the order of its axes; none for a plain run."""
-    values = _checked(result).grid or {}
-    return {name: np.asarray(values[name]) for name in result.axes if name in values}
+    return grid_of(_checked(result))
 
 
 def by_setting(result: Result, field: Any) -> np.ndarray:
@@ -77,27 +69,6 @@ def first_answer(result: Result) -> PyTree:
     return in_order(jax.tree.map(lambda x: np.asarray(x)[index], result.x), result.x)
 
 
-def evaluate(measure: Measure, tree: PyTree, batch: tuple[int, ...]) -> np.ndarray:
-    """Apply a scalar function to each of the pytrees stacked on the leading axes `batch`."""
-    size = math.prod(batch)
-    rows = jax.tree.map(lambda x: np.asarray(x).reshape(size, *np.shape(x)[len(batch) :]), tree)
-
-    def traced(point: PyTree) -> jax.Array:
-        return _step.as_scalar(measure(in_order(point, tree)), float)
-
-    def at_row(index: int) -> Any:
-        point = jax.tree.map(lambda x: x[index], rows)
-        return measure(in_order(point, tree))
-
-    try:
-        values = jax.lax.map(kept_exact(traced), rows, batch_size=min(size, _POINTS_AT_ONCE))
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-        # It is a NumPy function, as `minimize` takes.
-        with np.errstate(all="ignore"):
-            values = np.array([at_row(index) for index in range(size)])
-    return np.asarray(values, float).reshape(batch)
-
-
 def band(values: np.ndarray, share: float, axis: int) -> Band:
     """Return the median along an axis, and the band that holds `share` of the values.
 
@@ -105,5 +76,4 @@ def band(values: np.ndarray, share: float, axis: int) -> Band:
     """
     share = _checks.number("band", share, "between 0 and 1", lambda p: 0 <= p <= 1)
     levels = [0.5 - share / 2, 0.5, 0.5 + share / 2]
-    ranked = np.where(np.isnan(values), np.inf, values)
-    return Band(*np.quantile(ranked, levels, axis, method="nearest"))
+    return Band(*quantiles(values, levels, axis))

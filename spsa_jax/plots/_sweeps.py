@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import textwrap
 from typing import NamedTuple
 
 import matplotlib.pyplot as plt
@@ -11,10 +13,11 @@ from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patheffects import withStroke
 
-from spsa_jax._core._result import Result
+from spsa_jax._core import _ranking
+from spsa_jax._core._measures import Measure
+from spsa_jax._core._result import Result, scores_of
 from spsa_jax.plots import _drawing, _results
 from spsa_jax.plots._drawing import FAILURE_COLOR
-from spsa_jax.plots._results import Measure
 
 # Tukey's fence for "far out": this many interquartile ranges above the upper quartile.
 _FAR_OUT = 3
@@ -23,6 +26,8 @@ _OFF_SCALE_COLOR = "darkred"
 # The labels that fit along an axis of the heat map, and those that fit without being slanted.
 _MOST_TICKS = 10
 _MOST_LEVEL_TICKS = 6
+# The characters in a line of the notes below it.
+_NOTE_WIDTH = 70
 
 
 class _Outcomes(NamedTuple):
@@ -46,7 +51,7 @@ def sweep_lines(
 
     Args:
       result: What `sweep` returned.
-      measure: A scalar function of a run's answer `x`. By default, `result.fun` is plotted.
+      measure: A scalar function of a run's answer `x`. By default, `result.score`.
       band: The share of the runs that the band holds.
       label: The entry in the legend.
       ax: The axes to draw on. By default a new figure is made.
@@ -79,7 +84,7 @@ def sweep_lines(
             high = np.minimum(bands.high[:, i], finite.max())
             ax.fill_between(positions, bands.low[:, i], high, fc=color, alpha=0.2)
         _drawing.count_failures(ax, positions, failed[:, i], color)
-    ax.set(xlabel=_drawing.as_text(name), ylabel=_drawing.name_of(measure, "final value"))
+    ax.set(xlabel=_drawing.as_text(name), ylabel=_name(result, measure))
     _drawing.legend(ax)
     return ax
 
@@ -87,14 +92,14 @@ def sweep_lines(
 def sweep_heatmap(
     result: Result, measure: Measure | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Plot the median outcome of a sweep over two hyperparameters. A star marks the lowest.
+    """Plot the median outcome of a sweep over two hyperparameters. A star marks `best`.
 
     A cell is grey if the median run failed. A cell where only some runs failed says how many. A
     cell far above the rest would flatten the colour scale, so it is dark red and shows its value.
 
     Args:
       result: What `sweep` returned.
-      measure: A scalar function of a run's answer `x`. By default, `result.fun` is plotted.
+      measure: A scalar function of a run's answer `x`. By default, `result.score`.
       ax: The axes to draw on. By default a new figure is made.
 
     Returns:
@@ -111,12 +116,20 @@ def sweep_heatmap(
     medians = np.ma.masked_invalid(_results.band(outcomes.scores, 0.0, axis=2).median)
 
     ax = _drawing.axes(ax)
-    _color_cells(ax, medians, f"median {_drawing.name_of(measure, 'final value')}")
-    if medians.count():
-        lowest = np.unravel_index(medians.argmin(), shape)
-        ax.plot(*lowest, "*", color="white", ms=12)
+    _color_cells(ax, medians, f"median {_name(result, measure)}")
+    notes = []
+    if medians.count() and not _has_only_probes(result, measure):
+        place = _ranking.lowest(outcomes.scores)
+        ax.plot(*place, "*", color="white", ms=12)
+        notes = [f"The best {doubt}." for doubt in _ranking.doubts(outcomes.scores, grid, place)]
     if outcomes.failed.any():
         _count_failures(ax, outcomes.failed)
+        runs = outcomes.failed.shape[2]
+        notes.append(f"grey: most runs failed (all, if unmarked);  ×n: n of {runs} failed")
+    lines = [_drawing.as_text(textwrap.fill(note, _NOTE_WIDTH)) for note in notes]
+    if lines:
+        below = {"xy": (0.5, 0), "xycoords": ax.xaxis.label, "textcoords": "offset points"}
+        ax.annotate("\n".join(lines), xytext=(0, -4), ha="center", va="top", size=8, **below)  # type: ignore[arg-type]
     for axis, (name, values) in zip((ax.xaxis, ax.yaxis), grid.items(), strict=True):
         _label_axis(axis, name, values)
     ax.tick_params("x", labelrotation=45 if shape[0] > _MOST_LEVEL_TICKS else 0)
@@ -125,10 +138,21 @@ def sweep_heatmap(
 
 def _outcomes(result: Result, measure: Measure | None, shape: tuple[int, ...]) -> _Outcomes:
     """Return the outcomes, with the points of the grid arranged in `shape`."""
-    failed = _results.failures(result)
-    values = result.fun if measure is None else _results.evaluate(measure, result.x, failed.shape)
-    scores = np.where(failed, np.inf, np.asarray(values, float))
+    if _has_only_probes(result, measure):
+        result = dataclasses.replace(result, score=result.fun)
+    scores, failed = scores_of(result, measure), _results.failures(result)
     return _Outcomes(scores.reshape(*shape, -1), failed.reshape(*shape, -1))
+
+
+def _has_only_probes(result: Result, measure: Measure | None) -> bool:
+    """Tell whether only `fun` can be shown, which favours a small gain and so earns no star."""
+    return measure is None and result.score is None
+
+
+def _name(result: Result, measure: Measure | None) -> str:
+    if _has_only_probes(result, measure):
+        return "value at the last probes"
+    return _drawing.name_of(measure, "objective at the answer" if result.cost is None else "cost")
 
 
 def _color_cells(ax: Axes, medians: np.ma.MaskedArray, label: str) -> None:
@@ -163,7 +187,7 @@ def _is_inlier(values: np.ndarray) -> np.ndarray:
 
 
 def _count_failures(ax: Axes, failed: np.ndarray) -> None:
-    """Write the number of failed runs in each cell where only some did, and a key above."""
+    """Write the number of failed runs in each cell where only some did."""
     outline = [withStroke(linewidth=2, foreground="white")]
     for i, j in np.argwhere(failed.any(axis=2) & ~failed.all(axis=2)).tolist():
         ax.text(
@@ -176,8 +200,6 @@ def _count_failures(ax: Axes, failed: np.ndarray) -> None:
             va="center",
             path_effects=outline,
         )
-    key = f"grey: most runs failed (all, if unmarked);  ×n: n of {failed.shape[2]} failed"
-    ax.set_title(key, loc="left", size="small", color=FAILURE_COLOR)
 
 
 def _label_axis(axis: Axis, name: str, values: np.ndarray) -> None:

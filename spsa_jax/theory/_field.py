@@ -25,6 +25,8 @@ from spsa_jax._tracing import _staging, _user_code
 from spsa_jax._trees import _flat
 from spsa_jax._trees._types import PyTree, Scalar, node, static
 from spsa_jax._user import _checks, _inputs
+from spsa_jax.theory import _baseline
+from spsa_jax.theory._integration import Source
 
 # `means` evaluates the objective at about this many points at once, which bounds its memory.
 _POINTS_AT_ONCE = 2**14
@@ -43,11 +45,6 @@ def _check_covered(estimator: Any) -> None:
         )
     if type(as_estimator(estimator)) not in (OnePoint, TwoPoint):
         raise TypeError("The theory covers only `one_point(...)` and `two_point(...)`.")
-    if isinstance(estimator, OnePoint) and estimator.baseline is not None:
-        raise ValueError(
-            "The theory does not cover a `baseline`, which makes each estimate depend on the whole "
-            "past. Pass `baseline=None`, or measure this estimator with `run(..., runs=)`."
-        )
     if not isinstance(estimator.exploration, Filter):
         raise ValueError(
             "The theory covers `iid`, `zigzag` and `moving_average`, not `sinusoids` or `markov`, "
@@ -71,6 +68,8 @@ class Field:
       noise_std: The standard deviation σ of independent noise in each observation.
       probes: How many probes the estimator really averages.
       noisy_gain: Whether the gain reads Γ(θ), and that observation is noisy too.
+      baseline: The rate of the baseline, which `estimator` lacks, or None.
+      taps: With a baseline, the weights of a probe's draws in the direction that the mean sees.
     """
 
     objective: _staging.Staged
@@ -78,6 +77,8 @@ class Field:
     like: PyTree
     noise_std: Scalar
     probes: int
+    baseline: Any
+    taps: Any
     noisy_gain: bool = static()
 
     @classmethod
@@ -97,13 +98,28 @@ class Field:
         ):
             objective = _staging.stage(lambda x: _step.as_scalar(fun(x, *args), dtype), like)
         noisy_gain = estimator.gain.value_floor() is not None and noise_std > 0
+        probes, baseline, taps = estimator.probes, getattr(estimator, "baseline", None), None
+        if baseline is not None:
+            if noisy_gain:
+                raise ValueError(
+                    "The theory does not cover a `baseline` with an `objective_gain` that reads "
+                    "noise. Use `distance_gain`, or measure it with `run(..., runs=)`."
+                )
+            weights = estimator.exploration.weights
+            taps = _baseline.own_coefficients(weights, baseline, probes).mean(axis=0)
+            estimator = dataclasses.replace(estimator, baseline=None)
         single: Any = _user_code.stage_parts(dataclasses.replace(estimator, probes=1), like)
         if isinstance(estimator.gain, StateGain) and single.gain.function.reads_last_argument():
             raise ValueError(
                 "The theory does not cover a `state_gain` that reads `step`, since the mean field "
                 "then changes with every step. Pass one that depends on the parameters alone."
             )
-        return cls(objective, single, like, noise_std, estimator.probes, noisy_gain)
+        return cls(objective, single, like, noise_std, probes, baseline, taps, noisy_gain)
+
+    @property
+    def source(self) -> Source:
+        """What the rules for this field are made of."""
+        return Source(self.estimator.exploration, with_draws=self.baseline is not None)
 
     def unravel(self, theta: Any) -> PyTree:
         """Return a flat vector as a pytree like the parameters."""
@@ -146,11 +162,26 @@ class Field:
         value = self.objective(self.unravel(theta))
 
         def direction(row: jax.Array) -> jax.Array:
+            if self.baseline is not None:
+                draws = row[len(theta) :].reshape(-1, len(theta)).astype(theta.dtype)
+                along = jnp.sum(self.taps[:, None].astype(theta.dtype) * draws, axis=0)
+                rise, gain = self._rise(theta, row, value)
+                return -along * rise / gain
             query = self._ask(theta, row, value + center_error)
             values = jax.vmap(self.objective)(query.points.all())
             return self._tell(query, jnp.where(with_level, values, values - value))
 
         return jax.vmap(direction)(xi)
+
+    def _rise(self, theta: jax.Array, row: jax.Array, value: jax.Array) -> tuple[jax.Array, Any]:
+        query = self._ask(theta, row[: len(theta)], value)
+        return jax.vmap(self.objective)(query.points.all())[0] - value, query.gain
+
+    @jax.jit
+    def rises(self, theta: jax.Array, xi: Any, center_error: Scalar) -> jax.Array:
+        """Return Γ(θ + ε ξ) − Γ(θ) for each row of `xi`."""
+        value = self.objective(self.unravel(theta))
+        return jax.vmap(lambda row: self._rise(theta, row, value)[0])(xi)
 
     @jax.jit
     def noise_responses(self, theta: jax.Array, xi: Any, center_error: Scalar) -> jax.Array:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._paper._filters import Filter, Zigzag
@@ -33,6 +34,18 @@ _WEIGHT_ROUNDING = 1e-7
 _NONZERO_MEAN = 7
 
 _GAUSS = {"uniform": np.polynomial.legendre.leggauss, "normal": np.polynomial.hermite_e.hermegauss}
+
+
+class Source(NamedTuple):
+    """An exploration, and whether each row of a rule has its draws, newest first, after its ξ."""
+
+    exploration: Filter
+    with_draws: bool
+
+    @property
+    def copies(self) -> int:
+        """The length of a row, over that of ξ."""
+        return 1 + self.with_draws * len(self.exploration.weights)
 
 
 class Rule(NamedTuple):
@@ -73,13 +86,19 @@ class Rule(NamedTuple):
 
     def lagged_moment(self, later: np.ndarray, earlier: np.ndarray, lag: int) -> np.ndarray:
         """Return E[g(ξ[n + lag]) h(ξ[n])ᵀ], given g(ξ) and h(ξ) for each row."""
-        # Given W[n], the terms on either side of it are independent.
-        shape = (self.terms, len(self.outer), len(self.inner), -1)
-        g = self.inner @ later.reshape(shape)
-        h = self.inner @ earlier.reshape(shape)
-        is_ring = self.terms != 2
-        pairs = [(i, i - lag) for i in range(self.terms)] if is_ring else [(1, 0)]
-        return np.mean([(g[i].T * self.outer) @ h[j] for i, j in pairs], axis=0)
+        return (later.T * self.weights) @ self.earlier(earlier, lag)
+
+    def earlier(self, values: np.ndarray, lag: int) -> np.ndarray:
+        """Return what stands for h(ξ[n − lag]) beside each row, in a mean of products with it."""
+        if not lag:
+            return values
+        by_term = values.reshape(self.terms, len(self.outer), len(self.inner), -1)
+        if self.terms != 2:
+            return np.roll(by_term, lag, axis=0).reshape(values.shape)
+        # Only the second term has one before it. Given W[n], the two are independent.
+        paired = np.zeros_like(by_term)
+        paired[1] = 2 * (self.inner @ by_term[0])[:, None]
+        return paired.reshape(values.shape)
 
     def autocovariances(self, values: np.ndarray) -> list[np.ndarray]:
         """Return the covariance of g(ξ[n]) at lag 0, then the sums of those at lags k and −k."""
@@ -119,10 +138,10 @@ class Scheme(NamedTuple):
         return Pooled(answers[-1], abs(answers[-1] - answers[0]))
 
 
-def check_samples(samples: int, size: int, fewest: int) -> int:
+def check_samples(samples: int, source: Source, size: int, fewest: int) -> int:
     """Return `samples` as a whole number, if that many are enough and fit for `size` parameters."""
     samples = _checks.whole("samples", samples)
-    most = REPLICATES * _LARGEST_RULE // max(size, 1)
+    most = REPLICATES * _LARGEST_RULE // max(size * source.copies, 1)
     if fewest > most:
         raise ValueError(
             f"{size:,} parameters are too many: they need {fewest:,} `samples`, and only {most:,} "
@@ -137,18 +156,18 @@ def check_samples(samples: int, size: int, fewest: int) -> int:
     return samples
 
 
-def quadrature(exploration: Filter, size: int, samples: int) -> Scheme | None:
+def quadrature(source: Source, size: int, samples: int) -> Scheme | None:
     """Return product rules of at most `samples` rows in `size` dimensions, if there are any."""
-    terms = len(exploration.weights)
-    law = exploration.law
+    terms = len(source.exploration.weights)
+    law = source.exploration.law
     if terms > 2 or law.name is None or law.bits or law.rank:
         return None
     # With m nodes for each coordinate, a rule has terms · m^(terms · size) rows.
-    rows = min(samples, _LARGEST_RULE // size)
+    rows = min(samples, _LARGEST_RULE // (size * source.copies))
     affordable = int((rows / terms) ** (1 / (terms * size)) + _ROOT_SLACK)
 
     def product_rule(nodes: np.ndarray, weights: np.ndarray) -> Callable[[], Rule]:
-        return functools.partial(_product_rule, exploration, size, nodes, weights)
+        return functools.partial(_product_rule, source, size, nodes, weights)
 
     if law.name == "rademacher" and affordable >= 2:
         rule = product_rule(np.array([-1.0, 1.0]), np.ones(2))
@@ -161,38 +180,45 @@ def quadrature(exploration: Filter, size: int, samples: int) -> Scheme | None:
     return Scheme("quadrature", [product_rule(*gauss(order)) for order in (coarse, fine)])
 
 
-def _product_rule(exploration: Filter, size: int, nodes: np.ndarray, weights: np.ndarray) -> Rule:
+def _product_rule(source: Source, size: int, nodes: np.ndarray, weights: np.ndarray) -> Rule:
     """Return the rule in which every coordinate of every draw takes each of the nodes."""
     index = np.indices((len(nodes),) * size).reshape(size, -1).T
     draws = nodes[index]
     probabilities = (weights / weights.sum())[index].prod(axis=1)
-    if len(exploration.weights) == 1:
-        return Rule(_filtered(exploration, [draws]), probabilities, np.ones(1))
+    if len(source.exploration.weights) == 1:
+        return Rule(_filtered(source, [draws]), probabilities, np.ones(1))
     outer = np.repeat(draws, len(draws), axis=0)
     inner = np.tile(draws, (len(draws), 1))
-    return Rule(_filtered(exploration, [inner, outer, inner]), probabilities, probabilities)
+    return Rule(_filtered(source, [inner, outer, inner]), probabilities, probabilities)
 
 
-def _filtered(exploration: Filter, chain: Sequence[np.ndarray]) -> Any:
+def _filtered(source: Source, chain: Sequence[np.ndarray]) -> Any:
     """Return the rows of ξ, term by term, given the rows of each of some consecutive draws."""
     dtype = jax.dtypes.canonicalize_dtype(float)
-    lags = len(exploration.weights) - 1
-    draws = [np.vstack(chain[lags - k : len(chain) - k], dtype=dtype) for k in range(lags + 1)]
-    return exploration.combine(draws)  # type: ignore[arg-type]
+    lags = len(source.exploration.weights) - 1
+    draws: Any = [np.vstack(chain[lags - k : len(chain) - k], dtype=dtype) for k in range(lags + 1)]
+    xi = source.exploration.combine(draws)
+    if not source.with_draws:
+        return xi
+    # Under zig-zag, a sampler of the user's may have a mean.
+    mean = 0 if source.exploration.law.name else draws[0].mean(axis=0)
+    xp = jnp if _checks.is_traced(xi) else np
+    return xp.concatenate([xi, *(draw - mean for draw in draws)], axis=1)
 
 
-def sampling(exploration: Filter, like: PyTree, samples: int, key: Any) -> Scheme:
+def sampling(source: Source, like: PyTree, samples: int, key: Any) -> Scheme:
     """Return independent rules of about `samples` rows in all, for parameters shaped `like`."""
-    rule = functools.partial(random_rule, exploration, like, samples // REPLICATES, key)
+    rule = functools.partial(random_rule, source, like, samples // REPLICATES, key)
     return Scheme("sampling", [functools.partial(rule, index) for index in range(REPLICATES)])
 
 
-def random_rule(exploration: Filter, like: PyTree, rows: int, key: Any, index: int) -> Rule:
+def random_rule(source: Source, like: PyTree, rows: int, key: Any, index: int) -> Rule:
     """Return the `index`-th random rule of about `rows` rows.
 
     Each ξ comes with −ξ wherever that is equally likely (antithetic sampling). This cancels the
     term ε ξ ξᵀ∇²Γ ξ/2 of the estimate, whose sampling error would hide a bias of order ε².
     """
+    exploration = source.exploration
     law = _user_code.stage_parts(exploration.law, like)
     lags = len(exploration.weights) - 1
     # Around a ring of draws, whatever telescopes cancels exactly. At this length its lags are still
@@ -218,7 +244,7 @@ def random_rule(exploration: Filter, like: PyTree, rows: int, key: Any, index: i
         rings = draw_rings(2 * pairs)
         if not telescopes(exploration):
             _check_zero_mean(rings.reshape(-1, rings.shape[-1]))
-    xi = _filtered(exploration, [*rings, *rings[:lags]])
+    xi = _filtered(source, [*rings, *rings[:lags]])
     return Rule(xi, np.full(2 * pairs, 1 / (2 * pairs)), np.ones(1))
 
 

@@ -49,7 +49,7 @@ def mean_field(
 
     Args:
       fun: The noise-free objective `fun(x, *args)`, which JAX can trace.
-      estimator: `one_point(...)` without a baseline or `two_point(...)`, with a constant `eps`.
+      estimator: `one_point(...)` or `two_point(...)`, with a constant `eps`.
       x: The parameters, as a pytree.
       noise_std: The standard deviation of the noise in each observation. It matters only to the
         objective gain, which reads a noisy Γ(x).
@@ -133,12 +133,12 @@ def _average_field(
     field: Field, paths: Any, samples: int, key: Any, with_error: bool, progress: bool | None
 ) -> PyTree:
     """Average f̄ along each path. `paths` has the axes (..., iterate, coordinate)."""
-    exploration = field.estimator.exploration
+    source = field.source
     size = paths.shape[-1]
-    samples = _integration.check_samples(samples, size, _FEWEST_SAMPLES)
-    scheme = _integration.quadrature(exploration, size, samples)
+    samples = _integration.check_samples(samples, source, size, _FEWEST_SAMPLES)
+    scheme = _integration.quadrature(source, size, samples)
     if scheme is None:
-        scheme = _integration.sampling(exploration, field.like, samples, _random.key_data(key))
+        scheme = _integration.sampling(source, field.like, samples, _random.key_data(key))
     # A coarse rule serves only to measure the error.
     rules = scheme.rules if with_error or scheme.name == "sampling" else scheme.rules[-1:]
     thetas = paths.reshape(-1, size)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from spsa_jax.theory import _baseline
 from spsa_jax.theory._field import Field
 from spsa_jax.theory._integration import Rule, telescopes
 
@@ -60,6 +61,13 @@ class Moments:
 
     def long_run_covariance(self, theta: np.ndarray) -> np.ndarray:
         """Return Σ_CLT, the sum over all lags of the covariance of one step's f at θ."""
+        field = self.field
+        if field.baseline is not None:
+            weights = list(map(float, field.estimator.exploration.weights))
+            rises, noise = self._by_row(field.rises, theta, 0.0), float(field.noise_std)
+            settings = weights, float(field.baseline), self._probes
+            scaled = _baseline.long_run_covariance(self.rule, rises, noise, *settings)
+            return scaled / self.gain(theta) ** 2
         directions = self._directions(theta, with_level=not self._telescopes)
         # The probes of all steps form one sequence, of which each step averages `probes` terms.
         covariance: Any = sum(self.rule.autocovariances(directions)) / self._probes
@@ -69,6 +77,23 @@ class Moments:
             covariance = sum(self._gain_noise_terms(theta), covariance)
         return (covariance + covariance.T) / 2
 
+    def lagged_covariances(self, theta: np.ndarray) -> np.ndarray:
+        """Return R[l] = Cov(f[n + l], f[n]) for the steps l = 1, 2, … that share draws.
+
+        They matter for the level Γ(θ), so there are none if a baseline takes that away.
+        """
+        rule, probes = self.rule, self._probes
+        lags = rule.lags if self.field.baseline is None else range(0)
+        covariances = np.zeros((-(-len(lags) // probes), len(theta), len(theta)))
+        if lags:
+            directions = self._directions(theta, with_level=True)
+            centered = directions - rule.weights @ directions
+            apart = probes * np.arange(1, len(covariances) + 1)[:, None, None]
+            for lag in lags:
+                pairs = np.maximum(probes - abs(lag - apart), 0)
+                covariances += pairs / probes**2 * rule.lagged_moment(centered, centered, lag)
+        return covariances
+
     def step_drift(self, theta: np.ndarray, last_cov: np.ndarray, width: float) -> np.ndarray:
         """Return what steps of size α add to the mean of f near the root θ, divided by α.
 
@@ -77,6 +102,8 @@ class Moments:
         """
         rule = self.rule
         is_correlated = rule.terms > 1
+        if is_correlated and self.field.baseline is not None:
+            return np.full_like(theta, np.nan)
         here = self._directions(theta, with_level=is_correlated)
         drift = np.zeros_like(theta)
         variances, axes = np.linalg.eigh(last_cov)
@@ -89,7 +116,7 @@ class Moments:
                 # So many pairs of probes this far apart span two steps.
                 pairs = min(lag, self._probes)
                 coupling = rule.lagged_moment(slopes, here @ axis, lag)
-                drift += pairs * coupling[:, 0] / self._probes**2
+                drift += pairs * coupling / self._probes**2
         return drift
 
     def _observation_noise_terms(self, theta: np.ndarray) -> Iterator[np.ndarray]:

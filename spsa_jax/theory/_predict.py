@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.linalg import solve_continuous_lyapunov
+from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
 
 from spsa_jax._core import _random
 from spsa_jax._paper._estimators import Estimator
@@ -61,10 +61,10 @@ class Prediction:
         N counts steps, not evaluations.
       step_bias: How far a step size α holds the mean iterate off the root, to first order: E θ[n]
         is about `root + α[n] * step_bias`. This goes beyond the paper, and often exceeds the bias
-        that the gain causes.
+        that the gain causes. It is NaN for a filter such as zig-zag with a baseline.
       last_cov: The scatter of the last iterate: Cov θ[n] is about `α[n] * last_cov`. It is the P
         that solves `A* P + P A*ᵀ + Σ_CLT = 0`. Zig-zag and other filters add a term of order α²,
-        which this leaves out.
+        which can be far larger: see `last_cov_at`.
       hurwitz: Whether every eigenvalue of `A*` has a negative real part, by more than its error.
         If not, the root does not attract the iterates, and `average_cov`, `step_bias` and
         `last_cov` are NaN.
@@ -83,6 +83,24 @@ class Prediction:
     error: _Quantities
     integration: str
     last_cov: np.ndarray = dataclasses.field(kw_only=True)
+    lagged_covs: np.ndarray = dataclasses.field(kw_only=True)  # not public
+
+    def last_cov_at(self, step_size: float) -> np.ndarray:
+        """Return the covariance of the last iterate under `optax.sgd(step_size)`, once settled.
+
+        It has the term of order α² that a filter adds. It takes the mean field as linear, and the
+        noise as that at the root, so it is low by a share of order α ‖A*‖ d.
+        """
+        step_size = _checks.positive("step_size", step_size)
+        identity = np.eye(len(self.jacobian))
+        kept = identity + step_size * self.jacobian
+        if not self.hurwitz or abs(np.linalg.eigvals(kept)).max() >= 1:
+            raise ValueError(f"Runs do not settle at this root with a `step_size` of {step_size}.")
+        forcing = self.noise_cov
+        for lag, covariance in enumerate(self.lagged_covs, start=1):
+            excess = (np.linalg.matrix_power(kept, lag) - identity) @ covariance.T
+            forcing = forcing + excess + excess.T
+        return solve_discrete_lyapunov(kept, step_size**2 * forcing)
 
     def __repr__(self) -> str:
         verdict = "A* is Hurwitz" if self.hurwitz else "A* is NOT Hurwitz, so runs do not settle"
@@ -119,7 +137,7 @@ def predict(
 
     Args:
       fun: The noise-free objective `fun(x, *args)`, which JAX can trace. It needs no derivative.
-      estimator: `one_point(...)` without a baseline or `two_point(...)`, with a constant `eps`.
+      estimator: `one_point(...)` or `two_point(...)`, with a constant `eps`.
       x0: Where to start looking. The root is the one to which the mean flow leads from here. If
         it leads to none, a maximum or saddle is looked for instead.
       noise_std: The standard deviation of independent noise in each observation. Where the
@@ -152,22 +170,22 @@ def predict(
         params = jax.tree.map(lambda leaf: np.asarray(leaf, float), _inputs.as_params(x0))
         field = Field.of(fun, args, estimator, in_order(params, x0), noise_std)
         estimator.gain.check_start(params)
-        exploration = field.estimator.exploration
+        source = field.source
         size = _tree.size(params)
         key = _random.key_data(key)
         fewest = _ROWS_PER_PARAMETER * size * _integration.REPLICATES
-        samples = _integration.check_samples(samples, size, fewest)
+        samples = _integration.check_samples(samples, source, size, fewest)
 
         # One small rule is enough to get near the root.
         rows = max(CHUNK, _ROWS_PER_PARAMETER * size)
-        rough_rule = _integration.random_rule(exploration, params, rows, key, index=0)
+        rough_rule = _integration.random_rule(source, params, rows, key, index=0)
         bar.set_description_str("Finding the root", refresh=False)
         start = _locate(Moments(field, rough_rule, bar), _flat.ravel(params))
 
-        scheme = _integration.quadrature(exploration, size, samples)
+        scheme = _integration.quadrature(source, size, samples)
         prediction = None if scheme is None else _predict_by(scheme, field, start, bar)
         if prediction is None or not _is_accurate(prediction):
-            scheme = _integration.sampling(exploration, params, samples, key)
+            scheme = _integration.sampling(source, params, samples, key)
             prediction = _predict_by(scheme, field, start, bar)
     if prediction is None:
         raise ValueError(
@@ -195,6 +213,7 @@ def _predict_by(scheme: Scheme, field: Field, root: Root, bar: Any) -> Predictio
     """Return the prediction by one scheme, or None if one of its rules finds no root."""
     answers = []
     remainders = []
+    lagged = []
     for number, make_rule in enumerate(scheme.rules):
         bar.set_description_str(f"Estimate {number + 1} of {len(scheme.rules)}", refresh=False)
         # The coarse rule takes coarser differences too, so that the error covers both.
@@ -206,6 +225,7 @@ def _predict_by(scheme: Scheme, field: Field, root: Root, bar: Any) -> Predictio
             return None
         root = polished
         answers.append(_analyze(moments, root, difference_step))
+        lagged.append(moments.lagged_covariances(root.theta))
         remainders.append(abs(root.remainder))
 
     pooled = [scheme.pool(np.stack(by_rule)) for by_rule in zip(*answers, strict=True)]
@@ -223,6 +243,7 @@ def _predict_by(scheme: Scheme, field: Field, root: Root, bar: Any) -> Predictio
     return Prediction(
         **_with_pytrees(best, field)._asdict(),
         hurwitz=hurwitz,
+        lagged_covs=scheme.pool(np.stack(lagged)).value,
         error=_with_pytrees(error, field),
         integration=scheme.name,
     )

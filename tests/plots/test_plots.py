@@ -43,7 +43,8 @@ def made_up(x, failed=False, **grid):
     return sj.Result(
         x=x[..., -1, :], last=x[..., -1, :], fun=value[..., -1], nfev=nit, nit=nit, skipped=0 * nit,
         status=np.where(failed, sj.Status.DIVERGED, sj.Status.OK),
-        history=History(STEPS, x, value, value), grid=grid or None,
+        history=History(STEPS, x, value, value, answer=x, nfev=STEPS), grid=grid or None,
+        score=value[..., -1] if grid else None,
         axes=(*grid, "run")[: len(batch)],
     )  # fmt: skip
 
@@ -94,11 +95,12 @@ def test_a_cross_does_not_wait_for_the_run_to_be_stopped(ax):
         return jnp.where(x > 0, x, jnp.nan)
 
     # θ falls by 1 in each step. It is −0.5 after the fifth, so the sixth is the first to fail.
+    # Each takes two evaluations.
     method = sj.descent(sj.two_point(sj.iid("rademacher"), 0.25), optax.sgd(1.0))
     result = sj.run(fun, 4.5, method, steps=200, record_every=1)
     assert result.nit > 100
     plots.convergence(result, abs, ax=ax)
-    assert_array_equal(crosses(ax)[:, 0], [6])
+    assert_array_equal(crosses(ax)[:, 0], [12])
     assert_allclose(ax.lines[0].get_ydata()[:6], [3.5, 2.5, 1.5, 0.5, 0.5, np.nan])
 
 
@@ -114,7 +116,8 @@ def test_a_batch_in_which_every_run_failed(ax, value):
         "4/4"
     ] * 6
     heatmap = plots.sweep_heatmap(result, ax=others[2])
-    assert not heatmap.texts and "all, if unmarked" in heatmap.get_title("left")
+    (note,) = heatmap.texts
+    assert "all, if unmarked" in note.get_text()
     others[0].figure.canvas.draw()
 
 
@@ -165,7 +168,7 @@ def test_sweep_heatmap(ax, swept):
     assert plots.sweep_heatmap(swept, lambda x: 2 * x[0], ax=ax) is ax
     assert_allclose(ax.images[0].get_array().filled(-1), [[400, 4, 60], [-1, 8, 80]])
     assert_array_equal(ax.lines[0].get_xydata(), [[1, 0]])
-    assert [text.get_text() for text in ax.texts] == ["×2", "×1"]
+    assert [text.get_text() for text in ax.texts[:-1]] == ["×2", "×1"]
     assert [text.get_text() for text in ax.get_xticklabels()] == ["100", "1", "10"]
 
 
@@ -180,7 +183,7 @@ def test_an_outlier_has_its_own_colour_and_does_not_flatten_the_heatmap(ax):
     image, colors = heatmap_of([*range(1, 12), 1e20], ax)
     assert image.get_clim() == (1, 11) and image.colorbar.extend == "max"
     assert len(np.unique(colors, axis=0)) == 12
-    assert [(text.get_position(), text.get_text()) for text in ax.texts] == [((2, 3), "1e+20")]
+    assert [(text.get_position(), text.get_text()) for text in ax.texts[:-1]] == [((2, 3), "1e+20")]
 
 
 def test_a_zero_on_a_logarithmic_heatmap_does_not_pass_for_a_failure(ax):
@@ -210,7 +213,7 @@ def test_names_from_the_users_data_stay_text(ax):
     names = ["_bias", "buy_$_sell_$", "cost in $ per $ sold"]
     result = made_up(decaying(1)[0])
     x, history = dict.fromkeys(names, 1.0), dict.fromkeys(names, np.ones(4))
-    result = dataclasses.replace(result, x=x, history=result.history._replace(x=history))
+    result = dataclasses.replace(result, x=x, history=result.history._replace(answer=history))
     plots.parameters(result, ax=ax).figure.canvas.draw()
     assert drawn(ax.get_legend().get_texts()) == names
 
@@ -305,5 +308,5 @@ def test_the_spectrum_of_any_exploration():
 
     frequency, power = drawn(sj.markov(lambda key, params: np.zeros(2), step))
     np.testing.assert_allclose(power, 1 / (1.25 - np.cos(2 * np.pi * frequency)), rtol=0.1)
-    frequency, power = drawn(sj.sinusoids([0.125, 0.25]))
-    assert sorted(frequency[np.argsort(power)[-2:]]) == [0.125, 0.25]
+    frequency, power = drawn(sj.sinusoids([0.125, 0.3125]))
+    assert sorted(frequency[np.argsort(power)[-2:]]) == [0.125, 0.3125]

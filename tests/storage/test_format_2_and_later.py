@@ -111,6 +111,9 @@ def assert_holds_the_same(path, original, version, result):
     # By position within each group, less what format 4 added.
     names = header(path)["dtypes"]
     kept = [name for name in names if not {"trend", "audit", "vigil"} & set(name.split("/"))]
+    answers = [name for name in kept if name.startswith("history/answer")]
+    assert all(np.isnan(new[name]).all() for name in answers)
+    kept = [name for name in kept if name not in answers]
     for group in {name.split("/")[0] for name in [*names, *header(original)["dtypes"]]}:
         now = [name for name in kept if name.split("/")[0] == group]
         assert f"{group}/{len(now)}" not in old

@@ -290,7 +290,11 @@ def test_target_bias_from_a_history_and_through_observe(x64):
 @pytest.mark.parametrize(
     ("changes", "error", "message"),
     [
-        ({"estimator": sj.one_point(sj.iid(), 0.1, baseline=0.1)}, ValueError, "baseline=None"),
+        (
+            {"estimator": sj.one_point(sj.iid(), sj.objective_gain(0.1, -9), 0.1), "noise_std": 1},
+            ValueError,
+            "reads noise",
+        ),
         ({"estimator": sj.one_point(sj.iid(), sj.power_law(0.3))}, ValueError, "schedule"),
         ({"estimator": sj.two_point(sj.iid(), lambda n: 0.1)}, ValueError, "schedule"),
         ({"estimator": sj.descent(ZIGZAG, optax.sgd(0.1))}, TypeError, "pass its estimator"),

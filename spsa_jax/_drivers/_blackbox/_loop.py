@@ -26,6 +26,7 @@ from spsa_jax._drivers._run._problem import Problem
 from spsa_jax._storage import _file
 from spsa_jax._storage._file import PathLike
 from spsa_jax._storage._python_code import PythonCode
+from spsa_jax._trees._template import in_order
 from spsa_jax._trees._types import PyTree
 from spsa_jax._user import _checks, _inputs, _progress
 
@@ -104,6 +105,8 @@ class Loop(Optimizer):
         """The `Result` so far, with the history."""
         result = super().result
         history, answers = self._watcher.history(result.last)
+        if history is not None and answers is not None:
+            history = history._replace(answer=in_order(answers.x, result.last), nfev=answers.nfev)
         return dataclasses.replace(result, history=history, answers=answers)
 
     @contextlib.contextmanager

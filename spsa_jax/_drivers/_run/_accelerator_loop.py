@@ -58,7 +58,7 @@ def loop(
             run, seen = _advance(shared, hyper, bundle.unpack(packed)), None
         else:
             run, unchecked, seen = _advance_from(unchecked, shared, hyper, packed)
-        row = None if records is None else _one_run.record(problem, run)
+        row = None if records is None else _one_run.record(problem, hyper, run)
         return (bundle.pack(run), unchecked), (row, seen)
 
     def step(carry: PyTree, taken: jax.Array) -> PyTree:

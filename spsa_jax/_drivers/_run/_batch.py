@@ -16,7 +16,7 @@ from spsa_jax._drivers._run import _one_run
 from spsa_jax._drivers._run._one_run import Hyperparameters, Record, Run
 from spsa_jax._drivers._run._problem import Problem
 from spsa_jax._tracing import _caches
-from spsa_jax._trees import _packed
+from spsa_jax._trees import _packed, _tree
 from spsa_jax._trees._template import Template
 from spsa_jax._trees._types import PyTree, node, static
 
@@ -113,7 +113,8 @@ class Batch:
         """The shapes of one run's record, or None if there is no history."""
         if self.record_every is None:
             return None
-        return _caches.eval_shape(_one_run.record, self.problem, self.run_shapes)
+        hyper = _tree.shapes_of(_tree.row(self.grid, 0))
+        return _caches.eval_shape(_one_run.record, self.problem, hyper, self.run_shapes)
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -162,15 +163,28 @@ class Batch:
     def ordered(self, result: Result) -> Result:
         """Give the parameters in a result the user's order of keys."""
         ordered = self.template.ordered
-        history = result.history and result.history._replace(x=ordered(result.history.x))
+        history = result.history
+        history = history and history._replace(x=ordered(history.x), answer=ordered(history.answer))
         return dataclasses.replace(
             result, x=ordered(result.x), last=ordered(result.last), history=history
         )
+
+    def _missed_steps(self) -> Any:
+        """Return the steps of earlier calls during which each run had stopped."""
+        if self.state is None:
+            return 0
+        return (self.state.step - self.state.lanes.iterate.stats.steps)[..., None]
 
     def result(self, step: Any, ending: Ending, recorded: Any, records: Record | None) -> Result:
         """Return the result after `step` steps, with the records of the `recorded` steps."""
         (runs, outcome, observed), records = _packed.unpacked(self.unflatten((ending, records)))
         stats = runs.iterate.stats
+        history = None
+        if records is not None:
+            nit = stats.steps[..., None].clip(max=recorded - self._missed_steps())
+            history = History(
+                recorded, **records._asdict(), nfev=nit.astype(int) * self.evaluations
+            )
         return Result(
             x=outcome.x,
             last=outcome.last,
@@ -184,7 +198,7 @@ class Batch:
             observed=observed,
             plant=runs.plant and runs.plant.state,
             cost=outcome.cost,
-            history=None if records is None else History(recorded, *records),
+            history=history,
             state=RunState(step, runs, self.dtypes, self.template),
             grid=self.grid or None,
             axes=self.axes,

@@ -74,7 +74,7 @@ def loop(
             # Every step writes the row that is under way, so the last write is the one that stays.
             row = lax.div(n - span.origin, span.every)
             write = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
-            records = jax.tree.map(write, records, record(steps.unpack(packed).run))
+            records = jax.tree.map(write, records, record(hyper, steps.unpack(packed).run))
         return packed, records
 
     # Within the loop the records have their rows first.

@@ -155,7 +155,7 @@ def loop(
     period = every or max(steps, 1)
     axis = axis_of_runs(problem, runs)
     inner_hyper = _tree.move_axis(hyper, 0, axis)
-    record = jax.vmap(_one_run.record, (None, axis))
+    record = jax.vmap(_one_run.record, (None, axis, axis))
 
     def take_period(carry: Carry, number: jax.Array, wanted: Any) -> tuple[Carry, Record | None]:
         def step(carry: Carry, offset: jax.Array, inside: Any) -> tuple[Carry, None]:
@@ -165,7 +165,7 @@ def loop(
             return Carry(after.run, _tree.select(active, after.memory, carry.memory)), None
 
         carry, _ = _repeat(step, carry, period)
-        return carry, None if every is None else record(problem, carry.run)
+        return carry, None if every is None else record(problem, inner_hyper, carry.run)
 
     carry = jax.vmap(_one_run.enter_loop, (None, None, 0, 0))(problem, first, hyper, runs)
     periods = max(1, -(-(phase + steps) // period))

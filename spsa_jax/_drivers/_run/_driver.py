@@ -19,7 +19,7 @@ import jax
 import numpy as np
 
 from spsa_jax._core._random import MAX_STEPS
-from spsa_jax._core._result import History, Result, rescue
+from spsa_jax._core._result import Result, rescue
 from spsa_jax._core._status import Status
 from spsa_jax._drivers._run import _one_run
 from spsa_jax._drivers._run._batch import Batch, Ending
@@ -187,5 +187,6 @@ def _on_devices(result: Result, placement: Placement) -> Result:
 
     names = ("x", "last", "fun", "nit", "skipped", "status", "observed", "plant", "cost")
     fields = put({name: getattr(result, name) for name in names})
-    history = result.history and History(result.history.step, *put(Record.of(result.history)))
+    history = result.history
+    history = history and history._replace(**put(Record.of(history))._asdict())
     return dataclasses.replace(result, **fields, history=history)

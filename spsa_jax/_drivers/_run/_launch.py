@@ -15,7 +15,7 @@ from spsa_jax._core._plant import Plant
 from spsa_jax._core._result import Result
 from spsa_jax._core._space import Space
 from spsa_jax._core._user_methods import as_solver, stage_method
-from spsa_jax._drivers._run import _hardware, _many_leaves, _one_run, _problem
+from spsa_jax._drivers._run import _hardware, _many_leaves, _one_run, _problem, _scores
 from spsa_jax._drivers._run._batch import Batch, RunState
 from spsa_jax._drivers._run._checkpoint import RunCheckpoint
 from spsa_jax._drivers._run._driver import run_compiled
@@ -75,17 +75,20 @@ def launch(
     if start.x0 is not None and not isinstance(start.x0, Staged):
         _bounds.check_start(space, start.x0)
         solver.check_start(start.template.ordered(start.x0))
-    problem, packed_start = _many_leaves.packed(written.for_loops(), start, solver_for, grid)
+    prepared = written.for_loops()
+    problem, packed_start = _many_leaves.packed(prepared, start, solver_for, grid)
     batch = _make_batch(problem, staged, packed_start, grid, options, space)
 
     if _is_left_to_us(batch):
         checkpoint = None if path is None else RunCheckpoint(path, batch, solver, written, start.x0)
-        return batch.ordered(run_compiled(batch, checkpoint, options.progress))
-    if path is not None:
+        result = run_compiled(batch, checkpoint, options.progress)
+    elif path is not None:
         raise ValueError(
             "`checkpoint` cannot be written inside jit, vmap, grad or a mesh; use `state`."
         )
-    return batch.ordered(run_traced(batch))
+    else:
+        result = run_traced(batch)
+    return batch.ordered(_scores.scored(result, batch, prepared) if grid else result)
 
 
 def _checked(options: Options, grid_axes: int) -> Options:

@@ -70,11 +70,12 @@ class Record(NamedTuple):
     plant: PyTree
     cost: Any
     rate: Any
+    answer: PyTree
 
     @classmethod
     def of(cls, history: History) -> Record:
         """Return the records in a history."""
-        return cls(*history[1:])
+        return cls(*(getattr(history, name) for name in cls._fields))
 
 
 def start(
@@ -243,11 +244,12 @@ def update(
     return run._replace(iterate=iterate, observed=observed), moved
 
 
-def record(problem: Problem, run: Run) -> Record:
+def record(problem: Problem, hyper: Hyperparameters, run: Run) -> Record:
     """Return what the history keeps of a run as it stands."""
-    stats = run.iterate.stats
-    x, rate = problem.space.cast(run.iterate.params), problem.any_method.rate(run.iterate.state)
-    return Record(x, stats.latest, stats.gain, *of_plant(run), rate)
+    method, stats = problem.method_for(hyper), run.iterate.stats
+    outcome = _step.outcome(method, run.iterate, problem.space)
+    rate = method.rate(run.iterate.state)
+    return Record(outcome.last, stats.latest, stats.gain, *of_plant(run), rate, outcome.x)
 
 
 def of_plant(run: Run) -> tuple[PyTree, Any]:

@@ -122,6 +122,9 @@ def sweep(
     points are not blurred by chance. The result has an axis for each name in `grid`, in order,
     before the axis of runs; `pandas.DataFrame(result.columns())` makes it a table.
 
+    `result.best()` ranks the settings by `result.score`, the objective at each answer. That takes
+    one more evaluation, or with `has_key` 5% more, at least 8 and at most 1000.
+
     The arguments that are not listed here are those of `run`.
 
     Args:
@@ -136,8 +139,6 @@ def sweep(
     (2, 3, 4)
     """
     grid = _read_grid(grid)
-    if isinstance(fun, Plant) and "cost" in grid:
-        raise ValueError("`grid` cannot use the name 'cost': the table has that for a `Plant`.")
     _checks.function("make_method", make_method)
     _try_each_value(make_method, grid)
     options = Options(

@@ -44,7 +44,7 @@ def _loop(
     if plan.every is not None:
         # The last row takes the steps after the last record.
         rows = (plan.phase + plan.steps) // plan.every + 1
-        example = jax.vmap(_one_run.record, (None, 0))(problem, runs)
+        example = jax.vmap(_one_run.record, (None, 0, 0))(problem, hyper, runs)
         records = jax.tree.map(lambda x: jnp.zeros((len(x), rows, *x.shape[1:]), x.dtype), example)
     arguments = problem, span, hyper, runs, records
     runs, records = _switch.on_cpu(

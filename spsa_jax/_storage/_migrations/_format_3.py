@@ -162,6 +162,18 @@ class Query(Change):
         return changed
 
 
+class Records(Change):
+    """The history of `run` had no answers. They cannot be made up, so they are NaN."""
+
+    names = frozenset({"x", "value", "gain", "answer"})
+
+    def before(self, new: Part) -> Part:
+        return without(new, "answer")
+
+    def after(self, old: Part, new: Part, around: Sequence[Nested]) -> Part:
+        return {"answer": _nested.mapped(lambda x: np.full_like(x, np.nan), old["x"])}
+
+
 def _is_held(part: Nested) -> bool:
     return isinstance(part, dict) and part.keys() == {"rows"}
 
@@ -173,4 +185,4 @@ OF_STATES = (
     _ModelSearch(),
     _Calibrated(),
 )
-CHANGES = *OF_STATES, Query()
+CHANGES = *OF_STATES, Query(), Records()

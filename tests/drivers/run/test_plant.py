@@ -117,7 +117,6 @@ def test_a_level_that_rises_is_not_worse():
         (lambda: sj.Plant(init, None), "`step`"),
         (lambda: go_wrong(lambda state, x, key: x.sum()), r"\(value, state\)"),
         (lambda: go_wrong(lambda state, x, key: (x.sum(), x)), "The state that `step`"),
-        (lambda: sj.sweep(PLANT, X0, lambda cost: method(cost), {"cost": [1]}, steps=1), "'cost'"),
     ],
 )
 def test_misuse_is_named(call, message):
