@@ -9,8 +9,8 @@ from jax import lax
 from programs import precisions
 
 import spsa_jax as sj
+from spsa_jax._core import _measures
 from spsa_jax._tracing import _products
-from spsa_jax.plots import _results
 
 A = np.random.default_rng(0).normal(size=(40, 6)).astype(np.float32)
 X0 = np.ones(6, np.float32)
@@ -120,7 +120,7 @@ def test_theory_and_plots_keep_the_products(monkeypatch):
         return in_batches(function, rows, **options)
 
     monkeypatch.setattr(lax, "map", watched)
-    _results.evaluate(fit, A, (len(A),))
+    _measures.evaluate(fit, A, (len(A),))
     assert found == [{"HIGHEST"}]
 
 

@@ -225,7 +225,12 @@ def _decision(
 
         decision = _step.decide(method, center, observation, streak, is_finite=is_finite)
         state = method.refreshed(decision.state, decision.params, center.space)
-        peaks = peaks or _tree.peaks(center.space.read(center.params))
+        read = center.space.read(center.params)
+        if not (peaks or method.traits.trains):
+            # The step must wait for this pass, or XLA may copy the parameters to keep them for it.
+            params = _tree.select(is_finite(read), decision.params, center.params)
+            decision = decision._replace(params=params)
+        peaks = peaks or _tree.peaks(read)
         return decision._replace(state=state), _tree.widen(peaks)
 
     has_many_leaves = len(jax.tree.leaves(center.params)) > _tree.FEW_LEAVES

@@ -5,6 +5,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import psutil
@@ -172,8 +173,7 @@ def test_the_history_is_that_of_run_and_survives_a_checkpoint(tmp_path, x64):
             bowl, X0, budget, single(), record_every=10, checkpoint=tmp_path / "run"
         )
     expected = sj.run(bowl, X0, single(), steps=60, record_every=10).history
-    for found, wanted in zip(result.history, expected, strict=True):
-        np.testing.assert_allclose(found, wanted, rtol=1e-9)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9), result.history, expected)
     np.testing.assert_array_equal(
         sj.plots.convergence(result).lines[0].get_ydata(), result.history.value
     )

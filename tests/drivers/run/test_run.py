@@ -126,7 +126,7 @@ def test_a_thinned_history_samples_the_full_one():
 
     full, thin = run(1).history, run(7).history
     np.testing.assert_array_equal(thin.step, np.arange(7, 2501, 7))
-    assert_identical(thin[1:], tuple(field[:, 6::7] for field in full[1:]))
+    assert_identical(thin[1:], jax.tree.map(lambda field: field[:, 6::7], full[1:]))
     assert run(3000).history.x.shape == (3, 0, 3)
 
 
