@@ -112,6 +112,8 @@ class Prediction:
         """Return a line with the first entries of a field, and its largest error."""
         entries: Any = _flat.ravel if name in ("root", "step_bias") else np.diag
         values = entries(getattr(self, name))
+        if name == "step_bias" and self.hurwitz and np.isnan(values).all():
+            return f"  {name:>11}: not derived for this exploration with a baseline"
         errors = entries(getattr(self.error, name))
         numbers = ", ".join(f"{value:.6g}" for value in values[:_ENTRIES_PRINTED])
         more = ", …" if len(values) > _ENTRIES_PRINTED else ""
