@@ -18,7 +18,7 @@ page = run_examples(ROOT / "docs" / "extending.md", only=DEFINITIONS)
 X0 = np.full(3, 2.0)
 BOUNDS = (0.97, 3)
 STEPS = 30
-same = functools.partial(np.testing.assert_allclose, rtol=1e-7)
+same = functools.partial(np.testing.assert_allclose, rtol=1e-8)
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
@@ -92,9 +92,16 @@ def test_every_front_end_gives_the_same_result_bare_or_wrapped(name, x64):
         params, state = train(sj.spsa(method=method), steep, jnp.asarray(X0), STEPS)
         # In an optax loop `calibrated` fits what becomes of its steps, which moves them a little.
         np.testing.assert_allclose(
-            params, unbounded.last, rtol=1e-3 if name == "calibrated" else 1e-7
+            params, unbounded.last, rtol=1e-3 if name == "calibrated" else 1e-8
         )
     assert state.method_state.own["count"] == STEPS
+
+
+def test_a_bound_near_the_optimum_does_not_hold_a_wrapper(x64):
+    run = functools.partial(sj.run, steep, X0, steps=2000, runs=2, bounds=BOUNDS, record_every=20)
+    found, expected = run(Counting(plain())), run(plain())
+    np.testing.assert_allclose(found.x, 1, atol=1e-6)
+    jax.tree.map(same, found.history, expected.history)
 
 
 def layers(count=3):
@@ -176,6 +183,9 @@ def test_a_wrapper_of_auto_keeps_its_model_its_pairs_and_its_use_for_any_point()
         lambda x, seed: steep(x), X0, 8, Watching(sj.auto(model=False)), has_seed=True
     )
     assert paired.nit == 4
+    late = functools.partial(sj.minimize, steep, X0, 25, bounds=BOUNDS, workers=map, in_flight=2)
+    found, expected = late(Watching(sj.auto())), late(sj.auto())
+    np.testing.assert_allclose([found.x, found.last], [expected.x, expected.last], rtol=1e-6)
 
 
 def test_the_numbers_of_a_wrapper_are_swept_and_never_stale(x64, compilations):

@@ -169,6 +169,7 @@ def test_sweep_heatmap(ax, swept):
     assert_allclose(ax.images[0].get_array().filled(-1), [[400, 4, 60], [-1, 8, 80]])
     assert_array_equal(ax.lines[0].get_xydata(), [[1, 0]])
     assert [text.get_text() for text in ax.texts[:-1]] == ["×2", "×1"]
+    assert ax.texts[-1].get_text().endswith("n of 3 failed")
     assert [text.get_text() for text in ax.get_xticklabels()] == ["100", "1", "10"]
 
 
@@ -184,6 +185,7 @@ def test_an_outlier_has_its_own_colour_and_does_not_flatten_the_heatmap(ax):
     assert image.get_clim() == (1, 11) and image.colorbar.extend == "max"
     assert len(np.unique(colors, axis=0)) == 12
     assert [(text.get_position(), text.get_text()) for text in ax.texts[:-1]] == [((2, 3), "1e+20")]
+    assert ax.texts[-1].get_text().startswith("The best lies on the edge")
 
 
 def test_a_zero_on_a_logarithmic_heatmap_does_not_pass_for_a_failure(ax):
