@@ -51,13 +51,10 @@ def _plant_after(shared: Shared, hyper: Hyperparameters, carry: Carry) -> PyTree
     """Return the plant after a step. Only a value that is finite has a derivative."""
 
     def step(*inputs: Any) -> tuple[jax.Array, PyTree]:
-        def call(step: Any, *arguments: Any) -> tuple[jax.Array, PyTree]:
-            return step(*arguments)
-
-        inputs = shared.problem.objective, *inputs
-        value, state = call(*inputs)
-        value, _ = call(*_tree.select(jnp.isfinite(value), inputs, lax.stop_gradient(inputs)))
-        return value, state
+        value, state = shared.problem.objective(*inputs)
+        live = shared.problem.objective, inputs
+        objective, masked = _tree.select(jnp.isfinite(value), live, lax.stop_gradient(live))
+        return objective(*masked)[0], state
 
     draws, _ = _one_run.explore(shared, hyper, carry)
     problem = dataclasses.replace(shared.problem, objective=step)  # type: ignore[arg-type]
