@@ -27,8 +27,8 @@ _PLAIN = frozenset(
     """abs add and argmax erf erfc polynomial
     bitcast_convert_type broadcast_in_dim clamp clz concatenate convert_element_type copy
     cos custom_jvp_call div dynamic_slice dynamic_update_slice eq erf_inv exp expm1 floor ge gt
-    integer_pow iota is_finite jit le log log1p lt max min mul ne neg not or pad pow reduce_and
-    reduce_max reduce_min reduce_or reduce_sum rem reshape rsqrt select_n shift_left
+    integer_pow iota is_finite jit le log log1p lt max min mul ne neg not or pad pow reduce
+    reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rsqrt select_n shift_left
     shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
     stop_gradient sub tanh transpose unstack xor""".split()  # noqa: SIM905
 )

@@ -31,9 +31,9 @@ def test_only_what_xla_can_merge_is_merged(compute, size, merged, cpu):
     assert ("xla_cpu_small_call" in program) == merged and "custom-call" not in program
 
 
-@pytest.mark.parametrize("make", [single, lambda: sj.auto(model=False)])
+@pytest.mark.parametrize("make", [single, sj.tracking, lambda: sj.auto(model=False)])
 def test_a_round_of_a_built_in_method_can_be_merged(make, cpu):
     optimizer = sj.Optimizer(X0.astype(np.float32), make())
     engine, words = optimizer._engine, optimizer._planned.words
-    program = engine._programs.advance(engine._phase(words)).lower(words)
-    assert "xla_cpu_small_call" in program.as_text()
+    for program in engine._programs.advance(engine._phase(words)), engine._programs.outcome:
+        assert "xla_cpu_small_call" in program.lower(words).as_text()
