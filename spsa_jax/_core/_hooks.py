@@ -293,6 +293,9 @@ class Wrapped(Hooked):
     def unresolved(self, params: PyTree, gain: jax.Array, space: Space) -> bool | jax.Array:
         return self.inner.unresolved(params, gain, space)
 
+    def is_stuck(self, state: WrapperState) -> bool | jax.Array:
+        return self.inner.is_stuck(state.inner)
+
     def rate(self, state: WrapperState) -> jax.Array | None:
         return self.inner.rate(state.inner)
 

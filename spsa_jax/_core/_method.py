@@ -221,8 +221,8 @@ class Traits(NamedTuple):
     Attributes:
       averages: Its probes are alike, so their mean shows the loss at θ. Else their least does.
       is_arithmetic: Its step is short and straight, and what is not finite stays so.
-      trains: In an optax loop it keeps nothing of the parameters' size. Half precision is then
-        rounded at random, and it is told the `Uptake` of its moves.
+      trains: In an optax loop it is told the `Uptake` of its moves, and half precision is rounded
+        at random.
       is_asynchronous: It does well with many steps in flight.
       adopts: It has `adopt`.
       follows: It serves a running system. So no failure stops it, a rise of the loss is no fault,
@@ -274,6 +274,10 @@ class Solver(Method, abc.ABC):
 
     def unresolved(self, params: PyTree, gain: jax.Array, space: Space) -> bool | jax.Array:
         """Tell whether `gain` is too small for the precision of `params`."""
+        return False
+
+    def is_stuck(self, state: PyTree) -> bool | jax.Array:
+        """Tell whether its probes have long shown nothing, so that its answer may be stale."""
         return False
 
     def rate(self, state: PyTree) -> jax.Array | None:

@@ -64,7 +64,9 @@ _MESSAGES = {
         "Use a larger gain, float64, or parameters of smaller magnitude."
     ),
     Status.STALLED: (
-        "The updates are too small to change half-precision parameters. Keep the parameters in "
-        "float32 and cast them inside the loss, or use `spsa`, which carries what rounding drops."
+        "The parameters have ceased to move. Under `tracking`, the values or an input no longer "
+        "change: check the sensor and the actuator, or whether the objective is flat there. "
+        "Otherwise the updates are too small for half precision: keep the parameters in float32 "
+        "and cast them inside the loss, or use `spsa`, which carries what rounding drops."
     ),
 }

@@ -387,6 +387,7 @@ def outcome(
     is_worse = improved is None and not may_drift and stats.trend.has_risen(stats.gain, is_exact)
 
     status = status_if(unresolved, Status.UNRESOLVED, OK)
+    status = status_if(method.is_stuck(state), Status.STALLED, status)
     status = status_if(is_worse, Status.WORSE, status)
     status = status_if(failing, Status.NOT_FINITE, status)
     status = jnp.where(stats.status == OK, status, stats.status)

@@ -60,6 +60,7 @@ METHODS = {
     "descent": averaged,
     "calibrated": lambda: sj.calibrated(probes=3),
     "auto": lambda: sj.auto(model=False),
+    "tracking": sj.tracking,
     "ask and tell": page.RandomSearch,
     "hooks": page.Central,
 }

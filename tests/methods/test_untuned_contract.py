@@ -25,7 +25,7 @@ CASES += [(kind, name) for name, change in CHANGES.items() for kind in KINDS_OF_
 CASES = [("calibrated", *case) for case in sorted(CASES)]
 # With one observation a step, only the kind with no minibatches is learned in so few. The manual
 # names the changes that `tracking` does not withstand.
-BEYOND_TRACKING = "bias / 100", "bias + 300", "mostly empty", "freeze"
+BEYOND_TRACKING = "bias / 100", "bias + 300"
 CASES += [
     ("tracking", "smooth", name) for name in [UNCHANGED, *CHANGES] if name not in BEYOND_TRACKING
 ]

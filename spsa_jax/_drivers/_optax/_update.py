@@ -184,6 +184,9 @@ def take_step(
         concern = Status.UNRESOLVED
         is_found = method.unresolved(peaks, observation.query.gain, center.space)
     status = _step.status_if(decision.taken & is_found, concern, decision.status)
+    status = _step.status_if(
+        decision.taken & method.is_stuck(decision.state), Status.STALLED, status
+    )
 
     state = state._replace(inner=_join(decision.state, chain), rounding=rounding, links=links)
     value, state = _counted(state, method, observation, decision.taken, status)

@@ -57,8 +57,8 @@ class Level(NamedTuple):
         """Whether the scatter is still too uncertain to tell a spike by."""
         return (self.seen <= _OPENING) | (self.scatter == 0)
 
-    def see(self, value: jax.Array) -> tuple[jax.Array, Level]:
-        """Return an observation's surprise, and take it in."""
+    def see(self, value: jax.Array) -> tuple[jax.Array, jax.Array, Level]:
+        """Return an observation's surprise and whether the level has leapt up, and take it in."""
         last, before, earlier = jnp.where(self.seen == 0, value, self.recent)
         # One spike never lies in both of these differences.
         lesser = _OF_LESSER_DISTANCE * jnp.minimum(abs(value - last), abs(before - earlier))
@@ -69,20 +69,25 @@ class Level(NamedTuple):
         baseline = _of_least(self.means, self.errors)
         is_outlier = abs(last - baseline) > limit
         has_moved = is_outlier & (abs(value - last) < _AGREEMENT * abs(value - baseline))
+        has_leapt = has_moved & ~self.is_opening & (value - baseline > limit)
         starts_anew = self.is_opening | has_moved
-        means, baseline = (jnp.where(starts_anew, last, x) for x in (self.means, baseline))
+        # As a baseline, the last value alone would echo each probe in full.
+        median = jnp.clip(last, jnp.minimum(before, earlier), jnp.maximum(before, earlier))
+        anew = jnp.where(self.is_opening, median, last)
+        means, baseline = (jnp.where(starts_anew, anew, x) for x in (self.means, baseline))
         deviation = jnp.clip(value - baseline, -limit, limit)
 
         usual = _towards(scatter, _OF_MEAN_DISTANCE * abs(deviation), _RATE_OF_SCATTER)
         scatter = jnp.where(self.is_opening, scatter, usual)
         misses = (baseline - means) + deviation
-        return ratio(deviation, scatter), Level(
+        level = Level(
             seen=self.seen + 1,
             recent=jnp.stack([value, last, before]),
             means=means + np.array(_RATES, means.dtype) * misses,
             errors=_towards(self.errors, ratio(abs(misses), scatter), _RATE_OF_ERRORS),
             scatter=scatter,
         )
+        return ratio(deviation, scatter), has_leapt, level
 
 
 def _towards(mean: jax.Array, term: jax.Array, rate: jax.Array | float) -> jax.Array:

@@ -39,6 +39,11 @@ _MOST_DITHER = 0.8
 _CLEAR_DITHER = 100
 # A step is this many times ε √a z u.
 _STEP = 1.5
+# It is at most this many gains. A longer one shows in later values more than the probe did, and can
+# pass for a response of the wrong sign, which sends θ uphill.
+_LONGEST_STEP = 0.5
+# In an optax loop, links that lengthen the steps by less than this factor are not allowed for.
+_HARMLESS = 1.1
 # The path forgets at this multiple of the rate.
 _RATE_OF_PATH = 0.7
 # How fast the rate follows steps that agree with the path, and a slope that is plainly there.
@@ -56,7 +61,9 @@ _CAUTION = 3.0
 _POWER_OF_RATE = 0.27
 _POWER_OF_EXCESS = 0.08
 _POWER_OF_SCATTER = 0.43
-# It also moves at this pace, until the answer to the dither is this many times d √a m.
+# The rate falls by this power of the gain's excess over its own limit.
+_POWER_OF_SHORTFALL = 2
+# The gain also moves at this pace, until the answer to the dither is this many times d √a m.
 _PACE_OF_GAIN = 0.043
 _ANSWER = 0.39
 # So many repeats outlast any delay. The sensor or the actuator is then stuck, or too coarse for the
@@ -74,7 +81,8 @@ class TrackingState(NamedTuple):
       rate: a, about the share of its distance from the optimum that θ makes up in a step.
       path: p, a running sum of the steps' directions, whose entries have a variance of 1 by chance.
       agreements: Each recent ξ times the path as it was then.
-      ties: How many of the latest values equal the one before.
+      repeated: The last value that came twice in a row.
+      ties: How many of the latest values were no news.
       applied, repeats: The last input, and the same count for each of its coordinates.
     """
 
@@ -82,6 +90,7 @@ class TrackingState(NamedTuple):
     rate: jax.Array
     path: jax.Array
     agreements: jax.Array
+    repeated: jax.Array
     ties: jax.Array
     applied: jax.Array
     repeats: jax.Array
@@ -110,7 +119,7 @@ class TrackingState(NamedTuple):
 
 
 class _Probe(NamedTuple):
-    """ξ, shortened where a bound cuts the probe off; and s."""
+    """ξ, with its dither, and shortened where a bound cuts the probe off; and s."""
 
     direction: jax.Array
     dither: jax.Array
@@ -127,13 +136,16 @@ class Tracking(Solver):
 
     @property
     def traits(self) -> Traits:
-        return Traits(averages=True, is_arithmetic=True, follows=True)
+        return Traits(averages=True, is_arithmetic=True, trains=True, follows=True)
 
     def call(self) -> Call:
         return "tracking", {"max_gain": self.max_gain}
 
     def rate(self, state: TrackingState) -> jax.Array:
         return state.rate
+
+    def is_stuck(self, state: TrackingState) -> jax.Array:
+        return jnp.maximum(state.ties, state.repeats.max()) > _STUCK + _WIDENING_STEPS
 
     def start(self, params: PyTree, space: Space) -> TrackingState:
         limits = Limits.of(params, space, self.max_gain)
@@ -143,6 +155,7 @@ class Tracking(Solver):
             rate=jnp.full((), _fastest_rate(size), dtype),
             path=jnp.zeros(size, dtype),
             agreements=jnp.zeros(LAGS, dtype),
+            repeated=jnp.full((), jnp.finfo(dtype).max, dtype),
             ties=jnp.zeros((), dtype),
             applied=limits.origin,
             repeats=jnp.zeros(size, dtype),
@@ -154,7 +167,8 @@ class Tracking(Solver):
     def propose(self, center: Center, draws: Directions) -> Query:
         state, params, space = center.state, center.params, center.space
         dither = _random.dither(center.key, center.step, state.rate.dtype)
-        wanted = state.width * jnp.sqrt(1 + _dither_depth(state) * dither) * state.limits.units
+        stretch = jnp.sqrt(1 + _dither_depth(state) * dither)
+        wanted = state.width * stretch * state.limits.units
         resolved = jnp.maximum(wanted, vector(space.resolution(params)))
         widths = jnp.minimum(resolved, self._room(center))
 
@@ -163,8 +177,9 @@ class Tracking(Solver):
 
         # A bound cuts a probe off on one side, where it would otherwise hold θ fast.
         signs = vector(draws.all())
-        point = at(widths * signs)
-        direction = _tree.ratio(vector(point) / 2 - vector(at(-widths * signs)) / 2, widths)
+        across = vector(at(widths * signs)) / 2 - vector(at(-widths * signs)) / 2
+        direction = stretch * _tree.ratio(across, widths)
+        point = at(jnp.where(_is_held(center), 0, widths * signs))
         return center.query(_tree.as_row(point), _Probe(direction, dither), state.width)
 
     def update(self, center: Center, query: Query, values: jax.Array) -> tuple[Move, TrackingState]:
@@ -172,29 +187,33 @@ class Tracking(Solver):
         # a step along that would feed on itself. It shows where the actuator is stuck.
         (direction, dither), state = query.direction, center.state
         applied = vector(query.points.all())
-        is_repeat = (applied == state.applied) & (direction != 0)
-        is_tie = (values[0] == state.level.recent[0]) & (state.level.seen > 0)
+        is_repeat = (applied == state.applied) & (direction != 0) & ~_is_held(center)
+        is_tie = _is_no_news(state, values[0])
         state = _after_probe(state, jnp.where(state.repeats > _STUCK, 0, direction), dither)
         state = state._replace(
+            repeated=jnp.where(is_tie, values[0], state.repeated),
             ties=jnp.where(is_tie, state.ties + 1, 0),
             applied=applied,
             repeats=jnp.where(is_repeat, state.repeats + 1, 0),
         )
 
-        # A value that repeats is no news: the meter may not have been read again.
         step, learned = _learn(state, values[0])
         step, state = _tree.select(is_tie, (jnp.zeros_like(step), state), (step, learned))
-        has_waited = (state.ties > _STUCK + _WIDENING_STEPS) & (state.level.scatter > 0)
-        widens = state.waiting & ~has_waited
-        state = state._replace(width=state.width * jnp.where(widens, 1 + _WIDENING, 1))
+        width = state.width * jnp.where(_is_too_fine(state), 1 + _WIDENING, 1)
+        # Probes that may not be as wide as they should show less, so the steps must be shorter.
+        excess = jnp.maximum(width / self._widest(state, center.params), 1)
+        state = state._replace(width=width, rate=state.rate / excess**_POWER_OF_SHORTFALL)
 
+        if center.uptake is not None:
+            lengthening = center.uptake.in_the_end
+            step /= jnp.where(lengthening > _HARMLESS, lengthening, 1)
         room = self._room(center)
         end = _moved(center.params, jnp.clip(step * state.limits.units, -room, room))
         return center.jump(end), self.resume(state, center.params, center.space)
 
     def resume(self, state: TrackingState, params: PyTree, space: Space) -> TrackingState:
         """Return the state with its gain within the limits, which may be new."""
-        widest = _WIDEST_GAIN * state.limits.at(params, self.max_gain)
+        widest = self._widest(state, params)
         narrowest = _NARROWEST_GAIN * state.limits.first
         return state._replace(width=jnp.clip(state.width, narrowest, widest))
 
@@ -203,12 +222,44 @@ class Tracking(Solver):
         state = center.state
         return _after_probe(state, jnp.zeros_like(state.path), jnp.zeros_like(state.rate))
 
+    def _widest(self, state: TrackingState, params: PyTree) -> jax.Array:
+        return _WIDEST_GAIN * state.limits.at(params, self.max_gain)
+
     def _room(self, center: Center) -> jax.Array:
         """Return how far each coordinate may go, less what rounding may add."""
         limits = center.state.limits
         room = limits.at(center.params, self.max_gain) * limits.units
         farthest = _moved(jax.tree.map(abs, center.params), room)
         return jnp.maximum(room - vector(center.space.resolution(farthest)), 0)
+
+
+def _is_no_news(state: TrackingState, value: jax.Array) -> jax.Array:
+    """Tell whether a meter was not read again, or has dropped out to the value that it once held.
+
+    The values of one that is only coarse go back and forth, and each change is news.
+    """
+    last, _, earlier = state.level.recent
+    has_dropped_out = (value == state.repeated) & (last != earlier)
+    return ((value == last) & (state.level.seen > 0)) | has_dropped_out
+
+
+def _is_too_fine(state: TrackingState) -> jax.Array:
+    """Tell whether the probes may be lost on a coarse sensor or actuator."""
+    # Many dropouts in a row may be chance.
+    ties = state.ties - jnp.where(state.repeated == state.level.recent[0], 0, _WIDENING_STEPS)
+    has_waited = (ties > _STUCK + _WIDENING_STEPS) & (state.level.scatter > 0)
+    return (jnp.maximum(ties, state.repeats.max()) > _STUCK) & ~has_waited
+
+
+def _is_held(center: Center) -> Any:
+    """Tell which coordinates a link of an optax chain holds still.
+
+    They are not probed, since their slope would never go. Their updates show when they are let go.
+    """
+    if center.uptake is None:
+        return np.False_
+    sizes = [leaf.size for leaf in jax.tree.leaves(center.params)]
+    return jnp.concatenate(list(map(jnp.full, sizes, center.uptake.is_held)))
 
 
 def _moved(params: PyTree, offsets: jax.Array) -> PyTree:
@@ -236,14 +287,17 @@ def _after_probe(state: TrackingState, direction: jax.Array, dither: jax.Array) 
 def _learn(state: TrackingState, value: jax.Array) -> tuple[jax.Array, TrackingState]:
     """Return the step that an observation calls for, before its units, and the next state."""
     size, rate, root = len(state.path), state.rate, jnp.sqrt(state.rate)
-    surprise, level = state.level.see(value)
+    surprise, has_leapt, level = state.level.see(value)
     weights, trust = state.lags.weights()
     lags = state.lags.after_surprise(surprise, jnp.minimum(_CLEAR_DITHER * size**2 * rate, 1))
 
     def filtered(rows: jax.Array) -> jax.Array:
         return jnp.sum(weights.reshape(-1, *[1] * (rows.ndim - 1)) * rows, axis=0)
 
-    uphill = surprise * filtered(lags.directions)
+    # What the dither is meant to add to a surprise is only noise to the slope.
+    dither, wanted = filtered(lags.dithers), _ANSWER * size * root * _dither_depth(state)
+    rest = surprise - wanted * dither
+    uphill = rest * filtered(lags.directions)
     forgotten = _RATE_OF_PATH * rate
     path = (1 - forgotten) * state.path + jnp.sqrt(forgotten * (2 - forgotten)) * uphill
 
@@ -251,23 +305,24 @@ def _learn(state: TrackingState, value: jax.Array) -> tuple[jax.Array, TrackingS
     fastest = _fastest_rate(size)
     margin = _PLAIN_SLOPE_OF_FEW + _CAUTION * jnp.log(jnp.maximum(_CALM * fastest / rate, 1))
     plain_slope = jnp.maximum(slope - _PLAIN_SLOPE - margin / math.sqrt(size), 0)
-    urge = _PACE_OF_RATE * root * surprise * filtered(state.agreements)
+    urge = _PACE_OF_RATE * root * rest * filtered(state.agreements)
     urge += _HASTE * lags.rate_of_slopes * plain_slope
     next_rate = jnp.clip(rate * jnp.exp(urge), 1 / (state.level.seen + 1 / fastest), fastest)
+    next_rate = jnp.where(has_leapt, fastest, next_rate)
 
     change = jnp.log(next_rate / rate)
-    answer = surprise * filtered(lags.dithers)
     is_opening = state.level.is_opening | (level.scatter == 0)
     growth = jnp.where(is_opening, 1, _tree.ratio(level.scatter, state.level.scatter))
     widening = (
         _POWER_OF_RATE * change
         + _POWER_OF_EXCESS * jnp.maximum(urge - change, 0)
         + _POWER_OF_SCATTER * jnp.log(growth)
-        + _PACE_OF_GAIN * root * (_ANSWER * size * root * _dither_depth(state) - answer)
+        + _PACE_OF_GAIN * root * (wanted - surprise * dither)
     )
     width = state.width * jnp.exp(widening)
     learned = state._replace(width=width, rate=next_rate, path=path, level=level, lags=lags)
-    return -_STEP * trust * state.width * root * uphill, learned
+    step = jnp.clip(_STEP * trust * root * uphill, -_LONGEST_STEP, _LONGEST_STEP)
+    return -state.width * step, learned
 
 
 def tracking(*, max_gain: Any = None) -> Method:

@@ -25,6 +25,8 @@ _FIRST_COUNT = 20
 _LONGEST_COUNT = 5000
 # The slopes forget at this rate over d.
 _RATE_OF_SLOPES = 0.03
+# While the scatter grows, all surprises are large. Unless cut to this, they pass for slopes.
+_LARGEST_IN_SLOPES = 2.0
 # The steepest counts once its length is so far above the √d of chance, and with this weight.
 _SLOPE_MARGIN = 2.5
 _SLOPE_WEIGHT = 2.0
@@ -73,7 +75,8 @@ class Response(NamedTuple):
         """Take in its surprise. `weight`, up to 1, is how well the dither could show in that."""
         tally = jnp.minimum(self.tally + weight, _LONGEST_COUNT)
         rate = self.rate_of_slopes
-        fresh = math.sqrt(rate * (2 - rate)) * surprise * self.directions
+        clipped = jnp.clip(surprise, -_LARGEST_IN_SLOPES, _LARGEST_IN_SLOPES)
+        fresh = math.sqrt(rate * (2 - rate)) * clipped * self.directions
         return self._replace(
             answers=self.answers + weight / tally * (surprise * self.dithers - self.answers),
             tally=tally,

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from optax_loops import train
 
 import spsa_jax as sj
 
@@ -45,7 +46,18 @@ def test_it_follows_a_drift_and_learns_the_response(delay, lag):
 def test_it_recovers_from_a_jump():
     history = simulate(delay=2, jump=1.0).history
     assert np.abs(history.x[:, 29]).max() < 0.2
-    assert np.abs(history.x[:, 39] - 1).max() < 0.2
+    assert np.abs(history.x[:, 32] - 1).max() < 0.2
+
+
+def test_its_own_steps_seldom_send_it_uphill():
+    # At d = 1 a long step would show in the next value more than the probe did.
+    def hill(x, key):
+        return -2 * jnp.exp(-(x**2) / 2) + 0.003 * jax.random.normal(key)
+
+    options = {"steps": 100, "runs": 2000, "has_key": True, "record_every": 1}
+    paths = sj.run(hill, 0.25, sj.tracking(max_gain=1.3), **options).history.x
+    # One run in 500 strays so far. With no limit on a step or on a surprise in a slope, 3% do.
+    assert np.mean(np.abs(paths).max(axis=1) > 1.5) < 0.01
 
 
 def test_it_converges_when_nothing_drifts():
@@ -108,11 +120,24 @@ def test_a_fault_of_the_sensor_moves_nothing_far_and_it_carries_on(fault, before
     assert optimizer.result.success and gap(optimizer.result.x) < 0.02
 
 
-def test_a_gap_is_no_success_while_it_lasts():
+@pytest.mark.parametrize(("reading", "status"), [(None, "NOT_FINITE"), (0.7, "STALLED")])
+def test_a_gap_or_a_stuck_sensor_is_no_success_while_it_lasts(reading, status):
     optimizer = fresh()
     live(optimizer, 30)
-    live(optimizer, 150, lambda value: None)
-    assert optimizer.result.status == sj.Status.NOT_FINITE
+    live(optimizer, 150, lambda value: reading)
+    assert optimizer.result.status == sj.Status[status] and not optimizer.result.success
+
+
+def test_an_optax_state_shows_a_stuck_sensor_too():
+    _, state = train(sj.spsa(method=sj.Wrapper(sj.tracking())), lambda x: 0 * x.sum(), X0, 150)
+    assert state.status == sj.Status.STALLED
+
+
+@pytest.mark.parametrize("share", [0.2, 0.8])
+def test_a_sensor_may_often_drop_out_to_one_value(share):
+    optimizer, rng = fresh(), np.random.default_rng(0)
+    live(optimizer, 2500, lambda value: 0.0 if rng.random() < share else 5 + value)
+    assert gap(optimizer.result.x) < 0.02
 
 
 ACTUATORS = {
@@ -139,7 +164,7 @@ def test_it_waits_where_an_actuator_is_stuck():
     optimizer = fresh()
     path = live(optimizer, 300, applied=lambda x: np.array([1.0, x[1]]))
     assert np.ptp(path[30:, 0]) == 0 and path[-1, 1] > 45
-    assert optimizer.result.method_state.waiting
+    assert optimizer.result.method_state.waiting and optimizer.result.status == sj.Status.STALLED
 
 
 def test_a_meter_may_refresh_slowly():

@@ -22,8 +22,10 @@ class Surprises:
             lesser = 1.8 * min(abs(y - last), abs(before - earlier))
             self.scatter += max(1 / max(len(self.values), 1), 0.2) * (lesser - self.scatter)
         limit, b = 4 * self.scatter, self.means[self.errors.argmin()]
-        if opening or (abs(last - b) > limit and abs(y - last) < 0.3 * abs(y - b)):
-            self.means[:] = b = last
+        has_moved = abs(last - b) > limit and abs(y - last) < 0.3 * abs(y - b)
+        self.has_leapt = has_moved and not opening and y - b > limit
+        if opening or has_moved:
+            self.means[:] = b = np.median([last, before, earlier]) if opening else last
         deviation = np.clip(y - b, -limit, limit)
         if not opening:
             self.scatter += 0.07 * (1.25 * abs(deviation) - self.scatter)
@@ -42,6 +44,7 @@ class Transcription:
         self.xi, self.slopes = np.zeros((2, 12, d))
         self.s, self.h, self.agreements = np.zeros((3, 12))
         self.path, self.n, self.surprises = np.zeros(d), 20, Surprises()
+        self.leaps = self.excesses = 0
 
     @property
     def depth(self):
@@ -58,6 +61,7 @@ class Transcription:
 
     def step(self, xi, s, y):
         d, a, m, scatter = len(xi), self.rate, self.depth, self.surprises.scatter
+        xi = (1 + m * s) ** 0.5 * xi
         agreement = xi @ self.path / max(np.linalg.norm(self.path), d**0.5)
         self.xi, self.s = np.vstack([xi, self.xi[:-1]]), np.r_[s, self.s[:-1]]
         self.agreements = np.r_[agreement, self.agreements[:-1]]
@@ -67,29 +71,37 @@ class Transcription:
         weight, forgets = min(100 * d**2 * a, 1), 0.03 / d
         self.n += weight
         self.h += weight / self.n * (z * self.s - self.h)
-        self.slopes = (1 - forgets) * self.slopes + (forgets * (2 - forgets)) ** 0.5 * z * self.xi
+        fresh = (forgets * (2 - forgets)) ** 0.5 * np.clip(z, -2, 2) * self.xi
+        self.slopes = (1 - forgets) * self.slopes + fresh
 
-        u = z * w @ self.xi
-        step = 1.5 * trust * self.gain * a**0.5 * u
-        self.x = self.x - np.clip(step, -self.max_gain, self.max_gain)
+        wanted = 0.39 * d * a**0.5 * m
+        rest = z - wanted * w @ self.s
+        u = rest * w @ self.xi
+        self.x = self.x - self.gain * np.clip(1.5 * trust * a**0.5 * u, -0.5, 0.5)
         self.path = (1 - 0.7 * a) * self.path + (0.7 * a * (2 - 0.7 * a)) ** 0.5 * u
         slope = (np.sum((w @ self.slopes) ** 2) - d) / (2 * d) ** 0.5
         time, earlier = 12 + 3 * d, len(self.surprises.values) - 1
         chance = 0.8 + (1.9 + 3 * max(np.log(0.1 / (time * a)), 0)) / d**0.5
         haste = 0.37 * forgets * max(slope - chance, 0)
-        urge = 0.45 * a**0.5 * z * w @ self.agreements + haste
+        urge = 0.45 * a**0.5 * rest * w @ self.agreements + haste
         self.rate = np.clip(a * np.exp(urge), 1 / (time + earlier), 1 / time)
+        if self.surprises.has_leapt:
+            self.rate = 1 / time
+            self.leaps += 1
 
         change = np.log(self.rate / a)
         widening = 0.27 * change + 0.08 * max(urge - change, 0)
         widening += 0 if opening else 0.43 * np.log(self.surprises.scatter / scatter)
-        widening += 0.043 * a**0.5 * (0.39 * d * a**0.5 * m - z * w @ self.s)
-        self.gain = min(self.gain * np.exp(widening), 0.74 * self.max_gain)
+        widening += 0.043 * a**0.5 * (wanted - z * w @ self.s)
+        excess = max(self.gain * np.exp(widening) / (0.74 * self.max_gain), 1)
+        self.gain *= np.exp(widening) / excess
+        self.rate /= excess**2
+        self.excesses += excess > 1
 
 
 def test_it_follows_its_equations_through_a_delay_a_spike_and_a_jump():
     rng, x0 = np.random.default_rng(0), np.array([1.0, -1.0])
-    optimizer, truth = sj.Optimizer(x0, sj.tracking(max_gain=0.5)), Transcription(x0, 0.5)
+    optimizer, truth = sj.Optimizer(x0, sj.tracking(max_gain=0.25)), Transcription(x0, 0.25)
     late, dithers = [2.0, 2.0], []
     for n in range(1200):
         point = optimizer.ask()
@@ -105,7 +117,7 @@ def test_it_follows_its_equations_through_a_delay_a_spike_and_a_jump():
     learned = optimizer.result.method_state
     np.testing.assert_allclose([learned.gain, learned.rate], [truth.gain, truth.rate], rtol=1e-6)
     np.testing.assert_allclose(learned.response, truth.response()[0], atol=1e-6)
-    assert learned.response.argmax() == 2
+    assert learned.response.argmax() == 2 and truth.leaps and truth.excesses
     # The dither is a fair sign, independent of the direction.
     assert np.all(abs(np.mean(dithers, axis=0)) < 4 / 1200**0.5)
 
