@@ -18,6 +18,7 @@ from spsa_jax._drivers._run._problem import Problem
 from spsa_jax._trees import _tree
 from spsa_jax._trees._types import PyTree
 from spsa_jax._xla import _switch
+from spsa_jax._xla._store import decided
 from spsa_jax._xla._vmap import uniform_leaves, vmap_by_operation
 
 # With more coordinates than this, they fill a vector register better than the runs do.
@@ -107,8 +108,12 @@ class _Guarded(NamedTuple):
         shared = Shared(self.problem, n)
         if not (self.problem.sequential or self.problem.branches):
             return vmap_by_operation(_one_run.advance, self.axis)(shared, self.hyper, carry)
-        over_runs = jax.vmap if self.sharded and not self.problem.sequential else _step.one_by_one
-        return over_runs(functools.partial(_one_run.advance, shared))(self.hyper, carry)
+        advance: Any = functools.partial(_one_run.advance, shared)
+        if self.problem.sequential:
+            return _step.one_by_one(advance)(self.hyper, carry)
+        if self.sharded:
+            return jax.vmap(advance)(self.hyper, carry)
+        return _step.one_by_one(functools.partial(decided, advance))(self.hyper, carry)
 
 
 class _Split(NamedTuple):

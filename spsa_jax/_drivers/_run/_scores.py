@@ -43,10 +43,11 @@ def _means(problem: Problem, answers: PyTree, key: jax.Array, count: Any) -> jax
     def mean(answer: PyTree) -> jax.Array:
         def add(number: jax.Array, average: Average) -> Average:
             words = _random.score_words(key, number) if problem.has_key else None
-            return average.add(problem.value_at(answer, words), jnp.asarray(True))
+            value = problem.value_at(answer, words)
+            return average.add(value, jnp.isfinite(value))  # A run skips the others too.
 
-        zero = jnp.zeros((), problem.objective.output_shapes().dtype)
-        return lax.fori_loop(np.int32(0), count, add, Average.empty(zero)).mean_or(zero)
+        unknown = jnp.full((), jnp.nan, problem.objective.output_shapes().dtype)
+        return lax.fori_loop(np.int32(0), count, add, Average.empty(unknown)).mean_or(unknown)
 
     size = len(jax.tree.leaves(answers)[0])
     # Batches of one size compile once.

@@ -61,6 +61,15 @@ def test_settings_are_ranked_by_the_objective_at_their_answers(swept):
     assert not note.get_window_extent().overlaps(ax.title.get_window_extent())
 
 
+def test_an_evaluation_that_fails_does_not_spoil_a_score():
+    def flaky(x, key):
+        return jnp.where(jax.random.bernoulli(key, 0.3), jnp.nan, gap(x))
+
+    grid = {"eps": [0.1], "lr": [0.001, 0.01]}
+    result = sj.sweep(flaky, [3.0, -2.0], make_method, grid, steps=200, runs=4, has_key=True)
+    np.testing.assert_allclose(result.score, np.sum((result.x - 1) ** 2, axis=-1), rtol=1e-5)
+
+
 def test_it_says_when_to_doubt_the_best(swept):
     scores = np.random.default_rng(0).uniform(1, 2, (3, 3, 20))
     scores[2, 1] -= 1
