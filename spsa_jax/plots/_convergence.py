@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 
 from spsa_jax._core._measures import Measure, evaluate
 from spsa_jax._core._result import Result
-from spsa_jax._trees import _flat
+from spsa_jax._trees._template import in_order
 from spsa_jax.plots import _drawing, _results
 from spsa_jax.plots._results import Band
 
@@ -58,17 +59,18 @@ def convergence(
     """
     history = _results.history(result)
     shape = (*np.shape(result.status), len(history.step))
-    values = history.value if measure is None else evaluate(measure, history.answer, shape)
-    # The records of an older checkpoint have no answers.
-    is_known = np.isfinite(_flat.ravel(history.answer, shape)).any(axis=-1) | (measure is None)
-    first = int(np.argmax(is_known.reshape(-1, shape[-1]).any(axis=0)))
-    spent = np.asarray(history.nfev).reshape(-1, shape[-1]).max(axis=0)[first:]
-    values = _results.by_setting(result, values)[..., first:].astype(float)
+    values = history.value
+    if measure is not None:
+        # A record may hold no answer, as in an older checkpoint.
+        points = jax.tree.map(lambda a, x: np.where(np.isnan(a), x, a), history.answer, history.x)
+        values = evaluate(measure, in_order(points, history.x), shape)
+    spent = np.asarray(history.nfev).reshape(-1, shape[-1]).max(axis=0)
+    values = _results.by_setting(result, values).astype(float)
     values[np.isnan(values)] = np.inf
     failed = _results.by_setting(result, _results.failures(result))
 
     # A run is stopped only after many failed observations, and stands still in the meantime.
-    is_unobserved = ~np.isfinite(_results.by_setting(result, history.value))[..., first:]
+    is_unobserved = ~np.isfinite(_results.by_setting(result, history.value))
     ends = np.minimum(_results.by_setting(result, result.nfev), _holds_from(is_unobserved, spent))
     has_ended = failed[..., None] & (spent >= ends[..., None])
     ranked = np.where(has_ended, np.inf, values)

@@ -123,6 +123,10 @@ def run_descent(steps, **more):
     return sj.run(fun, X0, paper_method(), steps=steps, args=0.5, **options, **more)
 
 
+def run_recorded(steps, **more):
+    return sj.run(bowl, X0, centered(), steps=steps, record_every=12, **more)
+
+
 def run_bfloat16(steps, **more):
     fun = lambda x: bowl(x.astype(jnp.float32))
     return sj.run(fun, jnp.asarray(X0, jnp.bfloat16), paper_method(), steps=steps, **more)
@@ -180,6 +184,7 @@ CHECKPOINTED = {
     call.__name__: call
     for call in (
         run_descent,
+        run_recorded,
         run_bfloat16,
         run_jitted,
         run_own_method,
@@ -204,13 +209,20 @@ OPTIMIZERS = {
     "optimizer_auto": sj.auto,
     "optimizer_auto_probes": lambda: sj.auto(probes=2),
 }
-SCALED = {"optimizer_scaled_wrapper": descent_wrapper}
+SCALED = {
+    "optimizer_scaled_wrapper": descent_wrapper,
+    "optimizer_scaled_auto": sj.auto,
+    "optimizer_scaled_auto_wrapper": lambda: wrapper(sj.auto()),
+}
+# Those of `auto` are stored before it has converged, while the two still agree despite rounding.
+OPTIONS = {name: {"scale": (2.0, 0.5, 4.0), "stored": 12} for name in SCALED}
+OPTIONS["optimizer_scaled_wrapper"] = {"scale": 2.0}
 
 
-def with_points_pending(method, scale=None):
+def with_points_pending(method, scale=None, stored=STORED):
     """Return an optimizer, and the points that it waits for."""
     optimizer = sj.Optimizer(X0, method, scale=scale)
-    for _ in range(STORED):
+    for _ in range(stored):
         optimizer.tell(bowl(optimizer.ask()))
     points = optimizer.ask(6 if method.points_per_step < 3 else 3 * method.points_per_step)
     optimizer.tell(bowl(points[1]), x=points.pop(1))

@@ -36,7 +36,7 @@ def write_checkpoint(calls, name, stem):
 
 def write_optimizer(calls, name, stem):
     optimizer, points = calls.with_points_pending(
-        (calls.OPTIMIZERS | calls.SCALED)[name](), 2.0 if name in calls.SCALED else None
+        (calls.OPTIMIZERS | calls.SCALED)[name](), **calls.OPTIONS.get(name, {})
     )
     optimizer.save(stem.with_suffix(".npz"))
     return {

@@ -36,7 +36,7 @@ def has_auto(name):
 
 
 def first_version(name):
-    return 3 if "calibrated" in name or "with_state" in name else 2
+    return 3 if any(word in name for word in ("calibrated", "with_state", "recorded")) else 2
 
 
 def cases(names):
@@ -112,7 +112,10 @@ def assert_holds_the_same(path, original, version, result):
     names = header(path)["dtypes"]
     kept = [name for name in names if not {"trend", "audit", "vigil"} & set(name.split("/"))]
     answers = [name for name in kept if name.startswith("history/answer")]
-    assert all(np.isnan(new[name]).all() for name in answers)
+    is_averaged = "average_from" in json.dumps(header(path)["settings"]["method"])
+    for name in answers:
+        iterates = new[name.replace("answer", "x")]
+        np.testing.assert_array_equal(new[name], np.nan if is_averaged else iterates)
     kept = [name for name in kept if name not in answers]
     for group in {name.split("/")[0] for name in [*names, *header(original)["dtypes"]]}:
         now = [name for name in kept if name.split("/")[0] == group]
@@ -225,14 +228,28 @@ def test_an_optax_state_opens_whole_and_goes_on(name, version):
     assert calls.loss(later["params"]) <= calls.loss(stored["params"]) / 2
 
 
-def test_a_wrapper_with_a_scale_goes_on_from_its_centre_and_says_what_it_lost():
+def load_scaled(name):
+    with expected_doubt(name):
+        return sj.Optimizer.load(FOLDER / f"v3_{name}.npz", calls.SCALED[name]())
+
+
+def test_a_wrapper_with_a_scale_opens_whole_and_goes_on():
     name = "optimizer_scaled_wrapper"
-    with expected_doubt(name), pytest.warns(UserWarning, match="with that state afresh"):
-        optimizer = sj.Optimizer.load(FOLDER / f"v3_{name}.npz", calls.SCALED[name]())
-    reported = RESULTS[3][name]
-    np.testing.assert_array_equal(optimizer.result.last, reported["stored"]["last"])
-    result = calls.finish(optimizer, np.array(reported["pending"]))
-    assert calls.bowl(result.last) < calls.bowl(np.array(reported["stored"]["last"])) / 2
+    optimizer, reported = load_scaled(name), RESULTS[3][name]
+    assert_reports(optimizer.result, reported["stored"], 1e-12)
+    assert_goes_on(name, 3, calls.finish(optimizer, np.array(reported["pending"])))
+
+
+@pytest.mark.slow
+def test_a_wrapper_of_auto_with_a_scale_opens_as_auto_alone_does():
+    names = "optimizer_scaled_auto_wrapper", "optimizer_scaled_auto"
+    found, expected = optimizers = list(map(load_scaled, names))
+    close = functools.partial(np.testing.assert_allclose, rtol=1e-6, atol=1e-9)
+    jax.tree.map(close, found.result.method_state.inner, expected.result.method_state)
+    for name, optimizer in zip(names, optimizers, strict=True):
+        for x in np.array(RESULTS[3][name]["pending"]):
+            optimizer.tell(calls.bowl(x), x=x)
+    close(found.ask(), expected.ask())
 
 
 def test_a_batch_of_old_states_opens_from_its_leaves():

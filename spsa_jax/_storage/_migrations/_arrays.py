@@ -46,8 +46,15 @@ def groups(saved: Checkpoint, names: list[str], layout: Nested, live: Live | Non
             old, new = _through(history, layout, named)
             if live is not None and is_wrapper and "position" in new["state"]:
                 _wrappers.complete(saved, old, new, live)
+            if "answer" in new.get("history", {}) and _answers_with_its_iterate(saved):
+                new["history"]["answer"] = new["history"]["x"]
             return new
     raise KeyError
+
+
+def _answers_with_its_iterate(saved: Checkpoint) -> bool:
+    ((function, arguments),) = saved.settings["method"].items()
+    return function in ("descent", "calibrated") and "average_from" not in arguments
 
 
 def optax_state(stored: Any, layout: Nested) -> Nested:

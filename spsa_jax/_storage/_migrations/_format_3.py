@@ -163,7 +163,7 @@ class Query(Change):
 
 
 class Records(Change):
-    """The history of `run` had no answers. They cannot be made up, so they are NaN."""
+    """The history of `run` had no answers. Those that `_arrays` cannot tell are NaN."""
 
     names = frozenset({"x", "value", "gain", "answer"})
 

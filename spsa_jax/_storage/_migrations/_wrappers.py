@@ -15,10 +15,9 @@ import numpy as np
 from spsa_jax._core._directions import Drawn
 from spsa_jax._storage import _nested
 from spsa_jax._storage._file import Checkpoint
-from spsa_jax._storage._migrations import _format_3
+from spsa_jax._storage._migrations import _format_3, _units
 from spsa_jax._storage._migrations._changes import Change, Live, Part, without
 from spsa_jax._storage._nested import Nested
-from spsa_jax._user import _checks
 
 
 class State(Change):
@@ -89,20 +88,14 @@ class Round(Change):
 def complete(saved: Checkpoint, old: Part, new: Part, live: Live) -> None:
     """Make, within the migrated groups of an `Optimizer`, what a wrapper's file does not hold."""
     position = new["state"]["position"]
+    if live.space.scale is not None:
+        _units.convert(saved, position["iterate"].get("state", {}), live)
     iterate = _nested.filled(live.iterate, position["iterate"])
-    has_scale = live.space.scale is not None
-    if has_scale:
-        _checks.warn(
-            f"The checkpoint {str(saved.path)!r} holds the state of a wrapper in units of `scale`, "
-            "which cannot be converted. The run goes on from where it was, with that state afresh."
-        )
-        iterate = iterate._replace(state=live.method.start(iterate.params, live.space))
-        position["iterate"] = _nested.of(jax.device_get(iterate))
     rounds = [(old["state"]["position"], position)]
     rounds += [(old["tickets"], new["tickets"])] if "tickets" in new else []
     for stored, migrated in rounds:
         query = stored["observation"]["query"]
-        if has_scale or "query" not in query["direction"]:
+        if "query" not in query["direction"]:
             migrated["observation"]["query"] = _proposed_again(live, iterate, query)
 
 

@@ -61,6 +61,16 @@ def test_settings_are_ranked_by_the_objective_at_their_answers(swept):
     assert not note.get_window_extent().overlaps(ax.title.get_window_extent())
 
 
+def test_a_record_with_no_answer_is_drawn_at_its_iterate(swept):
+    history = swept.history
+    unknown, iterates = (history._replace(answer=x) for x in (np.nan * history.x, history.x))
+    found, expected = (
+        sj.plots.convergence(dataclasses.replace(swept, history=h), gap).lines[1].get_ydata()
+        for h in (unknown, iterates)
+    )
+    assert np.isfinite(found).all() and np.array_equal(found, expected)
+
+
 def test_an_evaluation_that_fails_does_not_spoil_a_score():
     def flaky(x, key):
         return jnp.where(jax.random.bernoulli(key, 0.3), jnp.nan, gap(x))
