@@ -162,7 +162,9 @@ class Result:
         grid, scores = grid_of(self), scores_of(self, measure)
         place = _ranking.lowest(scores)
         if not np.isfinite(scores[place]).any():
-            raise ValueError("No setting has a run that succeeded; see `message`.")
+            raise ValueError(
+                "No setting has a run that succeeded with a finite score; see `message`."
+            )
         if doubts := list(_ranking.doubts(scores, grid, place)):
             _checks.warn(f"The best setting {'; it '.join(doubts)}.")
         return {name: grid[name][i].item() for name, i in zip(grid, place, strict=True)}
@@ -171,7 +173,8 @@ class Result:
         """Return a row for a table: the median over the runs, and a confidence interval for it.
 
         The keys are "median", "low", "high", "failed", "runs" and "nfev". For a sweep each has the
-        axes of the grid. A failed run ranks as +∞, as in the plots.
+        axes of the grid. A failed run ranks as +∞, as in the plots, and the median is always the
+        value of one run. The interval leaves out the noise in `score`, which all the runs share.
 
         Args:
           measure: A scalar function of a run's answer `x`. By default, `score` or `cost`.

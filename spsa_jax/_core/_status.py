@@ -65,7 +65,8 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "The parameters have ceased to move. Under `tracking`, the values or an input no longer "
-        "change: check the sensor and the actuator, or whether the objective is flat there. "
+        "change: check the sensor and the actuator, and whether the objective is flat there or "
+        "`max_gain` is below the precision of the parameters. "
         "Otherwise the updates are too small for half precision: keep the parameters in float32 "
         "and cast them inside the loss, or use `spsa`, which carries what rounding drops."
     ),

@@ -370,13 +370,18 @@ def is_sound(iterate: Iterate) -> jax.Array:
     return is_finite & (stats.status == OK) & (stats.skipped == 0)
 
 
+def is_failing(method: Solver, stats: Stats) -> jax.Array:
+    """Tell whether too many of the last steps were skipped. A running system may be read seldom."""
+    return stats.streak >= (PATIENCE if method.traits.follows else FAILING_STREAK)
+
+
 def outcome(
     method: Solver, iterate: Iterate, space: Space, is_exact: bool = False, may_drift: bool = False
 ) -> Outcome:
     """Return a run's answer, value and status, given what is known of its noise and its drift."""
     params, state, stats, _ = iterate
     saw_no_value = stats.steps == stats.skipped
-    failing = (saw_no_value & (stats.steps > 0)) | (stats.streak >= FAILING_STREAK)
+    failing = (saw_no_value & (stats.steps > 0)) | is_failing(method, stats)
     unresolved = ~saw_no_value & method.unresolved(params, stats.gain, space)
     # The objective usually overflows before the iterate does.
     overflowed = ~saw_no_value & (failing | jnp.isinf(stats.latest)) & _is_vast(params)

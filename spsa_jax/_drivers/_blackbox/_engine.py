@@ -91,11 +91,11 @@ class Engine:
         words = self._first_words.copy()
         _packing.write(self._where, words, position)
         now = PlannedRound(self._slots, self._call(self._programs.resume, words), spent)
-        if self.method.traits.follows and not (asked or told):  # Its limits may be new.
-            self._where.kind.set_item(now.words, _position.UNPLANNED)
-            return self._round_after(now.words, spent)
         if now.kind == _position.UNPLANNED:
             return self._round_after(now.words, spent + told)
+        if self.method.traits.follows and not told:  # Its limits may be new.
+            self._where.kind.set_item(now.words, _position.UNPLANNED)
+            now = self._round_after(now.words, spent)
         now.stages[:asked] = IN_TURN
         now.stages[:told] = TOLD
         return now

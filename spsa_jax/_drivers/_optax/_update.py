@@ -257,7 +257,7 @@ def _counted(
     stats = so_far.add(observation, taken, status)
     trend, has_risen = decided(_trend_after, stats, observation.level(method))
     has_risen &= not method.traits.follows
-    is_failing = stats.streak >= _step.FAILING_STREAK
+    is_failing = _step.is_failing(method, stats)
     if_ok = _step.status_if(
         is_failing, Status.NOT_FINITE, _step.status_if(has_risen, Status.WORSE, OK)
     )

@@ -38,6 +38,7 @@ class Level(NamedTuple):
       recent: The last three, newest first.
       means, errors: The running means, and how far each has been off, in scatters.
       scatter: σ, the typical distance from the baseline.
+      spike: The last value that was an outlier.
     """
 
     seen: jax.Array
@@ -45,17 +46,24 @@ class Level(NamedTuple):
     means: jax.Array
     errors: jax.Array
     scatter: jax.Array
+    spike: jax.Array
 
     @classmethod
     def empty(cls, dtype: np.dtype) -> Level:
         """Return the memory before the first observation."""
         zero, zeros = jnp.zeros((), dtype), jnp.zeros(len(_RATES), dtype)
-        return cls(zero, jnp.zeros(3, dtype), zeros, zeros, zero)
+        return cls(zero, jnp.zeros(3, dtype), zeros, zeros, zero, zero)
 
     @property
     def is_opening(self) -> jax.Array:
         """Whether the scatter is still too uncertain to tell a spike by."""
         return (self.seen <= _OPENING) | (self.scatter == 0)
+
+    def is_same_spike(self, value: jax.Array) -> jax.Array:
+        """Tell whether a value is an outlier, and the very same as the last."""
+        distance = abs(value - _of_least(self.means, self.errors))
+        is_outlier = ~self.is_opening & (distance > _LARGEST_SURPRISE * self.scatter)
+        return is_outlier & (value == self.spike)
 
     def see(self, value: jax.Array) -> tuple[jax.Array, jax.Array, Level]:
         """Return an observation's surprise and whether the level has leapt up, and take it in."""
@@ -86,6 +94,7 @@ class Level(NamedTuple):
             means=means + np.array(_RATES, means.dtype) * misses,
             errors=_towards(self.errors, ratio(abs(misses), scatter), _RATE_OF_ERRORS),
             scatter=scatter,
+            spike=jnp.where(abs(value - baseline) > limit, value, self.spike),
         )
         return ratio(deviation, scatter), has_leapt, level
 

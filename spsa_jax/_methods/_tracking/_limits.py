@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from spsa_jax._core._space import Space
 from spsa_jax._paper._gains import natural_unit
@@ -45,17 +46,17 @@ class Limits(NamedTuple):
         if max_gain is None:
             limits = _SHARE_OF_SIZE * _sizes(params, space)
         elif space.scale is None:
-            limits = _spread(max_gain, params)
+            limits = _given(max_gain, params, space)
         else:
             sizes = _sizes(params, space)
-            limits = sizes * jnp.min(_spread(max_gain, params) / sizes)
+            limits = sizes * jnp.min(_given(max_gain, params, space) / sizes)
         first = jnp.max(limits)
         return cls(limits / first, first, vector(params))
 
-    def at(self, params: PyTree, max_gain: PyTree) -> jax.Array:
+    def at(self, params: PyTree, space: Space, max_gain: PyTree) -> jax.Array:
         """Return the limit at θ. With no `max_gain` it grows with θ, as the paper's gain does."""
         if max_gain is not None:
-            return jnp.min(_spread(max_gain, params) / self.units)
+            return jnp.min(_given(max_gain, params, space) / self.units)
         way = _SHARE_OF_SIZE * (vector(params) - self.origin) / (self.first * self.units)
         return self.first * jnp.sqrt(1 + jnp.mean(way**2))
 
@@ -65,15 +66,29 @@ def vector(tree: PyTree) -> jax.Array:
     return _flat.ravel_in_jax(tree, _tree.working_dtype(tree))
 
 
-def _spread(max_gain: PyTree, params: PyTree) -> jax.Array:
-    entries = _inputs.spread_over("max_gain", max_gain, params)
+def spans(params: PyTree, space: Space) -> Any:
+    """Return each coordinate's size according to its bounds, which is ∞ with none."""
+    if space.lower is None:
+        return np.float32(np.inf)
+    lower, upper = (_filled(params, side) for side in (space.lower, space.upper))
+    return _SHARE_OF_BOUNDS * upper - _SHARE_OF_BOUNDS * lower
+
+
+def _filled(params: PyTree, entries: PyTree) -> jax.Array:
     return vector(jax.tree.map(jnp.full_like, params, entries))
+
+
+def _given(max_gain: PyTree, params: PyTree, space: Space) -> jax.Array:
+    """Return the user's limits, less what would only carry the probes from bound to bound."""
+    limits = _filled(params, _inputs.spread_over("max_gain", max_gain, params))
+    room = jnp.asarray(spans(params, space), limits.dtype)
+    return jnp.where(room > 0, jnp.minimum(limits, room), limits)
 
 
 def _sizes(params: PyTree, space: Space) -> jax.Array:
     """Return each coordinate's size: its scale, else from its bounds, else from its leaf."""
     if space.scale is not None:
-        return vector(jax.tree.map(jnp.full_like, params, space.scale))
+        return _filled(params, space.scale)
 
     def of_leaf(x: jax.Array) -> jax.Array:
         around = jnp.mean(x) if x.size >= _MANY_ENTRIES else 0
@@ -83,10 +98,5 @@ def _sizes(params: PyTree, space: Space) -> jax.Array:
         return jnp.full_like(x, natural_unit(max(_tree.size(params), 1)) * size)
 
     sizes = vector(jax.tree.map(of_leaf, params))
-    if space.lower is None:
-        return sizes
-    lower, upper = (
-        vector(jax.tree.map(jnp.full_like, params, x)) for x in (space.lower, space.upper)
-    )
-    spans = _SHARE_OF_BOUNDS * upper - _SHARE_OF_BOUNDS * lower
-    return jnp.where((spans > 0) & (spans < _NO_LIMIT * jnp.maximum(sizes, 1)), spans, sizes)
+    room = jnp.asarray(spans(params, space), sizes.dtype)
+    return jnp.where((room > 0) & (room < _NO_LIMIT * jnp.maximum(sizes, 1)), room, sizes)

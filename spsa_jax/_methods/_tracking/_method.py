@@ -15,7 +15,8 @@ from spsa_jax._core._method import Center, Method, Query, Solver, Traits
 from spsa_jax._core._moves import Move
 from spsa_jax._core._space import Space
 from spsa_jax._methods._tracking._level import Level
-from spsa_jax._methods._tracking._limits import Limits, vector
+from spsa_jax._methods._tracking._limits import Limits, spans, vector
+from spsa_jax._methods._tracking._repeats import Repeats
 from spsa_jax._methods._tracking._response import LAGS, Response
 from spsa_jax._paper._filters import iid
 from spsa_jax._trees import _flat, _tree
@@ -37,7 +38,7 @@ _DITHER = 0.85
 _MOST_DITHER = 0.8
 # At a rate below (1/(10 d))², the dither shows too little to count in full.
 _CLEAR_DITHER = 100
-# A step is this many times ε √a z u.
+# A step is this many times ε √a u.
 _STEP = 1.5
 # It is at most this many gains. A longer one shows in later values more than the probe did, and can
 # pass for a response of the wrong sign, which sends θ uphill.
@@ -61,16 +62,14 @@ _CAUTION = 3.0
 _POWER_OF_RATE = 0.27
 _POWER_OF_EXCESS = 0.08
 _POWER_OF_SCATTER = 0.43
+# Wider probes raise the scatter themselves, at a flat minimum so much that the gain would run away.
+# So it follows a rise only at this pace times √a, which the dither can outdo.
+_PACE_OF_SCATTER = 0.1
 # The rate falls by this power of the gain's excess over its own limit.
 _POWER_OF_SHORTFALL = 2
 # The gain also moves at this pace, until the answer to the dither is this many times d √a m.
 _PACE_OF_GAIN = 0.043
 _ANSWER = 0.39
-# So many repeats outlast any delay. The sensor or the actuator is then stuck, or too coarse for the
-# probes. So the gain grows at this rate, though for a sensor that once worked only so many times.
-_STUCK = LAGS
-_WIDENING = 0.01
-_WIDENING_STEPS = 100
 
 
 class TrackingState(NamedTuple):
@@ -79,21 +78,17 @@ class TrackingState(NamedTuple):
     Attributes:
       width: The gain. `optax.tree.get` must find no second field of that name.
       rate: a, about the share of its distance from the optimum that θ makes up in a step.
+      scatter: The scatter that the gain has followed so far.
       path: p, a running sum of the steps' directions, whose entries have a variance of 1 by chance.
       agreements: Each recent ξ times the path as it was then.
-      repeated: The last value that came twice in a row.
-      ties: How many of the latest values were no news.
-      applied, repeats: The last input, and the same count for each of its coordinates.
     """
 
     width: jax.Array
     rate: jax.Array
+    scatter: jax.Array
     path: jax.Array
     agreements: jax.Array
-    repeated: jax.Array
-    ties: jax.Array
-    applied: jax.Array
-    repeats: jax.Array
+    repeats: Repeats
     level: Level
     lags: Response
     limits: Limits
@@ -106,7 +101,7 @@ class TrackingState(NamedTuple):
     @property
     def waiting(self) -> jax.Array:
         """Whether the values, or a coordinate of the input, have ceased to change."""
-        return (self.ties > _STUCK) | (self.repeats > _STUCK).any(axis=-1)
+        return self.repeats.is_waiting
 
     @property
     def response(self) -> np.ndarray:
@@ -145,7 +140,7 @@ class Tracking(Solver):
         return state.rate
 
     def is_stuck(self, state: TrackingState) -> jax.Array:
-        return jnp.maximum(state.ties, state.repeats.max()) > _STUCK + _WIDENING_STEPS
+        return state.repeats.is_stuck
 
     def start(self, params: PyTree, space: Space) -> TrackingState:
         limits = Limits.of(params, space, self.max_gain)
@@ -153,12 +148,10 @@ class Tracking(Solver):
         return TrackingState(
             width=_FIRST_GAIN * limits.first,
             rate=jnp.full((), _fastest_rate(size), dtype),
+            scatter=jnp.zeros((), dtype),
             path=jnp.zeros(size, dtype),
             agreements=jnp.zeros(LAGS, dtype),
-            repeated=jnp.full((), jnp.finfo(dtype).max, dtype),
-            ties=jnp.zeros((), dtype),
-            applied=limits.origin,
-            repeats=jnp.zeros(size, dtype),
+            repeats=Repeats.none(limits.origin),
             level=Level.empty(dtype),
             lags=Response.empty(size, dtype),
             limits=limits,
@@ -185,70 +178,46 @@ class Tracking(Solver):
     def update(self, center: Center, query: Query, values: jax.Array) -> tuple[Move, TrackingState]:
         # Only ξ is sure to be independent of the plant. What was applied may lag or be offset, and
         # a step along that would feed on itself. It shows where the actuator is stuck.
-        (direction, dither), state = query.direction, center.state
-        applied = vector(query.points.all())
-        is_repeat = (applied == state.applied) & (direction != 0) & ~_is_held(center)
-        is_tie = _is_no_news(state, values[0])
-        state = _after_probe(state, jnp.where(state.repeats > _STUCK, 0, direction), dither)
-        state = state._replace(
-            repeated=jnp.where(is_tie, values[0], state.repeated),
-            ties=jnp.where(is_tie, state.ties + 1, 0),
-            applied=applied,
-            repeats=jnp.where(is_repeat, state.repeats + 1, 0),
-        )
+        params, space, (value,) = center.params, center.space, values
+        state = _after_probe(center.state, *query.direction)
+        is_free = ~_is_held(center) & (spans(params, space) > 0)
+        repeats = state.repeats.see(value, state.level, vector(query.points.all()), is_free)
 
-        step, learned = _learn(state, values[0])
-        step, state = _tree.select(is_tie, (jnp.zeros_like(step), state), (step, learned))
-        width = state.width * jnp.where(_is_too_fine(state), 1 + _WIDENING, 1)
+        step, learned = _learn(state, value)
         # Probes that may not be as wide as they should show less, so the steps must be shorter.
-        excess = jnp.maximum(width / self._widest(state, center.params), 1)
-        state = state._replace(width=width, rate=state.rate / excess**_POWER_OF_SHORTFALL)
+        excess = jnp.maximum(learned.width / self._widest(state, params, space), 1)
+        learned = learned._replace(rate=learned.rate / excess**_POWER_OF_SHORTFALL)
+        step, state = _tree.select(repeats.ties > 0, (jnp.zeros_like(step), state), (step, learned))
+        widening = repeats.widening(state.level, state.width / state.limits.first)
+        state = state._replace(width=state.width * widening, repeats=repeats)
 
         if center.uptake is not None:
             lengthening = center.uptake.in_the_end
             step /= jnp.where(lengthening > _HARMLESS, lengthening, 1)
         room = self._room(center)
-        end = _moved(center.params, jnp.clip(step * state.limits.units, -room, room))
-        return center.jump(end), self.resume(state, center.params, center.space)
+        end = _moved(params, jnp.clip(step * state.limits.units, -room, room))
+        return center.jump(end), self.resume(state, params, space)
 
     def resume(self, state: TrackingState, params: PyTree, space: Space) -> TrackingState:
         """Return the state with its gain within the limits, which may be new."""
-        widest = self._widest(state, params)
+        widest = self._widest(state, params, space)
         narrowest = _NARROWEST_GAIN * state.limits.first
         return state._replace(width=jnp.clip(state.width, narrowest, widest))
 
     def after_failure(self, center: Center, streak: jax.Array, values: jax.Array) -> TrackingState:
-        # The probe is not known here, but the earlier ones must keep their places in time.
-        state = center.state
-        return _after_probe(state, jnp.zeros_like(state.path), jnp.zeros_like(state.rate))
+        # Under a delay, this probe shows in a later value.
+        query = self.propose(center, center.draws_of(self, center.step))
+        return _after_probe(center.state, *query.direction)
 
-    def _widest(self, state: TrackingState, params: PyTree) -> jax.Array:
-        return _WIDEST_GAIN * state.limits.at(params, self.max_gain)
+    def _widest(self, state: TrackingState, params: PyTree, space: Space) -> jax.Array:
+        return _WIDEST_GAIN * state.limits.at(params, space, self.max_gain)
 
     def _room(self, center: Center) -> jax.Array:
         """Return how far each coordinate may go, less what rounding may add."""
         limits = center.state.limits
-        room = limits.at(center.params, self.max_gain) * limits.units
+        room = limits.at(center.params, center.space, self.max_gain) * limits.units
         farthest = _moved(jax.tree.map(abs, center.params), room)
         return jnp.maximum(room - vector(center.space.resolution(farthest)), 0)
-
-
-def _is_no_news(state: TrackingState, value: jax.Array) -> jax.Array:
-    """Tell whether a meter was not read again, or has dropped out to the value that it once held.
-
-    The values of one that is only coarse go back and forth, and each change is news.
-    """
-    last, _, earlier = state.level.recent
-    has_dropped_out = (value == state.repeated) & (last != earlier)
-    return ((value == last) & (state.level.seen > 0)) | has_dropped_out
-
-
-def _is_too_fine(state: TrackingState) -> jax.Array:
-    """Tell whether the probes may be lost on a coarse sensor or actuator."""
-    # Many dropouts in a row may be chance.
-    ties = state.ties - jnp.where(state.repeated == state.level.recent[0], 0, _WIDENING_STEPS)
-    has_waited = (ties > _STUCK + _WIDENING_STEPS) & (state.level.scatter > 0)
-    return (jnp.maximum(ties, state.repeats.max()) > _STUCK) & ~has_waited
 
 
 def _is_held(center: Center) -> Any:
@@ -278,6 +247,7 @@ def _dither_depth(state: TrackingState) -> jax.Array:
 
 
 def _after_probe(state: TrackingState, direction: jax.Array, dither: jax.Array) -> TrackingState:
+    direction = jnp.where(state.repeats.is_input_stuck, 0, direction)
     length = jnp.sqrt(jnp.maximum(jnp.sum(state.path**2), len(direction)))
     agreement = jnp.sum(direction * state.path) / length
     agreements = jnp.concatenate([agreement[None], state.agreements[:-1]])
@@ -312,7 +282,9 @@ def _learn(state: TrackingState, value: jax.Array) -> tuple[jax.Array, TrackingS
 
     change = jnp.log(next_rate / rate)
     is_opening = state.level.is_opening | (level.scatter == 0)
-    growth = jnp.where(is_opening, 1, _tree.ratio(level.scatter, state.level.scatter))
+    most = jnp.where(is_opening, level.scatter, state.scatter * (1 + _PACE_OF_SCATTER * root))
+    scatter = jnp.minimum(level.scatter, most)
+    growth = jnp.where(is_opening, 1, _tree.ratio(scatter, state.scatter))
     widening = (
         _POWER_OF_RATE * change
         + _POWER_OF_EXCESS * jnp.maximum(urge - change, 0)
@@ -320,7 +292,9 @@ def _learn(state: TrackingState, value: jax.Array) -> tuple[jax.Array, TrackingS
         + _PACE_OF_GAIN * root * (wanted - surprise * dither)
     )
     width = state.width * jnp.exp(widening)
-    learned = state._replace(width=width, rate=next_rate, path=path, level=level, lags=lags)
+    learned = state._replace(
+        width=width, rate=next_rate, scatter=scatter, path=path, level=level, lags=lags
+    )
     step = jnp.clip(_STEP * trust * root * uphill, -_LONGEST_STEP, _LONGEST_STEP)
     return -state.width * step, learned
 

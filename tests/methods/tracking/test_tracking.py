@@ -67,6 +67,34 @@ def test_it_converges_when_nothing_drifts():
     assert early > 1.5 * middle > 1.5**2 * late
 
 
+@pytest.mark.parametrize(("power", "rise"), [(1.0, 1.0), (2.0, 0.0), (3.0, 0.0)])
+def test_with_no_noise_it_stays_at_a_flat_minimum_and_after_a_rise_of_the_level(power, rise):
+    def exact(time, x, key, power, rise):
+        return (x @ x) ** power + rise * (time > 2000), time + 1
+
+    plant, options = sj.Plant(lambda key, x0: 0, exact), {"runs": 16, "record_every": 5}
+    result = sj.run(plant, [1.0, -1.0], sj.tracking(), steps=6000, args=(power, rise), **options)
+    assert result.success.all() and np.abs(result.history.x[:, 500:]).max() < 0.01
+
+
+def test_a_limit_far_wider_than_the_bounds_does_no_harm():
+    def fun(x, key):
+        return (x - 0.2) ** 2 + 0.01 * jax.random.normal(key)
+
+    options = {"steps": 2000, "runs": 16, "has_key": True, "bounds": (0, 1)}
+    assert np.abs(sj.run(fun, 0.7, sj.tracking(max_gain=10.0), **options).x - 0.2).max() < 0.05
+
+
+def test_a_limit_below_the_precision_is_no_success():
+    optimizer, rng = (
+        sj.Optimizer(np.float32(1e7), sj.tracking(max_gain=0.3)),
+        np.random.default_rng(0),
+    )
+    for _ in range(150):
+        optimizer.tell(optimizer.ask() - 1e7 + rng.normal())
+    assert optimizer.result.status == sj.Status.STALLED
+
+
 def test_the_plot_shows_the_gain_the_rate_and_the_response():
     result = simulate(delay=1)
     panels = sj.plots.adaptation(result)
@@ -124,7 +152,9 @@ def test_a_fault_of_the_sensor_moves_nothing_far_and_it_carries_on(fault, before
 def test_a_gap_or_a_stuck_sensor_is_no_success_while_it_lasts(reading, status):
     optimizer = fresh()
     live(optimizer, 30)
-    live(optimizer, 150, lambda value: reading)
+    live(optimizer, 30, lambda value: reading)
+    assert optimizer.result.success
+    live(optimizer, 120, lambda value: reading)
     assert optimizer.result.status == sj.Status[status] and not optimizer.result.success
 
 
@@ -133,11 +163,31 @@ def test_an_optax_state_shows_a_stuck_sensor_too():
     assert state.status == sj.Status.STALLED
 
 
-@pytest.mark.parametrize("share", [0.2, 0.8])
-def test_a_sensor_may_often_drop_out_to_one_value(share):
-    optimizer, rng = fresh(), np.random.default_rng(0)
-    live(optimizer, 2500, lambda value: 0.0 if rng.random() < share else 5 + value)
-    assert gap(optimizer.result.x) < 0.02
+def faulty_step(state, x, key, share, bad, every, quantum):
+    """The meter is a sample late, is read every so often, and gives a share of bad values."""
+    time, late, held = state
+    noise, fault = jax.random.split(key)
+    value = 5 + late + 0.02 * jax.random.normal(noise)
+    held = jnp.where(time % every == 0, quantum * jnp.round(value / quantum), held)
+    return jnp.where(jax.random.uniform(fault) < share, bad, held), (time + 1, x @ x, held)
+
+
+@pytest.mark.parametrize(
+    "meter",
+    [
+        pytest.param((0.8, np.nan, 1, 1e-6), id="mostly NaN"),
+        pytest.param((0.2, 0.0, 1, 1e-6), id="some zeros"),
+        pytest.param((0.8, 0.0, 1, 1e-6), id="mostly zeros"),
+        pytest.param((0.05, 0.0, 4, 1e-6), id="slow, with zeros"),
+        pytest.param((0.2, 0.0, 1, 0.02), id="coarse, with zeros"),
+        pytest.param((0.0, 0.0, 20, 1e-6), id="very slow"),
+    ],
+)
+def test_a_late_meter_may_have_other_faults(meter):
+    plant, method = sj.Plant(lambda key, x0: (0, 2.0, 7.0), faulty_step), sj.tracking(max_gain=0.5)
+    result = sj.run(plant, [1.0, -1.0], method, steps=10_000, runs=16, args=meter)
+    assert result.success.all() and np.abs(result.x).max() < 0.15
+    assert np.median(result.method_state.gain) < 0.1
 
 
 ACTUATORS = {
@@ -178,9 +228,12 @@ def test_a_meter_may_refresh_slowly():
     assert gap(optimizer.result.x) < 0.05 * gap(X0)
 
 
-def test_a_new_limit_holds_at_once():
+@pytest.mark.parametrize("has_asked", [False, True])
+def test_a_new_limit_holds_at_once(has_asked):
     optimizer = fresh()
     live(optimizer, 20)
+    if has_asked:
+        optimizer.ask()
     before, tighter = optimizer.result, sj.tracking(max_gain=MAX_GAIN / 100)
     point = sj.Optimizer(X0, tighter, bounds=BOUNDS, state=before.state).ask()
     assert np.all(abs(point - before.last) <= MAX_GAIN / 100)
@@ -193,8 +246,11 @@ def test_a_live_loop_does_not_compile_and_carries_on_after_a_restart(tmp_path, c
     live(optimizer, 200)
     live(optimizer, 20, lambda value: None)
     assert not compilations
+    optimizer.ask()
     optimizer.save(tmp_path / "run")
     loaded = sj.Optimizer.load(tmp_path / "run", sj.tracking(max_gain=MAX_GAIN))
+    for either in loaded, optimizer:
+        either.tell(0.1)
     np.testing.assert_array_equal(live(loaded, 50), live(optimizer, 50))
 
 

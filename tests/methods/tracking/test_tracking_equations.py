@@ -44,7 +44,7 @@ class Transcription:
         self.xi, self.slopes = np.zeros((2, 12, d))
         self.s, self.h, self.agreements = np.zeros((3, 12))
         self.path, self.n, self.surprises = np.zeros(d), 20, Surprises()
-        self.leaps = self.excesses = 0
+        self.followed = self.leaps = self.excesses = 0
 
     @property
     def depth(self):
@@ -60,7 +60,7 @@ class Transcription:
         return w / np.linalg.norm(w), 0.25 + 0.75 * strength / (strength + 3)
 
     def step(self, xi, s, y):
-        d, a, m, scatter = len(xi), self.rate, self.depth, self.surprises.scatter
+        d, a, m, scatter = len(xi), self.rate, self.depth, self.followed
         xi = (1 + m * s) ** 0.5 * xi
         agreement = xi @ self.path / max(np.linalg.norm(self.path), d**0.5)
         self.xi, self.s = np.vstack([xi, self.xi[:-1]]), np.r_[s, self.s[:-1]]
@@ -91,7 +91,10 @@ class Transcription:
 
         change = np.log(self.rate / a)
         widening = 0.27 * change + 0.08 * max(urge - change, 0)
-        widening += 0 if opening else 0.43 * np.log(self.surprises.scatter / scatter)
+        self.followed = min(
+            self.surprises.scatter, np.inf if opening else scatter * (1 + 0.1 * a**0.5)
+        )
+        widening += 0 if opening else 0.43 * np.log(self.followed / scatter)
         widening += 0.043 * a**0.5 * (wanted - z * w @ self.s)
         excess = max(self.gain * np.exp(widening) / (0.74 * self.max_gain), 1)
         self.gain *= np.exp(widening) / excess
