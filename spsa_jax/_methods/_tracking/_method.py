@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spsa_jax._core import _random
-from spsa_jax._core._directions import Directions
+from spsa_jax._core._directions import Directions, Drawn
 from spsa_jax._core._method import Center, Method, Query, Solver, Traits
 from spsa_jax._core._moves import Move
 from spsa_jax._core._space import Space
@@ -206,7 +206,8 @@ class Tracking(Solver):
 
     def after_failure(self, center: Center, streak: jax.Array, values: jax.Array) -> TrackingState:
         # Under a delay, this probe shows in a later value.
-        query = self.propose(center, center.draws_of(self, center.step))
+        xi, _ = self.exploration.sample(None, center.key, center.step, center.params, self.probes)
+        query = self.propose(center, Drawn(xi))
         return _after_probe(center.state, *query.direction)
 
     def _widest(self, state: TrackingState, params: PyTree, space: Space) -> jax.Array:
