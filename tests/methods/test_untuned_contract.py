@@ -23,12 +23,13 @@ KINDS_OF_FORM = {
 CASES = [(kind, UNCHANGED) for kind in KINDS]
 CASES += [(kind, name) for name, change in CHANGES.items() for kind in KINDS_OF_FORM[change.form]]
 CASES = [("calibrated", *case) for case in sorted(CASES)]
-# With one observation a step, only the kind with no minibatches is learned in so few. The manual
-# names the changes that `tracking` does not withstand.
+# The manual names the changes that `tracking` does not withstand. With one observation a step, a
+# cold start on minibatches is slow, so there only what could spoil a warm one is tried.
 BEYOND_TRACKING = "bias / 100", "bias + 300"
 CASES += [
     ("tracking", "smooth", name) for name in [UNCHANGED, *CHANGES] if name not in BEYOND_TRACKING
 ]
+CASES += [("tracking", "regression", name) for name in ("mostly empty", "freeze", "momentum")]
 
 
 @functools.cache

@@ -25,6 +25,8 @@ _OF_LESSER_DISTANCE = 1.8
 _LARGEST_SURPRISE = 4.0
 # After one beyond that, a value this much nearer to it than to the baseline shows a new level.
 _AGREEMENT = 0.3
+# Two spikes can do that too. So a rise counts as a leap only if it has lasted so many more samples.
+_CONFIRMATIONS = 3
 # The opening outlasts any delay. Within it, the scatter forgets at least at this rate.
 _OPENING = 14
 _RATE_IN_OPENING = 0.2
@@ -39,6 +41,7 @@ class Level(NamedTuple):
       means, errors: The running means, and how far each has been off, in scatters.
       scatter: σ, the typical distance from the baseline.
       spike: The last value that was an outlier.
+      former, pending: The baseline before the level last moved, and the samples until that counts.
     """
 
     seen: jax.Array
@@ -47,12 +50,14 @@ class Level(NamedTuple):
     errors: jax.Array
     scatter: jax.Array
     spike: jax.Array
+    former: jax.Array
+    pending: jax.Array
 
     @classmethod
     def empty(cls, dtype: np.dtype) -> Level:
         """Return the memory before the first observation."""
         zero, zeros = jnp.zeros((), dtype), jnp.zeros(len(_RATES), dtype)
-        return cls(zero, jnp.zeros(3, dtype), zeros, zeros, zero, zero)
+        return cls(zero, jnp.zeros(3, dtype), zeros, zeros, zero, zero, zero, zero)
 
     @property
     def is_opening(self) -> jax.Array:
@@ -66,7 +71,10 @@ class Level(NamedTuple):
         return is_outlier & (value == self.spike)
 
     def see(self, value: jax.Array) -> tuple[jax.Array, jax.Array, Level]:
-        """Return an observation's surprise and whether the level has leapt up, and take it in."""
+        """Take in an observation. Return its surprise, and its leap.
+
+        That is 1, unless the level has risen by so many times the largest surprise.
+        """
         last, before, earlier = jnp.where(self.seen == 0, value, self.recent)
         # One spike never lies in both of these differences.
         lesser = _OF_LESSER_DISTANCE * jnp.minimum(abs(value - last), abs(before - earlier))
@@ -77,7 +85,11 @@ class Level(NamedTuple):
         baseline = _of_least(self.means, self.errors)
         is_outlier = abs(last - baseline) > limit
         has_moved = is_outlier & (abs(value - last) < _AGREEMENT * abs(value - baseline))
-        has_leapt = has_moved & ~self.is_opening & (value - baseline > limit)
+        is_new = has_moved & ~self.is_opening & (self.pending == 0)
+        former = jnp.where(is_new, baseline, self.former)
+        pending = jnp.where(is_new, _CONFIRMATIONS, jnp.maximum(self.pending - 1, 0))
+        rise = jnp.minimum(value, self.recent.min()) - former
+        leap = jnp.maximum(ratio(jnp.where(self.pending == 1, rise, 0), limit), 1)
         starts_anew = self.is_opening | has_moved
         # As a baseline, the last value alone would echo each probe in full.
         median = jnp.clip(last, jnp.minimum(before, earlier), jnp.maximum(before, earlier))
@@ -95,8 +107,10 @@ class Level(NamedTuple):
             errors=_towards(self.errors, ratio(abs(misses), scatter), _RATE_OF_ERRORS),
             scatter=scatter,
             spike=jnp.where(abs(value - baseline) > limit, value, self.spike),
+            former=former,
+            pending=pending,
         )
-        return ratio(deviation, scatter), has_leapt, level
+        return ratio(deviation, scatter), leap, level
 
 
 def _towards(mean: jax.Array, term: jax.Array, rate: jax.Array | float) -> jax.Array:

@@ -16,7 +16,7 @@ from spsa_jax._core._moves import Move
 from spsa_jax._core._space import Space
 from spsa_jax._methods._tracking._level import Level
 from spsa_jax._methods._tracking._limits import Limits, spans, vector
-from spsa_jax._methods._tracking._repeats import Repeats
+from spsa_jax._methods._tracking._repeats import TINY_GAIN, Repeats
 from spsa_jax._methods._tracking._response import LAGS, Response
 from spsa_jax._paper._filters import iid
 from spsa_jax._trees import _flat, _tree
@@ -65,6 +65,9 @@ _POWER_OF_SCATTER = 0.43
 # Wider probes raise the scatter themselves, at a flat minimum so much that the gain would run away.
 # So it follows a rise only at this pace times √a, which the dither can outdo.
 _PACE_OF_SCATTER = 0.1
+# For so many samples after a leap, a rise is put down to the slope, beyond this factor.
+_CHASE = 200
+_RISE_IN_CHASE = 3.0
 # The rate falls by this power of the gain's excess over its own limit.
 _POWER_OF_SHORTFALL = 2
 # The gain also moves at this pace, until the answer to the dither is this many times d √a m.
@@ -79,6 +82,7 @@ class TrackingState(NamedTuple):
       width: The gain. `optax.tree.get` must find no second field of that name.
       rate: a, about the share of its distance from the optimum that θ makes up in a step.
       scatter: The scatter that the gain has followed so far.
+      chase: The samples that are left of those after a leap.
       path: p, a running sum of the steps' directions, whose entries have a variance of 1 by chance.
       agreements: Each recent ξ times the path as it was then.
     """
@@ -86,6 +90,7 @@ class TrackingState(NamedTuple):
     width: jax.Array
     rate: jax.Array
     scatter: jax.Array
+    chase: jax.Array
     path: jax.Array
     agreements: jax.Array
     repeats: Repeats
@@ -149,6 +154,7 @@ class Tracking(Solver):
             width=_FIRST_GAIN * limits.first,
             rate=jnp.full((), _fastest_rate(size), dtype),
             scatter=jnp.zeros((), dtype),
+            chase=jnp.zeros((), dtype),
             path=jnp.zeros(size, dtype),
             agreements=jnp.zeros(LAGS, dtype),
             repeats=Repeats.none(limits.origin),
@@ -258,7 +264,7 @@ def _after_probe(state: TrackingState, direction: jax.Array, dither: jax.Array) 
 def _learn(state: TrackingState, value: jax.Array) -> tuple[jax.Array, TrackingState]:
     """Return the step that an observation calls for, before its units, and the next state."""
     size, rate, root = len(state.path), state.rate, jnp.sqrt(state.rate)
-    surprise, has_leapt, level = state.level.see(value)
+    surprise, leap, level = state.level.see(value)
     weights, trust = state.lags.weights()
     lags = state.lags.after_surprise(surprise, jnp.minimum(_CLEAR_DITHER * size**2 * rate, 1))
 
@@ -279,7 +285,7 @@ def _learn(state: TrackingState, value: jax.Array) -> tuple[jax.Array, TrackingS
     urge = _PACE_OF_RATE * root * rest * filtered(state.agreements)
     urge += _HASTE * lags.rate_of_slopes * plain_slope
     next_rate = jnp.clip(rate * jnp.exp(urge), 1 / (state.level.seen + 1 / fastest), fastest)
-    next_rate = jnp.where(has_leapt, fastest, next_rate)
+    next_rate = jnp.where(leap > 1, fastest, next_rate)
 
     change = jnp.log(next_rate / rate)
     is_opening = state.level.is_opening | (level.scatter == 0)
@@ -292,9 +298,12 @@ def _learn(state: TrackingState, value: jax.Array) -> tuple[jax.Array, TrackingS
         + _POWER_OF_SCATTER * jnp.log(growth)
         + _PACE_OF_GAIN * root * (wanted - surprise * dither)
     )
-    width = state.width * jnp.exp(widening)
+    lifted = jnp.minimum(state.width * jnp.sqrt(leap), TINY_GAIN * state.limits.first)
+    width = jnp.maximum(state.width, lifted) * jnp.exp(widening)
+    chase = jnp.where(leap > 1, _CHASE, jnp.maximum(state.chase - 1, 0))
+    scatter = jnp.maximum(scatter, jnp.where(chase > 0, level.scatter / _RISE_IN_CHASE, 0))
     learned = state._replace(
-        width=width, rate=next_rate, scatter=scatter, path=path, level=level, lags=lags
+        width=width, rate=next_rate, scatter=scatter, chase=chase, path=path, level=level, lags=lags
     )
     step = jnp.clip(_STEP * trust * root * uphill, -_LONGEST_STEP, _LONGEST_STEP)
     return -state.width * step, learned

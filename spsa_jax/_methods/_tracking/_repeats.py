@@ -17,7 +17,8 @@ _STUCK = LAGS
 _WIDENING = 0.01
 _WIDENING_STEPS = 100
 # A gain below this share of its first limit grows at the faster rate, and for as long as it takes.
-_TINY_GAIN = 0.01
+# A leap of the level lifts it too.
+TINY_GAIN = 0.01
 _FAST_WIDENING = 0.1
 
 
@@ -82,7 +83,7 @@ class Repeats(NamedTuple):
         is_lost = jnp.maximum(ties, self.inputs.max()) > _STUCK
         has_waited = (ties > _STUCK + _WIDENING_STEPS) & (level.scatter > 0)
         growth = _tree.first_of(
-            (is_lost & (share_of_limit < _TINY_GAIN), _FAST_WIDENING),
+            (is_lost & (share_of_limit < TINY_GAIN), _FAST_WIDENING),
             (is_lost & ~has_waited, _WIDENING),
             otherwise=0.0,
         )

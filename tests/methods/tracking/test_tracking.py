@@ -67,6 +67,16 @@ def test_it_converges_when_nothing_drifts():
     assert early > 1.5 * middle > 1.5**2 * late
 
 
+def test_heavy_tails_do_not_pass_for_jumps():
+    def fun(x, key):
+        return x @ x + 0.02 * jax.random.cauchy(key)
+
+    options = {"steps": 50_000, "runs": 32, "has_key": True, "record_every": 1000}
+    history = sj.run(fun, [1.0, -1.0], sj.tracking(), **options).history
+    errors = np.median(np.sum(history.x**2, axis=-1), axis=0)
+    assert errors[2:5].mean() > 2 * errors[25:].mean()
+
+
 @pytest.mark.parametrize(("power", "rise"), [(1.0, 1.0), (2.0, 0.0), (3.0, 0.0)])
 def test_with_no_noise_it_stays_at_a_flat_minimum_and_after_a_rise_of_the_level(power, rise):
     def exact(time, x, key, power, rise):
@@ -75,6 +85,12 @@ def test_with_no_noise_it_stays_at_a_flat_minimum_and_after_a_rise_of_the_level(
     plant, options = sj.Plant(lambda key, x0: 0, exact), {"runs": 16, "record_every": 5}
     result = sj.run(plant, [1.0, -1.0], sj.tracking(), steps=6000, args=(power, rise), **options)
     assert result.success.all() and np.abs(result.history.x[:, 500:]).max() < 0.01
+
+
+def test_with_no_noise_it_soon_settles_again_after_a_jump():
+    plant = sj.Plant(lambda key, x0: 0, lambda n, x, key: (jnp.sum((x - (n > 3000)) ** 2), n + 1))
+    result = sj.run(plant, [1.0, -1.0], sj.tracking(max_gain=0.5), steps=4500, runs=16)
+    assert np.abs(result.x - 1).max() < 1e-3 and result.method_state.gain.max() < 1e-3
 
 
 def test_a_limit_far_wider_than_the_bounds_does_no_harm():

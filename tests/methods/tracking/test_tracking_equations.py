@@ -9,7 +9,7 @@ import spsa_jax as sj
 
 class Surprises:
     def __init__(self):
-        self.values, self.scatter = [], 0.0
+        self.values, self.scatter, self.moved_at = [], 0.0, -4
         self.means, self.errors = np.zeros(4), np.zeros(4)
 
     @property
@@ -23,7 +23,11 @@ class Surprises:
             self.scatter += max(1 / max(len(self.values), 1), 0.2) * (lesser - self.scatter)
         limit, b = 4 * self.scatter, self.means[self.errors.argmin()]
         has_moved = abs(last - b) > limit and abs(y - last) < 0.3 * abs(y - b)
-        self.has_leapt = has_moved and not opening and y - b > limit
+        now, self.leap = len(self.values), 1
+        if now == self.moved_at + 3:
+            self.leap = max((min(y, last, before, earlier) - self.former) / limit, 1)
+        elif has_moved and not opening and now > self.moved_at + 3:
+            self.moved_at, self.former = now, b
         if opening or has_moved:
             self.means[:] = b = np.median([last, before, earlier]) if opening else last
         deviation = np.clip(y - b, -limit, limit)
@@ -44,7 +48,7 @@ class Transcription:
         self.xi, self.slopes = np.zeros((2, 12, d))
         self.s, self.h, self.agreements = np.zeros((3, 12))
         self.path, self.n, self.surprises = np.zeros(d), 20, Surprises()
-        self.followed = self.leaps = self.excesses = 0
+        self.followed, self.leaps, self.excesses = 0, [], 0
 
     @property
     def depth(self):
@@ -85,9 +89,11 @@ class Transcription:
         haste = 0.37 * forgets * max(slope - chance, 0)
         urge = 0.45 * a**0.5 * rest * w @ self.agreements + haste
         self.rate = np.clip(a * np.exp(urge), 1 / (time + earlier), 1 / time)
-        if self.surprises.has_leapt:
+        if self.surprises.leap > 1:
             self.rate = 1 / time
-            self.leaps += 1
+            lifted = min(self.gain * self.surprises.leap**0.5, 0.01 * self.max_gain)
+            self.gain = max(self.gain, lifted)
+            self.leaps.append(earlier)
 
         change = np.log(self.rate / a)
         widening = 0.27 * change + 0.08 * max(urge - change, 0)
@@ -95,6 +101,8 @@ class Transcription:
             self.surprises.scatter, np.inf if opening else scatter * (1 + 0.1 * a**0.5)
         )
         widening += 0 if opening else 0.43 * np.log(self.followed / scatter)
+        if self.leaps and earlier < self.leaps[-1] + 200:
+            self.followed = max(self.followed, self.surprises.scatter / 3)
         widening += 0.043 * a**0.5 * (wanted - z * w @ self.s)
         excess = max(self.gain * np.exp(widening) / (0.74 * self.max_gain), 1)
         self.gain *= np.exp(widening) / excess
