@@ -21,7 +21,7 @@ from spsa_jax._xla._factored import Perturbed
 
 # By default, the points of a step are evaluated at once if that takes at most so many bytes.
 _BYTES_AT_ONCE = 2**23
-# On a CPU it is slower if the mean operation makes more bytes than this, since starting one then
+# On a CPU it gains little if the mean operation makes more bytes than this, since starting one then
 # costs little beside its work: `python -m benchmarks.points networks`.
 _SMALL_OPERATION = 2**10
 

@@ -59,5 +59,6 @@ def adaptation(
             (line,) = panel.plot(positions, median, style, label=_drawing.with_failures(text, lost))
             panel.fill_between(positions, low, high, color=line.get_color(), alpha=0.2, lw=0)
         panel.set(xlabel=x_name, ylabel=name, yscale="linear" if name == "response" else "log")
+    ax[2].locator_params(axis="x", integer=True)
     _drawing.legend(ax[0])
     return ax
