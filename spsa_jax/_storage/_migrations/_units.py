@@ -34,10 +34,10 @@ def convert(saved: Checkpoint, state: Nested, live: Live) -> None:
     """Change the units of a wrapper's state, in place."""
     method: Any = live.method
     while isinstance(method, Wrapped):
-        if "own" in state:
+        if state.get("own"):
             _checks.warn(
                 f"The checkpoint {str(saved.path)!r} holds a wrapper's own state as `tell` left "
-                "it, in units of `scale`. The hooks of a `Wrapper` see the parameters unscaled."
+                "it, in units of `scale`. The hooks of a `Wrapper` work in the units of `x0`."
             )
         method, state = method.inner, state.get("inner", {})
     kind, _ = method.call()
