@@ -237,7 +237,10 @@ def test_a_wrapper_with_a_scale_opens_whole_and_goes_on():
     name = "optimizer_scaled_wrapper"
     optimizer, reported = load_scaled(name), RESULTS[3][name]
     assert_reports(optimizer.result, reported["stored"], 1e-12)
-    assert_goes_on(name, 3, calls.finish(optimizer, np.array(reported["pending"])))
+    np.testing.assert_array_equal(optimizer.result.last, reported["stored"]["last"])
+    result = calls.finish(optimizer, np.array(reported["pending"]))
+    assert_goes_on(name, 3, result)
+    assert calls.bowl(result.last) < calls.bowl(np.array(reported["stored"]["last"])) / 2
 
 
 @pytest.mark.slow

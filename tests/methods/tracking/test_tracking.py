@@ -46,7 +46,7 @@ def test_it_follows_a_drift_and_learns_the_response(delay, lag):
 def test_it_recovers_from_a_jump():
     history = simulate(delay=2, jump=1.0).history
     assert np.abs(history.x[:, 29]).max() < 0.2
-    assert np.abs(history.x[:, 32] - 1).max() < 0.2
+    assert np.abs(history.x[:, np.array([32, 39])] - 1).max() < 0.2
 
 
 def test_its_own_steps_seldom_send_it_uphill():
@@ -54,9 +54,10 @@ def test_its_own_steps_seldom_send_it_uphill():
     def hill(x, key):
         return -2 * jnp.exp(-(x**2) / 2) + 0.003 * jax.random.normal(key)
 
-    options = {"steps": 100, "runs": 2000, "has_key": True, "record_every": 1}
+    options = {"steps": 300, "runs": 2000, "has_key": True, "record_every": 1}
     paths = sj.run(hill, 0.25, sj.tracking(max_gain=1.3), **options).history.x
-    # One run in 500 strays so far. With no limit on a step or on a surprise in a slope, 3% do.
+    assert np.abs(paths[:, -1]).max() < 0.25
+    # One run in 1000 strays so far. With no limit on a step or on a surprise in a slope, 3% do.
     assert np.mean(np.abs(paths).max(axis=1) > 1.5) < 0.01
 
 
@@ -102,10 +103,8 @@ def test_a_limit_far_wider_than_the_bounds_does_no_harm():
 
 
 def test_a_limit_below_the_precision_is_no_success():
-    optimizer, rng = (
-        sj.Optimizer(np.float32(1e7), sj.tracking(max_gain=0.3)),
-        np.random.default_rng(0),
-    )
+    optimizer = sj.Optimizer(np.float32(1e7), sj.tracking(max_gain=0.3))
+    rng = np.random.default_rng(0)
     for _ in range(150):
         optimizer.tell(optimizer.ask() - 1e7 + rng.normal())
     assert optimizer.result.status == sj.Status.STALLED
@@ -262,6 +261,10 @@ def test_a_live_loop_does_not_compile_and_carries_on_after_a_restart(tmp_path, c
     live(optimizer, 200)
     live(optimizer, 20, lambda value: None)
     assert not compilations
+    optimizer.save(tmp_path / "run")
+    loaded = sj.Optimizer.load(tmp_path / "run", sj.tracking(max_gain=MAX_GAIN))
+    np.testing.assert_array_equal(live(loaded, 50), live(optimizer, 50))
+
     optimizer.ask()
     optimizer.save(tmp_path / "run")
     loaded = sj.Optimizer.load(tmp_path / "run", sj.tracking(max_gain=MAX_GAIN))

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from optax_loops import train
 
 import spsa_jax as sj
@@ -110,9 +111,10 @@ class Transcription:
         self.excesses += excess > 1
 
 
-def test_it_follows_its_equations_through_a_delay_a_spike_and_a_jump():
+@pytest.mark.parametrize(("max_gain", "meets_limit"), [(0.5, False), (0.25, True)])
+def test_it_follows_its_equations_through_a_delay_a_spike_and_a_jump(max_gain, meets_limit):
     rng, x0 = np.random.default_rng(0), np.array([1.0, -1.0])
-    optimizer, truth = sj.Optimizer(x0, sj.tracking(max_gain=0.25)), Transcription(x0, 0.25)
+    optimizer, truth = sj.Optimizer(x0, sj.tracking(max_gain=max_gain)), Transcription(x0, max_gain)
     late, dithers = [2.0, 2.0], []
     for n in range(1200):
         point = optimizer.ask()
@@ -128,7 +130,8 @@ def test_it_follows_its_equations_through_a_delay_a_spike_and_a_jump():
     learned = optimizer.result.method_state
     np.testing.assert_allclose([learned.gain, learned.rate], [truth.gain, truth.rate], rtol=1e-6)
     np.testing.assert_allclose(learned.response, truth.response()[0], atol=1e-6)
-    assert learned.response.argmax() == 2 and truth.leaps and truth.excesses
+    assert learned.response.argmax() == 2
+    assert truth.leaps and bool(truth.excesses) == meets_limit
     # The dither is a fair sign, independent of the direction.
     assert np.all(abs(np.mean(dithers, axis=0)) < 4 / 1200**0.5)
 
